@@ -1,0 +1,27 @@
+GO ?= go
+VERSION ?= $(shell git describe --tags --always --dirty 2>/dev/null || echo dev)
+LDFLAGS := -s -w -X github.com/peerd/peerd/internal/version.stamped=$(VERSION)
+BUILD := CGO_ENABLED=0 $(GO) build -trimpath -ldflags '$(LDFLAGS)'
+
+.PHONY: build test lint generate demo clean
+
+build:
+	$(BUILD) -o bin/ ./cmd/peerd ./cmd/peerctl
+
+test:
+	$(GO) test ./...
+
+lint:
+	@unformatted=$$(gofmt -l .); test -z "$$unformatted" || { echo "run gofmt on: $$unformatted"; exit 1; }
+	$(GO) tool -modfile=tools/go.mod golangci-lint run ./...
+
+# Needs protoc. The generated code is committed.
+generate:
+	protoc --plugin=protoc-gen-go="$$($(GO) tool -n protoc-gen-go)" \
+		--go_out=. --go_opt=paths=source_relative internal/wire/*/*.proto
+
+demo: build
+	@scripts/demo.sh "$$FILE"
+
+clean:
+	rm -rf bin dist

@@ -1,0 +1,66 @@
+package member
+
+import (
+	"crypto/ed25519"
+	"crypto/rand"
+	"crypto/sha256"
+)
+
+// SignatureSize is the length of every signature.
+const SignatureSize = ed25519.SignatureSize
+
+// Key is a private key: a member's, an invitation's or the authority's.
+type Key struct {
+	private ed25519.PrivateKey
+}
+
+// NewKey draws a key from the operating system's random source.
+func NewKey() Key {
+	var seed [32]byte
+	_, _ = rand.Read(seed[:]) // documented never to fail
+	return KeyFromSeed(seed)
+}
+
+// KeyFromSeed rebuilds the key whose Seed is seed.
+func KeyFromSeed(seed [32]byte) Key { return Key{ed25519.NewKeyFromSeed(seed[:])} }
+
+// Seed is the secret from which the key derives.
+func (k Key) Seed() [32]byte { return [32]byte(k.private.Seed()) }
+
+// ID is the public half of the key.
+func (k Key) ID() ID { return ID(k.private[32:]) }
+
+// Sign signs message as a statement of the given kind within cluster c.
+func (k Key) Sign(c *Cluster, kind string, message []byte) []byte {
+	digest := c.statement(kind, message)
+	return ed25519.Sign(k.private, digest[:])
+}
+
+// statement is the digest that a signature covers.
+func (c *Cluster) statement(kind string, message []byte) (digest [32]byte) {
+	h := sha256.New()
+	h.Write(c.ID[:])
+	h.Write([]byte{byte(len(kind))})
+	h.Write([]byte(kind))
+	h.Write(message)
+	h.Sum(digest[:0])
+	return digest
+}
+
+// Verify reports whether signer made signature over message, as a statement of
+// the given kind in this cluster. It says nothing about signer's membership.
+// It is safe for concurrent use, and a repeated check is nearly free.
+func (c *Cluster) Verify(signer ID, kind string, message, signature []byte) bool {
+	if len(signature) != SignatureSize {
+		return false
+	}
+	claim := claim{signer, c.statement(kind, message), [SignatureSize]byte(signature)}
+	if c.verified.has(claim) {
+		return true
+	}
+	if !ed25519.Verify(signer[:], claim.digest[:], signature) {
+		return false
+	}
+	c.verified.add(claim)
+	return true
+}

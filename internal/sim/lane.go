@@ -1,0 +1,133 @@
+package sim
+
+import (
+	"fmt"
+	"slices"
+	"time"
+
+	"github.com/peerd/peerd/internal/step"
+)
+
+// maxTicksAtOnce catches a machine whose deadline never moves on, which in the
+// daemon would spin a core.
+const maxTicksAtOnce = 10_000
+
+// lane drives one machine.
+type lane struct {
+	machine step.Machine
+	// timer is the earliest tick on the agenda, in world time.
+	timer time.Duration
+	// held is how many steps' effects wait for the disk, the last until syncedAt.
+	held     int
+	syncedAt time.Duration
+
+	lastTick    time.Duration
+	ticksAtOnce int
+}
+
+// dispatch hands a note from the machine teller to its receivers.
+func (m *Member) dispatch(teller step.Proto, note step.Note) {
+	if note.To != step.Everyone {
+		m.step(note.To, note.Event)
+		return
+	}
+	switch event := note.Event.(type) {
+	case step.Neighbors:
+		m.Neighbors = event
+	case *step.View:
+		m.View = event
+	}
+	for p := range step.Proto(step.Protos) {
+		if p != teller {
+			m.step(p, note.Event)
+		}
+	}
+}
+
+func (m *Member) step(p step.Proto, event step.Event) {
+	if !m.Up() || m.run.lanes[p].machine == nil {
+		return
+	}
+	w, l := m.world, &m.run.lanes[p]
+	out := &w.out
+	out.Reset()
+	l.machine.Step(w.now-m.run.started, event, out)
+	if w.Observe != nil {
+		w.Observe(m, p, event, out)
+	}
+	if !m.Up() { // Observe may crash a member at the worst moment
+		return
+	}
+	for _, c := range out.Counts {
+		m.Counters[c.Name] += c.Delta
+	}
+	m.release(p, &out.Early)
+	m.persist(p, out)
+	m.arm(p)
+}
+
+// persist applies a step's writes, and releases its effects once they are durable.
+func (m *Member) persist(p step.Proto, out *step.Output) {
+	w, l := m.world, &m.run.lanes[p]
+	commit := m.disk.apply(p, out)
+	if out.Persists() {
+		l.syncedAt = max(l.syncedAt, w.now+w.between(w.config.SyncDelay/4, w.config.SyncDelay))
+	} else if l.held == 0 || out.Empty() {
+		m.release(p, &out.Effects)
+		return
+	}
+	effects := step.Effects{Sends: slices.Clone(out.Sends), Notes: slices.Clone(out.Notes), Replies: slices.Clone(out.Replies)}
+	l.held++
+	m.later(l.syncedAt-w.now, func() {
+		l.held--
+		m.disk.sync(commit)
+		m.release(p, &effects)
+	})
+}
+
+func (m *Member) release(p step.Proto, effects *step.Effects) {
+	for _, send := range effects.Sends {
+		m.send(p, send)
+	}
+	for _, note := range effects.Notes {
+		m.later(0, func() { m.dispatch(p, note) })
+	}
+	for _, reply := range effects.Replies {
+		if result := m.run.calls[reply.ID]; result != nil {
+			delete(m.run.calls, reply.ID)
+			result.Done, result.Value, result.Err, result.Returned = true, reply.Result, reply.Err, m.world.now
+		}
+	}
+}
+
+// arm puts a tick on the agenda unless an early enough one is there.
+func (m *Member) arm(p step.Proto) {
+	w, r := m.world, m.run
+	l := &r.lanes[p]
+	deadline := l.machine.Deadline()
+	if deadline == step.Never {
+		return
+	}
+	at := max(r.started+deadline, w.now)
+	if at >= l.timer {
+		return
+	}
+	l.timer = at
+	m.later(at-w.now, func() {
+		if l.timer != at {
+			return
+		}
+		l.timer = step.Never
+		if l.machine.Deadline() > w.now-r.started {
+			m.arm(p)
+			return
+		}
+		if l.lastTick != w.now {
+			l.lastTick, l.ticksAtOnce = w.now, 0
+		}
+		if l.ticksAtOnce++; l.ticksAtOnce > maxTicksAtOnce {
+			panic(fmt.Sprintf("%s: the %s machine's deadline is stuck at %v", m.Name, p, l.machine.Deadline()))
+		}
+		m.step(p, step.Tick{})
+	})
+}

@@ -1,0 +1,168 @@
+package sim
+
+import (
+	"fmt"
+	"math/rand/v2"
+	"time"
+
+	"github.com/peerd/peerd/internal/member"
+	"github.com/peerd/peerd/internal/step"
+)
+
+// Build makes a member's machines. It is called at every start, and calls env
+// once for each machine.
+type Build func(env func(step.Proto) step.Env) step.Machines
+
+// Member is one simulated daemon.
+type Member struct {
+	Index int
+	Name  string
+	ID    member.ID
+	// Counters sums the machines' counts over all starts.
+	Counters map[string]uint64
+	// Neighbors is the overlay's last note, and View the directory's.
+	Neighbors step.Neighbors
+	View      *step.View
+
+	world    *World
+	identity *member.Identity
+	build    Build
+	disk     *Disk
+	run      *run // nil while down
+	side     int  // members talk only within a side
+	standing []step.Event
+}
+
+// run is the state that a crash destroys.
+type run struct {
+	started time.Duration
+	lanes   [step.Protos]lane
+	links   map[*Member]*link
+	calls   map[step.CallID]*Result
+	lastID  step.CallID
+}
+
+// Add starts a new member, the next in Members.
+func (w *World) Add(build Build) *Member {
+	return w.add(member.Certify(w.Cluster, w.Authority, Key(len(w.Members))), build)
+}
+
+// AddTwin starts a second member with of's key and an empty disk. A frame for
+// that key reaches every twin that the sender can reach.
+func (w *World) AddTwin(of *Member, build Build) *Member { return w.add(of.identity, build) }
+
+func (w *World) add(identity *member.Identity, build Build) *Member {
+	m := &Member{
+		Index: len(w.Members), Name: fmt.Sprintf("node%d", len(w.Members)), ID: identity.ID(),
+		Counters: map[string]uint64{},
+		world:    w, identity: identity, build: build, disk: newDisk(),
+	}
+	w.Members = append(w.Members, m)
+	w.byID[m.ID] = append(w.byID[m.ID], m)
+	m.Restart()
+	return m
+}
+
+// Identity is the member's key and credential.
+func (m *Member) Identity() *member.Identity { return m.identity }
+
+// Up reports whether the member is running.
+func (m *Member) Up() bool { return m.run != nil }
+
+// Machine returns one of a running member's machines.
+func (m *Member) Machine(p step.Proto) step.Machine { return m.run.lanes[p].machine }
+
+// Log is the durable part of the delivery log, with what Trim has removed.
+func (m *Member) Log() []step.Delivery { return m.disk.log[:m.disk.durableLog] }
+
+// Disk is the member's disk.
+func (m *Member) Disk() *Disk { return m.disk }
+
+// Restart starts the member from its disk, crashing it first if it is up.
+func (m *Member) Restart() {
+	m.Crash()
+	w := m.world
+	r := &run{started: w.now, links: map[*Member]*link{}, calls: map[step.CallID]*Result{}}
+	m.run = r
+	m.disk.boot = max(m.disk.boot+1, uint64(w.now/time.Millisecond))
+	machines := m.build(func(p step.Proto) step.Env {
+		return step.Env{
+			Self: m.ID, Identity: m.identity, Store: diskView{m.disk, p}, Boot: m.disk.boot,
+			Rand:  rand.New(rand.NewPCG(w.config.Seed+uint64(m.Index)<<32, m.disk.boot<<8|uint64(p))),
+			Addrs: func() []string { return []string{"/dns/" + m.Name + "/tcp/7946"} },
+		}
+	})
+	for p, machine := range machines {
+		r.lanes[p] = lane{machine: machine, timer: step.Never}
+	}
+	m.Tell(step.Everyone, step.Start{})
+	for _, event := range m.standing {
+		m.Tell(step.Everyone, event)
+	}
+}
+
+// Crash is kill -9 and a power cut in one: some or all of the writes that are
+// not durable yet are lost. Connected members see their link go down.
+func (m *Member) Crash() {
+	if !m.Up() {
+		return
+	}
+	m.closeLinks()
+	m.Vanish()
+}
+
+// Vanish is a Crash that nobody is told of, as when a cable is pulled too.
+func (m *Member) Vanish() {
+	if !m.Up() {
+		return
+	}
+	m.run, m.Neighbors, m.View = nil, step.Neighbors{}, nil
+	m.disk.cutPower(m.world.chance)
+}
+
+// Restore crashes the member and gives it a copy of backup, or an empty disk if
+// backup is nil. The member stays down until Restart.
+func (m *Member) Restore(backup *Disk) {
+	m.Crash()
+	if backup == nil {
+		backup = newDisk()
+	}
+	m.disk = backup.Backup()
+}
+
+// Tell gives an event to one machine, or to Everyone, as soon as the world runs.
+func (m *Member) Tell(to step.Proto, event step.Event) {
+	m.later(0, func() { m.dispatch(step.Everyone, step.Note{To: to, Event: event}) })
+}
+
+// Result is the outcome of a Call. It is never Done if the member crashes first.
+type Result struct {
+	ID    step.CallID
+	Done  bool
+	Value any
+	Err   error
+	// Called and Returned are in world time.
+	Called, Returned time.Duration
+}
+
+// Call gives a command to one machine, as soon as the world runs.
+func (m *Member) Call(to step.Proto, command any) *Result {
+	result := &Result{Called: m.world.now}
+	if m.Up() {
+		m.run.lastID++
+		result.ID = m.run.lastID
+		m.run.calls[result.ID] = result
+		m.Tell(to, step.Call{ID: result.ID, Command: command})
+	}
+	return result
+}
+
+// later runs do after d, unless the member has crashed by then.
+func (m *Member) later(d time.Duration, do func()) {
+	r := m.run
+	m.world.After(d, func() {
+		if r != nil && m.run == r {
+			do()
+		}
+	})
+}

@@ -1,0 +1,67 @@
+package step
+
+import (
+	"github.com/peerd/peerd/internal/member"
+	"github.com/peerd/peerd/internal/payload"
+)
+
+// Neighbors is the overlay's note to Everyone, at Start and on every change.
+// The driver keeps the connections to these members open. It closes others
+// that have carried nothing for 45 seconds.
+type Neighbors struct {
+	// IDs is sorted.
+	IDs []member.ID
+	// Parent is the member's parent in the tree, if it has one.
+	Parent member.ID
+	// Group is the member's de Bruijn group, in bits, if InGroup.
+	Group   string
+	InGroup bool
+	// Unready says why the member has not taken its place yet, or is empty.
+	Unready string
+}
+
+// Replicas is pBFT's note to Everyone, at Start and on every change. Sets[e] is
+// the replica set of epoch e; Sets[0] is the genesis record's.
+type Replicas struct{ Sets [][]member.ID }
+
+// MaxPostBytes is the largest Post.
+const MaxPostBytes = MaxFrameBytes - 64<<10
+
+// Post asks the Courier to carry Data to the machine Proto at other members,
+// over the overlay's links, along f+1 disjoint routes. Nothing is stored or
+// retried: it arrives if at most f relays fail.
+type Post struct {
+	// To lists the receivers. Nil means every other member. The sender gets no
+	// copy either way.
+	To    []member.ID
+	Proto Proto
+	Data  []byte
+}
+
+// Letter is a Post on arrival. From is a member, and did post Data, but a relay
+// can replay or reorder letters, or pass one for everyone to only some.
+type Letter struct {
+	From member.ID
+	Data []byte
+}
+
+// Pull asks Transfer to fetch a large payload from the neighbors, verifying
+// each chunk, until it is whole or abandoned. Members serve any blob that they
+// hold, also while it arrives. Repeating a Pull adds to From.
+type Pull struct {
+	Blob     Blob
+	Manifest *payload.Manifest
+	// Source is charged for the transfer: each has a bounded number under way,
+	// and the rest wait their turn. The asker bounds how many it asks for.
+	Source member.ID
+	// From lists the members to ask first, best first.
+	From []member.ID
+	// Notify is told Pulled.
+	Notify Proto
+}
+
+// Pulled says that a blob is whole. It is not durable until kept or delivered.
+type Pulled struct{ Blob Blob }
+
+// Abandon ends a Pull and drops what it fetched.
+type Abandon struct{ Blob Blob }

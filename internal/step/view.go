@@ -1,0 +1,71 @@
+package step
+
+import (
+	"slices"
+
+	"github.com/peerd/peerd/internal/member"
+)
+
+// View is the directory's picture of the cluster. The directory tells Everyone
+// a new *View at Start and on every change. It may lag, and differ between members.
+type View struct {
+	// Members is sorted by ID. It includes this member, and those that are down.
+	Members []Member
+	// Links[i] lists in order the indices of the members linked to Members[i].
+	// A link counts when both ends list it.
+	Links [][]int
+	// Revoked holds the member and invitation keys that the authority withdrew.
+	Revoked map[member.ID]bool
+}
+
+// Member is one member's entry in a View.
+type Member struct {
+	ID member.ID
+	// Name is unique within the view.
+	Name       string
+	Invitation member.ID
+	Addrs      []string
+	Tags       map[string]string
+	Parent     member.ID
+	Group      string
+	InGroup    bool
+	// Live says that links lead from this member to that one.
+	Live    bool
+	Left    bool
+	Revoked bool
+}
+
+// Index returns id's place in Members. A nil view knows nobody.
+func (v *View) Index(id member.ID) (int, bool) {
+	if v == nil {
+		return 0, false
+	}
+	return slices.BinarySearchFunc(v.Members, id, func(m Member, id member.ID) int { return m.ID.Compare(id) })
+}
+
+// Lookup returns id's entry, or nil.
+func (v *View) Lookup(id member.ID) *Member {
+	if i, ok := v.Index(id); ok {
+		return &v.Members[i]
+	}
+	return nil
+}
+
+// IsRevoked reports whether id, or the invitation it joined by, is revoked.
+func (v *View) IsRevoked(id member.ID) bool {
+	if v == nil || len(v.Revoked) == 0 {
+		return false
+	}
+	m := v.Lookup(id)
+	return v.Revoked[id] || m != nil && m.Revoked
+}
+
+// Admits reports whether id is a member in good standing. The credential
+// vouches for one whose record has not arrived yet, and may be nil.
+func (v *View) Admits(c *member.Cluster, id member.ID, credential []byte) bool {
+	if m := v.Lookup(id); m != nil {
+		return !m.Revoked
+	}
+	invitation, ok := c.Admits(id, credential)
+	return ok && (v == nil || !v.Revoked[id] && !v.Revoked[invitation])
+}
