@@ -1,0 +1,145 @@
+package votes
+
+import (
+	"slices"
+	"time"
+
+	"github.com/peerd/peerd/gf256/rlnc"
+	"github.com/peerd/peerd/internal/step"
+)
+
+// generation is what this member knows of the votes on one question.
+type generation struct {
+	Generation
+	epoch     *epoch
+	opened    bool
+	forgotten bool
+	// account is the allowance that an unopened generation counts against.
+	account *int
+
+	// votes are verified. They stop at a quorum, but for this member's own.
+	votes      []Vote
+	holds, own set
+
+	// decoder spans the votes and the packets received, once coding has begun.
+	// mixed is the columns of those packets.
+	decoder *rlnc.Decoder
+	mixed   set
+	// plain says that coding has failed, and votes are forwarded instead.
+	plain bool
+
+	// asked is the votes requested from neighbors that have yet to answer.
+	asked set
+	// pulls counts the answers to such requests.
+	pulls int
+	// stalled says that this member or a neighbor has waited too long.
+	stalled bool
+	// retries counts the timers that have run out since progressAt.
+	retries             int
+	progressAt, retryAt time.Duration
+
+	peers []peer // by link.slot
+}
+
+// peer is what is known of one neighbor in one generation.
+type peer struct {
+	// holds is what the neighbor last said that it has verified.
+	holds set
+	heard bool
+	// sent is the plain votes sent to it, which are presumed to arrive.
+	sent set
+	// packets counts the coded packets sent to it, and shared the dimensions of
+	// this member's span that have crossed the link either way.
+	packets, shared int
+	// mixedIn says that one of its packets is in the decoder.
+	mixedIn bool
+	// told is the size of the last holds sent to it.
+	told int
+
+	// asked is what this member has requested of it, and wants the reverse.
+	asked, wants set
+	// demanded says that it has been asked for everything.
+	demanded bool
+	// served is the requests answered since servedAt.
+	served   set
+	servedAt time.Duration
+
+	// queued says that the generation is in the link's queue. The rest say what
+	// its next entry must do.
+	queued, poll, answer, describe, demand bool
+}
+
+func (g *generation) decided() bool { return len(g.votes) >= g.epoch.quorum }
+
+// stopped reports whether the neighbor has said that it has a quorum.
+func (g *generation) stopped(p *peer) bool { return p.holds.size() >= g.epoch.quorum }
+
+// peer's result is valid until a link is added.
+func (g *generation) peer(l *link) *peer {
+	if l.slot >= len(g.peers) {
+		g.peers = append(g.peers, make([]peer, l.slot+1-len(g.peers))...)
+	}
+	return &g.peers[l.slot]
+}
+
+// charge moves the generation to another allowance, or to none.
+func (g *generation) charge(account *int) {
+	if g.account != nil {
+		*g.account--
+	}
+	if g.account = account; account != nil {
+		*account++
+	}
+}
+
+func (m *Machine) create(key Generation, e *epoch) *generation {
+	g := &generation{
+		Generation: key, epoch: e, peers: make([]peer, len(m.links)),
+		progressAt: m.now, retryAt: step.Never,
+	}
+	m.generations = append(m.generations, g)
+	m.byKey[key] = g
+	m.timerAt = min(m.timerAt, m.expiry(g))
+	return g
+}
+
+// verify reports whether the vote is its replica's.
+func (m *Machine) verify(key Generation, e *epoch, v Vote) bool {
+	return m.cluster.Verify(e.replicas[v.Replica], SignatureKind, key.Statement(), v.Signature[:])
+}
+
+// affords reports whether the generation may take the replica's vote.
+func (g *generation) affords(replica int) bool {
+	return g.opened || len(g.votes) > 0 || g.epoch.charged[replica] < maxPerVoter
+}
+
+// accept records a verified vote that is new here.
+func (m *Machine) accept(g *generation, v Vote) {
+	if !g.opened && len(g.votes) == 0 {
+		g.charge(&g.epoch.charged[v.Replica])
+	}
+	g.votes = append(g.votes, v)
+	g.holds.add(v.Replica)
+	if len(g.votes) == g.epoch.quorum {
+		g.epoch.decided = max(g.epoch.decided, g.Seq)
+		if g.epoch == m.current {
+			votes := slices.Clone(g.votes)
+			slices.SortFunc(votes, func(a, b Vote) int { return a.Replica - b.Replica })
+			m.out.Tell(step.PBFT, Quorum{Generation: g.Generation, Votes: votes})
+		}
+	}
+	m.progress(g)
+	m.spread(g)
+}
+
+// spread schedules the links that should hear of the generation's progress.
+func (m *Machine) spread(g *generation) {
+	for _, l := range m.links {
+		switch {
+		case !g.stopped(g.peer(l)) && (!l.direct || g.stalled):
+			m.schedule(l, g, 0)
+		case g.decided():
+			m.schedule(l, g, linger)
+		}
+	}
+}

@@ -1,0 +1,131 @@
+package votes
+
+import (
+	"slices"
+	"time"
+
+	"github.com/peerd/peerd/internal/member"
+	"github.com/peerd/peerd/internal/step"
+	"github.com/peerd/peerd/internal/wire/votespb"
+)
+
+const (
+	// seqNames is how many sequence numbers have distinct names: as many as fit,
+	// with the phase, in a varint of two bytes.
+	seqNames = 8192
+	// glossarySize is how many proposals a link remembers in each direction.
+	glossarySize = 128
+	// greetedSeqs is how many settled sequence numbers a new neighbor is told of.
+	greetedSeqs = 16
+)
+
+// link is what is known of one neighbor across generations.
+type link struct {
+	id member.ID
+	// slot indexes each generation's peers.
+	slot int
+	// plain and direct are the flags of the neighbor's last frame.
+	plain, direct bool
+	// Until plainUntil its coded packets are refused, and until shunnedUntil it
+	// is not relied on to answer a request.
+	plainUntil, shunnedUntil time.Duration
+	// charged counts against maxPerLink.
+	charged int
+
+	// queue holds the generations that may have an entry in the frame due at due.
+	queue []*generation
+	due   time.Duration
+
+	described, learned glossary
+}
+
+// glossary holds the proposals last described in one direction of a link, so
+// that a digest crosses it once and not in every entry.
+type glossary [glossarySize]Generation
+
+func nameOf(key Generation) uint32 { return uint32(key.Seq%seqNames)*2 + uint32(key.Phase-Prepare) }
+
+// define reports whether the generation's proposal is new to the glossary.
+func (gl *glossary) define(key Generation) bool {
+	key.Phase = Prepare
+	slot := &gl[key.Seq%glossarySize]
+	isNew := *slot != key
+	*slot = key
+	return isNew
+}
+
+// read returns the generation that an entry is about.
+func (gl *glossary) read(entry *votespb.Entry) (Generation, bool) {
+	if p := entry.Proposal; p != nil {
+		if len(p.Digest) != len(Generation{}.Digest) {
+			return Generation{}, false
+		}
+		gl.define(Generation{Epoch: p.Epoch, View: p.View, Seq: p.Seq, Digest: [32]byte(p.Digest)})
+	}
+	key := gl[entry.Name/2%glossarySize]
+	if key.Phase != Prepare {
+		return Generation{}, false
+	}
+	key.Phase += Phase(entry.Name % 2)
+	return key, nameOf(key) == entry.Name
+}
+
+func (m *Machine) link(id member.ID) *link {
+	if i, ok := slices.BinarySearchFunc(m.links, id, func(l *link, id member.ID) int { return l.id.Compare(id) }); ok {
+		return m.links[i]
+	}
+	return nil
+}
+
+func (m *Machine) setNeighbors(ids []member.ID) {
+	links := make([]*link, len(ids))
+	taken := map[int]bool{}
+	for i, id := range ids {
+		if links[i] = m.link(id); links[i] != nil {
+			taken[links[i].slot] = true
+		}
+	}
+	m.links = links
+	slot := 0
+	for i, id := range ids {
+		if links[i] != nil {
+			continue
+		}
+		for taken[slot] {
+			slot++
+		}
+		taken[slot] = true
+		links[i] = &link{id: id, slot: slot, due: step.Never}
+		m.greet(links[i])
+	}
+	m.checkDirect()
+}
+
+func (m *Machine) checkDirect() {
+	m.direct = m.current != nil && !slices.ContainsFunc(m.current.replicas, func(id member.ID) bool {
+		return id != m.self && m.link(id) == nil
+	})
+}
+
+// greet starts afresh with a neighbor that is new or may have restarted, and
+// polls it about the generations that it may still need.
+func (m *Machine) greet(l *link) {
+	l.described, l.queue = glossary{}, nil
+	for _, g := range m.generations {
+		p := g.peer(l)
+		g.asked = g.asked.minus(p.asked)
+		*p = peer{}
+		recent := m.now < g.progressAt+lifetime && g.Seq+greetedSeqs > m.window.Settled
+		if g.credible() && (recent || m.ahead(g)) {
+			p.poll = true
+			m.schedule(l, g, 0)
+			if g.retryAt == step.Never {
+				m.progress(g)
+			}
+		}
+	}
+}
+
+// credible reports whether more than a neighbor's word says that the generation
+// exists. No other is spoken of to a third member.
+func (g *generation) credible() bool { return g.opened || len(g.votes) > 0 }

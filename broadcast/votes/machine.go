@@ -1,0 +1,121 @@
+// Package votes spreads pBFT's prepare and commit votes over the overlay's
+// links, by random linear network coding or by store-and-forward, after
+// "Efficient practical Byzantine consensus using random linear network coding"
+// (Braun, Wiesmaier and Alnahawi).
+//
+// It reports a quorum only of votes whose signatures it has verified. A member
+// that has opened a generation gets its quorum if that many replicas cast their
+// votes and paths of honest members lead from them, however the others lie and
+// whatever frames are lost meanwhile. It stores nothing: after a restart pBFT
+// opens and casts again.
+package votes
+
+import (
+	"fmt"
+	"math/rand/v2"
+	"time"
+
+	"github.com/peerd/peerd/gf256/rlnc"
+	"github.com/peerd/peerd/internal/member"
+	"github.com/peerd/peerd/internal/step"
+)
+
+// Mode is how a member relays votes. It understands its neighbors in either.
+type Mode string
+
+// The modes.
+const (
+	// Coded sends each neighbor a few random combinations of the votes.
+	Coded Mode = "coded"
+	// Forward sends each neighbor every vote that it is not known to hold.
+	Forward Mode = "forward"
+)
+
+// ParseMode reads a mode's name.
+func ParseMode(name string) (Mode, error) {
+	if mode := Mode(name); mode == Coded || mode == Forward {
+		return mode, nil
+	}
+	return "", fmt.Errorf("unknown way to spread votes %q: choose %s or %s", name, Coded, Forward)
+}
+
+// Config is a member's settings. The zero Mode is Coded.
+type Config struct{ Mode Mode }
+
+// The counters.
+const (
+	// CountBytes is the length of the frames sent, with their length prefixes.
+	CountBytes = "vote_bytes_sent"
+	// CountRecoded is the number of coded packets sent.
+	CountRecoded = "coded_packets_recoded"
+	// CountStalls is how often a generation's timer ran out short of a quorum.
+	CountStalls = "vote_stalls"
+	// CountPolluted is the number of generations that bad packets spoiled.
+	CountPolluted = "vote_generations_polluted"
+)
+
+// Machine is the step.Votes machine.
+type Machine struct {
+	self    member.ID
+	cluster *member.Cluster
+	rand    *rand.Rand
+	mode    Mode
+
+	window Window
+	// current is the Window's epoch and previous the one before. Either may be nil.
+	current, previous *epoch
+	// direct says that every other replica is a neighbor.
+	direct bool
+
+	links []*link // in the order of their IDs
+	// generations is in the order of creation, and byKey indexes it.
+	generations []*generation
+	byKey       map[Generation]*generation
+	// spare holds decoders of the current epoch's size, for reuse.
+	spare []*rlnc.Decoder
+
+	// flushAt is when a link next has a frame due, and timerAt is no later than
+	// any generation's timer.
+	flushAt, timerAt time.Duration
+
+	// now and out are the current step's.
+	now time.Duration
+	out *step.Output
+}
+
+// New returns a member's machine. It is idle until pBFT tells it a Window.
+func New(env step.Env, config Config) *Machine {
+	return &Machine{
+		self: env.Self, cluster: env.Cluster, rand: env.Rand, mode: config.Mode,
+		byKey: map[Generation]*generation{}, flushAt: step.Never, timerAt: step.Never,
+	}
+}
+
+// Step implements step.Machine.
+func (m *Machine) Step(now time.Duration, event step.Event, out *step.Output) {
+	m.now, m.out = now, out
+	switch e := event.(type) {
+	case step.Frame:
+		m.receive(e)
+	case step.Tick:
+		if m.timerAt <= now {
+			m.runTimers()
+		}
+		m.flush()
+	case step.Neighbors:
+		m.setNeighbors(e.IDs)
+	case step.LinkUp:
+		if l := m.link(e.Peer); l != nil {
+			m.greet(l)
+		}
+	case Window:
+		m.setWindow(e)
+	case Open:
+		m.open(e.Generation)
+	case Cast:
+		m.cast(e)
+	}
+}
+
+// Deadline implements step.Machine.
+func (m *Machine) Deadline() time.Duration { return min(m.flushAt, m.timerAt) }
