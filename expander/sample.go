@@ -1,0 +1,150 @@
+package expander
+
+import (
+	"math"
+	"time"
+
+	"github.com/peerd/peerd/expander/internal/contact"
+	"github.com/peerd/peerd/internal/step"
+	"github.com/peerd/peerd/internal/wire/expanderpb"
+)
+
+const (
+	// hurryDelay is the time between rounds of walks while a member is short of
+	// neighbors. It doubles with each round that brings none, maxBackoff times.
+	hurryDelay = 200 * time.Millisecond
+	maxBackoff = 5
+	// blindAfter is how many such rounds it takes to resort to blind walks.
+	blindAfter = 3
+	// mixShare is the share of its edges that a member lets the tree outgrow.
+	mixShare = 0.25
+)
+
+// sampler decides when to send walks. The paper samples at one rate for ever.
+// Here a member hurries while it is short of neighbors, mixes when the tree has
+// grown, and otherwise refreshes ever more slowly.
+type sampler struct {
+	// asked holds this member's walks under way, by nonce.
+	asked map[uint64]request
+
+	hurryAt time.Duration
+	// fruitless counts the rounds since an edge was last added.
+	fruitless int
+	// toMix is how many walks are still to be sent because the tree grew.
+	toMix int
+	// lostAt is when an edge was last lost.
+	lostAt time.Duration
+
+	refreshAt, refreshEvery time.Duration
+}
+
+type request struct {
+	until time.Duration
+	// toFill marks a walk sent for want of neighbors, which displaces none here.
+	toFill bool
+}
+
+func (m *Machine) sample(stage expanderpb.Stage, toFill bool) {
+	if len(m.asked) >= maxAsked {
+		return
+	}
+	walk := &expanderpb.Walk{Origin: contact.Own(m.env), Nonce: m.env.Rand.Uint64(), Stage: stage}
+	m.asked[walk.Nonce] = request{m.now + m.config.Suspect, toFill}
+	if stage == expanderpb.Stage_STAGE_BLIND {
+		walk.Steps = 1 + m.env.Rand.Uint32N(maxBlindSteps)
+		m.blindWalk(walk)
+	} else {
+		m.climb(walk)
+	}
+}
+
+// shortfall is how many more neighbors the member wants.
+func (m *Machine) shortfall() int { return min(m.config.Degree, m.tree.Size()-1) - len(m.edges) }
+
+// planHurry keeps a round on the timer for as long as there is a need.
+func (m *Machine) planHurry() {
+	switch {
+	case m.config.Paced || m.shortfall() <= 0 && m.toMix == 0:
+		m.hurryAt, m.fruitless = step.Never, 0
+	case m.hurryAt == step.Never:
+		m.hurryAt = m.now + m.jitter(hurryDelay/4)
+	case m.fruitless == 0:
+		m.hurryAt = min(m.hurryAt, m.now+2*hurryDelay)
+	}
+}
+
+// hurry sends one round of walks.
+func (m *Machine) hurry() {
+	m.hurryAt = m.now + m.jitter(hurryDelay<<min(m.fruitless, maxBackoff))
+	if m.tree.IsOrphan() {
+		return
+	}
+	for range m.walksToFill() {
+		stage := expanderpb.Stage_STAGE_REQUEST
+		switch {
+		case m.fruitless >= blindAfter && m.env.Rand.IntN(2) == 0:
+			stage = expanderpb.Stage_STAGE_BLIND
+		case m.tree.Size() <= m.config.Degree+1:
+			// The paper's caveat: MD-walks need a large expander.
+			stage = expanderpb.Stage_STAGE_ROOT_REQUEST
+		}
+		m.sample(stage, true)
+	}
+	// An MD-walk cannot cross between parts that have no edges between them yet.
+	for range min(m.toMix, 2) {
+		m.toMix--
+		m.sample(expanderpb.Stage_STAGE_ROOT_REQUEST, false)
+	}
+	m.fruitless++
+}
+
+// walksToFill aims at half the shortfall, since other members' walks bring
+// edges too, and allows for the walks that will end at a neighbor. Each round
+// that brings nothing aims higher, so bad luck does not last.
+func (m *Machine) walksToFill() int {
+	short, size := m.shortfall(), m.tree.Size()
+	if short <= 0 {
+		return 0
+	}
+	strangers := size - 1 - len(m.edges)
+	return min(((short+1)/2+m.fruitless)*size/strangers, 2*m.config.Degree)
+}
+
+// planMix notices that the edges were drawn from a much smaller tree than
+// today's, as after growth or a merge, and plans a walk for each edge that
+// should by now lead to a newcomer.
+func (m *Machine) planMix() {
+	size, outgrown := m.tree.Size(), 0.0
+	for i := range m.edges {
+		e := &m.edges[i]
+		// A tree that shrinks while the edges hold is only being repaired.
+		if m.now < m.lostAt+2*m.config.Suspect {
+			e.among = min(e.among, size)
+		}
+		outgrown += float64(max(size-e.among, 0)) / float64(size) / float64(len(m.edges))
+	}
+	if m.config.Paced || outgrown < mixShare || !m.mixBudget.Take(mixRate, m.now) {
+		return
+	}
+	for i := range m.edges {
+		m.edges[i].among = size
+	}
+	m.toMix = int(math.Ceil(outgrown * float64(m.config.Degree)))
+	m.wake()
+}
+
+// wake restarts the refreshes at their quickest.
+func (m *Machine) wake() {
+	m.refreshEvery = m.config.Refresh
+	if at := m.now + m.jitter(m.refreshEvery); m.refreshAt == 0 || at < m.refreshAt && !m.config.Paced {
+		m.refreshAt = at
+	}
+}
+
+// refresh takes the paper's periodic sample, which in time replaces any edges
+// that were drawn with a bias.
+func (m *Machine) refresh() {
+	m.sample(expanderpb.Stage_STAGE_REQUEST, false)
+	m.refreshEvery = min(2*m.refreshEvery, m.config.Rest)
+	m.refreshAt = m.now + m.jitter(m.refreshEvery)
+}

@@ -1,0 +1,97 @@
+package expander
+
+import (
+	"encoding/binary"
+	"fmt"
+	"slices"
+	"time"
+
+	"github.com/peerd/peerd/expander/tree"
+	"github.com/peerd/peerd/internal/member"
+	"github.com/peerd/peerd/internal/step"
+)
+
+// Status answers step.Inspect.
+type Status struct {
+	// Root is the tree's root. Members know it by the first eight bytes of its
+	// key, so the rest is zero if it is neither the founder nor in the directory.
+	Root member.ID
+	// Parent is zero at the root, and while a lost parent is being replaced.
+	Parent    member.ID
+	Children  []member.ID
+	Neighbors []member.ID
+	// TreeSize counts the whole tree, and Weight this member's subtree.
+	TreeSize, Weight int
+	Depth            int
+}
+
+// Status describes the member's place in the overlay.
+func (m *Machine) Status() Status {
+	status := Status{
+		Root: m.root(), Parent: m.tree.Parent(), Neighbors: m.neighbors(),
+		TreeSize: m.tree.Size(), Weight: m.tree.Weight(), Depth: m.tree.Depth(),
+	}
+	for _, child := range m.tree.Children() {
+		if child.Weight > 0 {
+			status.Children = append(status.Children, child.ID)
+		}
+	}
+	slices.SortFunc(status.Children, member.ID.Compare)
+	return status
+}
+
+func (m *Machine) root() member.ID {
+	var prefix member.ID
+	binary.BigEndian.PutUint64(prefix[:], m.tree.Root())
+	known := []member.ID{m.env.Self, m.env.Cluster.Founder}
+	if i, _ := m.view.Index(prefix); m.view != nil && i < len(m.view.Members) {
+		known = append(known, m.view.Members[i].ID)
+	}
+	for _, id := range known {
+		if tree.TagOf(id) == m.tree.Root() {
+			return id
+		}
+	}
+	return prefix
+}
+
+// readiness is what the other machines were last told.
+type readiness struct {
+	told         step.Neighbors
+	announced    bool
+	edgesChanged bool
+	// readyUntil ends the grace of a member that was ready, or is zero.
+	readyUntil time.Duration
+}
+
+// announce tells Everyone of any change.
+func (m *Machine) announce() {
+	unready := m.unready()
+	if m.announced && !m.edgesChanged && m.told.Parent == m.tree.Parent() && m.told.Unready == unready {
+		return
+	}
+	m.told = step.Neighbors{IDs: m.neighbors(), Parent: m.tree.Parent(), Unready: unready}
+	m.announced, m.edgesChanged = true, false
+	m.out.Tell(step.Everyone, m.told)
+}
+
+// unready says what the member lacks. One that was ready stays so while a
+// repair has time to work, unless it has no link left at all.
+func (m *Machine) unready() string {
+	size := m.tree.Size()
+	need := min(m.config.low(), size-1)
+	alone := size == 1 && m.env.Self != m.env.Cluster.Founder
+	switch {
+	case alone && len(m.edges) == 0:
+		m.readyUntil = 0
+		return "not in touch with any other member"
+	case !alone && !m.tree.IsOrphan() && len(m.edges) >= need:
+		m.readyUntil = m.now + m.config.Suspect
+		return ""
+	case m.now < m.readyUntil:
+		return ""
+	case alone || m.tree.IsOrphan():
+		return "looking for a parent in the tree"
+	}
+	return fmt.Sprintf("has %d of the %d neighbors it needs", len(m.edges), need)
+}

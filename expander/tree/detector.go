@@ -1,0 +1,32 @@
+package tree
+
+import "github.com/peerd/peerd/internal/member"
+
+// Detector is the failure detector. It counts this member's own heartbeats
+// rather than time, so a member that was paused or starved does not wake up to
+// condemn everyone.
+type Detector struct {
+	patience int
+	// missed counts the heartbeats since each linked peer was last heard.
+	missed map[member.ID]int
+}
+
+// NewDetector suspects a peer at the patience-th heartbeat after its last frame.
+func NewDetector(patience int) *Detector { return &Detector{patience: patience} }
+
+// Heard records a sign of life.
+func (d *Detector) Heard(peer member.ID) { delete(d.missed, peer) }
+
+// Beat counts a heartbeat against each linked peer, and returns the suspects.
+func (d *Detector) Beat(links []member.ID) (suspects []member.ID) {
+	missed := make(map[member.ID]int, len(links))
+	for _, peer := range links {
+		if count := d.missed[peer] + 1; count < d.patience {
+			missed[peer] = count
+		} else {
+			suspects = append(suspects, peer)
+		}
+	}
+	d.missed = missed
+	return suspects
+}

@@ -1,0 +1,71 @@
+package tree
+
+import (
+	"github.com/peerd/peerd/expander/internal/contact"
+	"github.com/peerd/peerd/internal/member"
+	"github.com/peerd/peerd/internal/wire/treepb"
+)
+
+// Found introduces a member that may be in another tree. If it is, the root of
+// the lesser tree joins the greater one, and brings its descendants along.
+func (t *Tree) Found(peer member.ID) {
+	if peer != t.parent && !t.IsChild(peer) {
+		t.invite(peer)
+	}
+}
+
+func (t *Tree) rank() *treepb.Rank {
+	return &treepb.Rank{Root: t.Root(), Alone: t.IsRoot() && len(t.children) == 0}
+}
+
+// outranks orders trees: the founder's first, then any with children, so that a
+// newcomer becomes a leaf, and then by the root's key. Size plays no part, since
+// two growing trees could each think the other larger.
+func (t *Tree) outranks(a, b *treepb.Rank) bool {
+	founder := TagOf(t.env.Cluster.Founder)
+	switch {
+	case a.Root == b.Root:
+		return false
+	case a.Root == founder || b.Root == founder:
+		return a.Root == founder
+	case a.Alone != b.Alone:
+		return b.Alone
+	}
+	return a.Root < b.Root
+}
+
+func (t *Tree) invite(peer member.ID) {
+	if !t.IsOrphan() && t.invitesSent.Take(peer, t.host.Now()) {
+		t.sendInvite(peer, &treepb.Invite{Host: contact.Own(t.env), Rank: t.rank()})
+	}
+}
+
+// onInvite passes word of a greater tree up to the root, and answers a lesser
+// tree with an invitation. The rank is only a claim, which the token will test.
+// Each link has its own quota, so a root hears a few of the invitations that a
+// merge sets off, and a liar cannot use up those of other branches.
+func (t *Tree) onInvite(from member.ID, invite *treepb.Invite) {
+	host, ok := t.stranger(invite.GetHost())
+	if !ok || invite.Rank == nil || from != host && !t.IsChild(from) {
+		return
+	}
+	if !t.IsOrphan() && !t.outranks(invite.Rank, t.rank()) {
+		if from == host && t.outranks(t.rank(), invite.Rank) {
+			t.invite(host)
+		}
+		return
+	}
+	if !t.invitesTaken.Take(from, t.host.Now()) {
+		return
+	}
+	if !t.parent.IsZero() {
+		t.sendInvite(t.parent, invite)
+		return
+	}
+	t.host.Meet(host, invite.Host.Addrs)
+	t.seek(host)
+}
+
+func (t *Tree) sendInvite(to member.ID, invite *treepb.Invite) {
+	t.host.Send(to, &treepb.Message{Body: &treepb.Message_Invite{Invite: invite}})
+}
