@@ -23,6 +23,7 @@ type Member struct {
 	ID member.ID
 	// Name is unique within the view.
 	Name       string
+	Credential []byte
 	Invitation member.ID
 	Addrs      []string
 	Tags       map[string]string
@@ -68,4 +69,27 @@ func (v *View) Admits(c *member.Cluster, id member.ID, credential []byte) bool {
 	}
 	invitation, ok := c.Admits(id, credential)
 	return ok && (v == nil || !v.Revoked[id] && !v.Revoked[invitation])
+}
+
+// LiveGraph returns the live members, in order, and the links among them by
+// their place in that list.
+func (v *View) LiveGraph() (members []member.ID, links [][]int) {
+	if v == nil {
+		return nil, nil
+	}
+	place := make([]int, len(v.Members))
+	for i, m := range v.Members {
+		if m.Live {
+			place[i], members = len(members), append(members, m.ID)
+		}
+	}
+	links = make([][]int, len(members))
+	for i, m := range v.Members {
+		for _, j := range v.Links[i] {
+			if m.Live && v.Members[j].Live {
+				links[place[i]] = append(links[place[i]], place[j])
+			}
+		}
+	}
+	return members, links
 }

@@ -1,0 +1,72 @@
+// Package courier carries other machines' messages across the overlay: a
+// step.Post at one member becomes a step.Letter at the others.
+//
+// A letter for everyone follows the sender's plan, and one for a few members
+// takes f+1 disjoint paths to each. So it arrives, unaltered, if at most f
+// relays fail. Nothing is stored or retried.
+package courier
+
+import (
+	"crypto/sha256"
+	"slices"
+	"time"
+
+	"github.com/peerd/peerd/broadcast/internal/routing"
+	"github.com/peerd/peerd/internal/member"
+	"github.com/peerd/peerd/internal/step"
+	"github.com/peerd/peerd/internal/wire/courierpb"
+)
+
+const (
+	signatureKind = "letter"
+	// maxPathHops bounds the work that one frame can cause. Longer journeys go
+	// by the plan.
+	maxPathHops = 32
+	// maxPathReceivers is where one routed broadcast gets cheaper than paths.
+	maxPathReceivers = 4
+	maxReceivers     = 1024
+	maxHeaderBytes   = 40 * (maxReceivers + 4)
+)
+
+// Config says which routes letters take.
+type Config = routing.Config
+
+// Machine is the step.Courier machine.
+type Machine struct {
+	env    step.Env
+	faults int
+	router *routing.Router
+
+	run, posted uint64
+	paths       map[member.ID][][]member.ID // until the view changes
+	senders     map[member.ID]*sender
+}
+
+// New returns a member's courier.
+func New(env step.Env, config Config) *Machine {
+	return &Machine{
+		env: env, faults: config.Faults, router: routing.New(env, config), run: env.Rand.Uint64(),
+		paths: map[member.ID][][]member.ID{}, senders: map[member.ID]*sender{},
+	}
+}
+
+// Deadline implements step.Machine. The courier has no timer.
+func (m *Machine) Deadline() time.Duration { return step.Never }
+
+// Step implements step.Machine.
+func (m *Machine) Step(now time.Duration, event step.Event, out *step.Output) {
+	m.router.Observe(now, event)
+	switch event := event.(type) {
+	case *step.View:
+		clear(m.paths)
+	case step.Post:
+		m.post(now, event, out)
+	case step.Frame:
+		m.receive(now, event, out)
+	}
+}
+
+func statement(f *courierpb.Frame) []byte {
+	digest := sha256.Sum256(f.Data)
+	return slices.Concat(digest[:], []byte{byte(f.Proto)}, f.Header)
+}

@@ -1,0 +1,115 @@
+package courier
+
+import (
+	"log/slog"
+	"slices"
+	"time"
+
+	"github.com/peerd/peerd/broadcast/internal/routing"
+	"github.com/peerd/peerd/internal/graph"
+	"github.com/peerd/peerd/internal/member"
+	"github.com/peerd/peerd/internal/step"
+	"github.com/peerd/peerd/internal/wire"
+	"github.com/peerd/peerd/internal/wire/courierpb"
+	"github.com/peerd/peerd/internal/wire/routingpb"
+)
+
+func (m *Machine) post(now time.Duration, p step.Post, out *step.Output) {
+	if len(p.Data) > step.MaxPostBytes {
+		out.Log(slog.LevelError, "a letter is too large to send", "machine", p.Proto, "bytes", len(p.Data))
+		return
+	}
+	frame := &courierpb.Frame{Proto: uint32(p.Proto), Data: p.Data}
+	near, far := m.sort(p.To)
+	if p.To == nil && len(far) > 0 || len(far) > maxReceivers {
+		m.postByPlan(now, frame, nil, out)
+		return
+	}
+	if len(near) > 0 {
+		encoded := wire.Encode(frame)
+		for _, id := range near {
+			out.Send(id, encoded)
+		}
+	}
+	lacksPaths := func(id member.ID) bool { return m.pathsTo(id) == nil }
+	switch {
+	case len(far) > maxPathReceivers || slices.ContainsFunc(far, lacksPaths):
+		m.postByPlan(now, frame, far, out)
+	case len(far) > 0:
+		m.postByPaths(frame, far, out)
+	}
+}
+
+// sort splits the receivers into neighbors and others, leaving out those that
+// the view knows to be out of reach.
+func (m *Machine) sort(to []member.ID) (near, far []member.ID) {
+	view := m.router.View()
+	if to == nil {
+		near = m.router.Neighbors()
+		for i := 0; view != nil && i < len(view.Members); i++ {
+			if other := &view.Members[i]; other.Live && other.ID != m.env.Self && !m.router.IsNeighbor(other.ID) {
+				far = append(far, other.ID)
+			}
+		}
+		return near, far
+	}
+	for _, id := range to {
+		if known := view.Lookup(id); m.router.IsNeighbor(id) {
+			near = append(near, id)
+		} else if id != m.env.Self && (known == nil || known.Live) {
+			far = append(far, id)
+		}
+	}
+	return near, far
+}
+
+// pathsTo returns f+1 disjoint paths to id, without this member, or nil.
+func (m *Machine) pathsTo(id member.ID) [][]member.ID {
+	view := m.router.View()
+	self, knowsSelf := view.Index(m.env.Self)
+	target, knowsTarget := view.Index(id)
+	if paths, cached := m.paths[id]; cached || !knowsSelf || !knowsTarget {
+		return paths
+	}
+	var paths [][]member.ID
+	for _, indices := range graph.DisjointPaths(view.Links, self, target, m.faults+1) {
+		var path []member.ID
+		for _, i := range indices[1:] {
+			path = append(path, view.Members[i].ID)
+		}
+		if len(path) <= maxPathHops {
+			paths = append(paths, path)
+		}
+	}
+	if len(paths) <= m.faults {
+		paths = nil
+	}
+	m.paths[id] = paths
+	return paths
+}
+
+func (m *Machine) postByPlan(now time.Duration, frame *courierpb.Frame, to []member.ID, out *step.Output) {
+	plan := m.router.Plan(out)
+	m.sign(frame, plan, to)
+	encode := func() []byte { return wire.Encode(frame) }
+	m.router.Spread(now, &out.Effects, routing.Message{Source: m.env.Self, Plan: plan, Encode: encode}, new(routing.Mark))
+}
+
+func (m *Machine) postByPaths(frame *courierpb.Frame, to []member.ID, out *step.Output) {
+	m.sign(frame, routing.PlanID{}, to)
+	frame.Hop = &routingpb.Hop{Credential: m.env.Credential}
+	for _, id := range to {
+		for _, path := range m.pathsTo(id) {
+			frame.Path = member.RawIDs(path)
+			out.Send(path[0], wire.Encode(frame))
+		}
+	}
+}
+
+func (m *Machine) sign(frame *courierpb.Frame, plan routing.PlanID, to []member.ID) {
+	m.posted++
+	frame.Header = wire.Encode(&courierpb.Header{
+		Source: m.env.Self[:], Run: m.run, Number: m.posted, Plan: plan.Bytes(), To: member.RawIDs(to),
+	})
+	frame.Signature = m.env.Sign(signatureKind, statement(frame))
+}

@@ -1,0 +1,96 @@
+package courier
+
+import (
+	"bytes"
+	"slices"
+	"time"
+
+	"github.com/peerd/peerd/broadcast/internal/routing"
+	"github.com/peerd/peerd/internal/member"
+	"github.com/peerd/peerd/internal/step"
+	"github.com/peerd/peerd/internal/wire"
+	"github.com/peerd/peerd/internal/wire/courierpb"
+	"github.com/peerd/peerd/internal/wire/routingpb"
+)
+
+func (m *Machine) receive(now time.Duration, in step.Frame, out *step.Output) {
+	var frame courierpb.Frame
+	if !wire.Decode(in.Data, &frame) {
+		return
+	}
+	m.router.Resend(in.From, frame.Hop)
+	if frame.Proto == uint32(step.Everyone) || frame.Proto >= step.Protos ||
+		len(frame.Data) > step.MaxPostBytes || len(frame.Header) > maxHeaderBytes {
+		return
+	}
+	if len(frame.Header) == 0 {
+		if m.sender(in.From).allow(now, len(frame.Data)) {
+			out.Tell(step.Proto(frame.Proto), step.Letter{From: in.From, Data: frame.Data})
+		}
+		return
+	}
+	var header courierpb.Header
+	if !wire.Decode(frame.Header, &header) {
+		return
+	}
+	source, ok := member.IDFrom(header.Source)
+	if !ok || source == m.env.Self || !m.router.Admits(source, frame.Hop) {
+		return
+	}
+	seen := m.accept(now, source, &header, &frame, out)
+	if seen == nil {
+		return
+	}
+	if len(frame.Path) > 0 {
+		m.relayOnPath(now, source, &frame, out)
+		return
+	}
+	hop := frame.Hop
+	frame.Hop = nil
+	m.router.Spread(now, &out.Effects, routing.Message{
+		Source: source, Plan: routing.PlanIDFrom(header.Plan), From: in.From, Hop: hop,
+		Encode: func() []byte { return wire.Encode(&frame) },
+	}, &seen.mark)
+}
+
+// accept verifies a signed letter, hands it over if it is new and for this
+// member, and returns its record. It returns nil for one to be dropped.
+func (m *Machine) accept(now time.Duration, source member.ID, header *courierpb.Header, frame *courierpb.Frame, out *step.Output) *letter {
+	s := m.sender(source)
+	seen := s.recall(header.Run, header.Number)
+	if seen == nil && !s.budget.Available(now) {
+		out.Count("letters_refused", 1)
+		return nil
+	}
+	if !m.env.Cluster.Verify(source, signatureKind, statement(frame), frame.Signature) {
+		out.Count("frames_rejected", 1)
+		return nil
+	}
+	if seen != nil {
+		return seen
+	}
+	if seen = s.remember(header.Run, header.Number); seen == nil {
+		return nil
+	}
+	s.allow(now, len(frame.Data))
+	isSelf := func(id []byte) bool { return bytes.Equal(id, m.env.Self[:]) }
+	if len(header.To) == 0 || slices.ContainsFunc(header.To, isSelf) {
+		out.Tell(step.Proto(frame.Proto), step.Letter{From: source, Data: frame.Data})
+	}
+	return seen
+}
+
+// relayOnPath passes on every copy, not just the first: the path is unsigned,
+// and a liar could otherwise use up this relay's turn with a path to nowhere.
+func (m *Machine) relayOnPath(now time.Duration, source member.ID, frame *courierpb.Frame, out *step.Output) {
+	if len(frame.Path) > maxPathHops {
+		return
+	}
+	path, ok := member.IDsFrom(frame.Path)
+	if !ok || len(path) < 2 || path[0] != m.env.Self || !m.router.Usable(now, path[1]) {
+		return
+	}
+	frame.Path = frame.Path[1:]
+	frame.Hop = &routingpb.Hop{Credential: m.router.Credential(source, frame.Hop)}
+	out.Relay(path[1], source, wire.Encode(frame))
+}

@@ -1,0 +1,86 @@
+// Package transfer moves large payloads between neighbors in verified chunks.
+//
+// A member asks one neighbor at a time, normally its parent in the tree of the
+// source's routes, and that neighbor sends each chunk as soon as it has it. So
+// the payload streams down the tree at one copy a member. When chunks are late
+// or wrong, the member asks another neighbor: it gets the payload if any path
+// of honest members leads to a holder. Chunks go straight to and from disk.
+package transfer
+
+import (
+	"time"
+
+	"github.com/peerd/peerd/internal/member"
+	"github.com/peerd/peerd/internal/step"
+	"github.com/peerd/peerd/internal/wire"
+	"github.com/peerd/peerd/internal/wire/transferpb"
+)
+
+// window is how many chunks may be asked for at once: 2 MiB.
+const window = 32
+
+// Machine is the step.Transfer machine.
+type Machine struct {
+	neighbors []member.ID
+	store     step.Store
+
+	pulls    []*pull // in the order asked
+	requests []*request
+}
+
+// New returns a member's transfer machine.
+func New(env step.Env) *Machine { return &Machine{store: env.Store} }
+
+// Deadline implements step.Machine.
+func (m *Machine) Deadline() time.Duration {
+	deadline := step.Never
+	for _, p := range m.pulls {
+		if p.active {
+			deadline = min(deadline, p.review)
+		}
+	}
+	for _, r := range m.requests {
+		deadline = min(deadline, r.retry)
+	}
+	return deadline
+}
+
+// Step implements step.Machine.
+func (m *Machine) Step(now time.Duration, event step.Event, out *step.Output) {
+	switch event := event.(type) {
+	case step.Neighbors:
+		m.neighbors = event.IDs
+	case step.Pull:
+		m.begin(now, event, out)
+	case step.Abandon:
+		m.abandon(now, event.Blob, out)
+	case step.LinkDown:
+		m.linkDown(now, event.Peer)
+	case step.Frame:
+		m.receive(now, event, out)
+	case step.Tick:
+		m.reviewPulls(now, out)
+		m.retryRequests(now, out)
+	}
+}
+
+func (m *Machine) receive(now time.Duration, in step.Frame, out *step.Output) {
+	var frame transferpb.Frame
+	if !wire.Decode(in.Data, &frame) || len(frame.Blob) != len(step.Blob{}) {
+		return
+	}
+	if len(frame.Data) > 0 {
+		m.takeChunk(now, in, &frame, out)
+	} else {
+		m.takeRequest(now, in.From, &frame, out)
+	}
+}
+
+func (m *Machine) linkDown(now time.Duration, peer member.ID) {
+	m.dropRequests(func(r *request) bool { return r.peer == peer })
+	for _, p := range m.pulls {
+		if p.supplier == peer {
+			p.giveUpOnSupplier(now)
+		}
+	}
+}
