@@ -183,7 +183,7 @@ func (m *Machine) recode(g *generation, l *link, chosen set) (columns set, packe
 	var buffer [maxPacketBytes]byte
 	packet := buffer[:n+member.SignatureSize]
 	for range count {
-		g.decoder.Recode(packet, m.rand)
+		g.decoder.Recode(m.rand, packet)
 		for i := range g.votes {
 			if v := &g.votes[i]; known.has(v.Replica) {
 				gf256.MulAdd(packet[n:], v.Signature[:], packet[v.Replica])

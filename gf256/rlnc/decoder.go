@@ -1,90 +1,127 @@
-// Package rlnc is random linear network coding over GF(2^8).
 package rlnc
 
 import (
+	"bytes"
 	"errors"
 	"math/rand/v2"
 
 	"github.com/peerd/peerd/gf256"
 )
 
-// ErrPolluted says that a packet contradicts earlier ones.
-var ErrPolluted = errors.New("rlnc: the packets contradict each other")
+// The reasons for which a packet is refused. It then changes nothing.
+var (
+	// ErrLength says that a packet is not n+size bytes long.
+	ErrLength = errors.New("rlnc: the packet has the wrong length")
+	// ErrPolluted says that a packet contradicts earlier ones, so it or one of
+	// them is bad. Only a redundant packet can reveal that.
+	ErrPolluted = errors.New("rlnc: the packets contradict each other")
+)
 
-// Decoder solves a generation one packet at a time.
+// Decoder solves a generation by Gauss-Jordan elimination as packets arrive. It
+// yields each symbol as soon as the packets determine it, so it is of use even
+// if some symbols are never sent.
 type Decoder struct {
-	n      int
+	n int
+	// rows[:rank] are in reduced echelon form: rows[i] starts with a one in column
+	// pivots[i], where all the others have a zero. The next row is scratch space.
 	rows   [][]byte
 	pivots []int
-	solved []bool
-	fresh  []int
+	// symbols[c] is the payload of the row whose only coefficient is in column c.
+	symbols [][]byte
+
+	solved         []int
+	weights, zeros []byte
+	block          *block
 }
 
-// NewDecoder returns a decoder for n symbols of size bytes.
+// NewDecoder returns a decoder for n symbols of size bytes. It panics unless n
+// is positive and size is not negative.
 func NewDecoder(n, size int) *Decoder {
-	d := &Decoder{n: n, solved: make([]bool, n)}
-	for range n + 1 {
-		d.rows = append(d.rows, make([]byte, n+size))
+	requireShape(n, size)
+	return &Decoder{
+		n: n, rows: newRows(n+1, n+size), pivots: make([]int, 0, n), symbols: make([][]byte, n),
+		solved: make([]int, 0, n), weights: make([]byte, n), zeros: make([]byte, max(n, size)),
 	}
-	return d
 }
 
-// Reset forgets every packet.
-func (d *Decoder) Reset() { d.pivots = d.pivots[:0]; clear(d.solved) }
+func requireShape(n, size int) {
+	if n < 1 || size < 0 {
+		panic("rlnc: a generation needs at least one symbol, of no negative size")
+	}
+}
 
-// Rank is the number of independent packets held.
+// Reset forgets every packet, for the next generation.
+func (d *Decoder) Reset() {
+	d.pivots = d.pivots[:0]
+	clear(d.symbols)
+}
+
+// Rank is the number of independent packets taken. At n every symbol is solved.
 func (d *Decoder) Rank() int { return len(d.pivots) }
 
-// Add takes a packet and returns the symbols that it solved.
-func (d *Decoder) Add(packet []byte) ([]int, error) {
-	row := d.rows[d.Rank()]
-	copy(row, packet)
-	for i, p := range d.pivots {
-		gf256.MulAdd(row, d.rows[i], row[p])
-	}
-	pivot := 0
-	for pivot < len(row) && row[pivot] == 0 {
-		pivot++
-	}
-	if pivot == len(row) {
-		return nil, nil
-	}
-	if pivot >= d.n {
-		return nil, ErrPolluted
-	}
-	gf256.Scale(row, row, gf256.Inv(row[pivot]))
-	for i := range d.pivots {
-		gf256.MulAdd(d.rows[i], row, d.rows[i][pivot])
-	}
-	d.pivots = append(d.pivots, pivot)
-	d.fresh = d.fresh[:0]
-	for i, p := range d.pivots {
-		alone := !d.solved[p]
-		for j := p + 1; alone && j < d.n; j++ {
-			alone = d.rows[i][j] == 0
-		}
-		if alone {
-			d.solved[p] = true
-			d.fresh = append(d.fresh, p)
-		}
-	}
-	return d.fresh, nil
+// Symbol returns symbol i, or nil if it is not solved yet. The bytes are the
+// decoder's own, and are valid until Reset.
+func (d *Decoder) Symbol(i int) []byte { return d.symbols[i] }
+
+// Recode overwrites packet with a random combination of the packets taken,
+// solved or not, or with zeros if there are none.
+func (d *Decoder) Recode(random rand.Source, packet []byte) {
+	recode(random, packet, d.weights, d.rows[:d.Rank()])
 }
 
-// Symbol returns symbol i, or nil if it is not solved.
-func (d *Decoder) Symbol(i int) []byte {
-	for k, p := range d.pivots {
-		if p == i && d.solved[i] {
-			return d.rows[k][d.n:]
+// Add takes packets, up to the first that it must refuse, and returns the
+// indices of the symbols that they solved. The result is valid until the next
+// Add. Giving an empty decoder n or more packets in one call is faster.
+func (d *Decoder) Add(packets ...[]byte) (solved []int, err error) {
+	d.solved = d.solved[:0]
+	if d.Rank() == 0 && len(packets) >= d.n && len(d.rows[0]) >= d.n+minBlockBytes {
+		packets = d.solveBlock(packets)
+	}
+	for _, packet := range packets {
+		if err = d.eliminate(packet); err != nil {
+			break
+		}
+	}
+	return d.solved, err
+}
+
+func (d *Decoder) eliminate(packet []byte) error {
+	held, row := d.rows[:d.Rank()], d.rows[d.Rank()]
+	if len(packet) != len(row) {
+		return ErrLength
+	}
+	// No held row touches another's pivot, so all the weights are known at once.
+	weights := d.weights[:len(held)]
+	for i, pivot := range d.pivots {
+		weights[i] = packet[pivot]
+	}
+	copy(row, packet)
+	gf256.Combine(row, weights, held)
+
+	pivot := 0
+	for pivot < d.n && row[pivot] == 0 {
+		pivot++
+	}
+	if pivot == d.n {
+		if !d.isZero(row[d.n:]) {
+			return ErrPolluted
+		}
+		return nil
+	}
+	gf256.Scale(row, row, gf256.Inv(row[pivot]))
+	for _, other := range held {
+		if other[pivot] != 0 {
+			gf256.MulAdd(other, row, other[pivot])
+		}
+	}
+	d.pivots = append(d.pivots, pivot)
+	for i, pivot := range d.pivots {
+		if d.symbols[pivot] == nil && d.isZero(d.rows[i][pivot+1:d.n]) {
+			d.symbols[pivot] = d.rows[i][d.n:]
+			d.solved = append(d.solved, pivot)
 		}
 	}
 	return nil
 }
 
-// Recode fills packet with a random combination of what the decoder holds.
-func (d *Decoder) Recode(packet []byte, random rand.Source) {
-	clear(packet)
-	for i := range d.pivots {
-		gf256.MulAdd(packet, d.rows[i], byte(1+random.Uint64()%255))
-	}
-}
+func (d *Decoder) isZero(b []byte) bool { return bytes.Equal(b, d.zeros[:len(b)]) }
