@@ -39,6 +39,14 @@ func (i *Identity) Sign(kind string, message []byte) []byte {
 	return signature
 }
 
+// InvitationOf returns the invitation that a credential names, without checking it.
+func InvitationOf(credential []byte) ID {
+	var cred memberpb.Credential
+	wire.Decode(credential, &cred)
+	invitation, _ := IDFrom(cred.Invitation)
+	return invitation
+}
+
 // Admits reports whether credential proves that id belongs to the cluster, and
 // through which reusable invitation (zero for none). Revocation is the
 // directory's business: the caller checks both keys against it.

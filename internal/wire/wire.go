@@ -12,7 +12,7 @@ import "google.golang.org/protobuf/proto"
 // Marshalling fails only on a string that is not UTF-8. Strings are checked
 // where they enter, so a failure here is a bug.
 func Encode(m proto.Message) []byte {
-	data, err := proto.Marshal(m)
+	data, err := proto.MarshalOptions{Deterministic: true}.Marshal(m)
 	if err != nil {
 		panic(err)
 	}

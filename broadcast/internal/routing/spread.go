@@ -29,13 +29,18 @@ type Message struct {
 	Encode func() []byte
 }
 
+func (m Message) floods() bool { return m.Hop.GetFlood() || m.Plan == PlanID{} }
+
+// Pending reports whether Spread has anything left to do for m.
+func (mark Mark) Pending(m Message) bool { return mark == 0 || mark == routed && m.floods() }
+
 // Spread passes m on, as far as mark shows that it has not been, and returns
 // the number of frames sent.
 func (r *Router) Spread(now time.Duration, effects *step.Effects, m Message, mark *Mark) int {
-	flood := m.Hop.GetFlood() || m.Plan == PlanID{}
-	if *mark == flooded || *mark == routed && !flood {
+	if !mark.Pending(m) {
 		return 0
 	}
+	flood := m.floods()
 	if encoded := m.Hop.GetPlan(); len(encoded) > 0 {
 		r.learn(m.Source, m.Plan, encoded)
 	}

@@ -1,0 +1,178 @@
+package broadcast
+
+import (
+	"slices"
+	"time"
+
+	"github.com/peerd/peerd/internal/member"
+	"github.com/peerd/peerd/internal/slot"
+	"github.com/peerd/peerd/internal/step"
+	"github.com/peerd/peerd/internal/wire"
+	"github.com/peerd/peerd/internal/wire/broadcastpb"
+)
+
+const (
+	kindVote = "batch vote"
+	kindSeal = "batch seal"
+
+	voteBytes = 1 + member.SignatureSize
+
+	// A source asks again for missing votes, with a wait that doubles up to lastAsk.
+	firstAsk = 400 * time.Millisecond
+	lastAsk  = 3200 * time.Millisecond
+)
+
+// ballot gathers the replicas' votes on one of this member's reliable batches.
+type ballot struct {
+	entry       *entry
+	batch       []publication
+	votes       [member.MaxReplicas][]byte
+	count       int
+	askAt, wait time.Duration
+}
+
+func (m *Machine) replicasOf(epoch uint64) []member.ID {
+	if epoch >= uint64(len(m.replicas)) {
+		return nil
+	}
+	return m.replicas[epoch]
+}
+
+func (m *Machine) readLetter(now time.Duration, in step.Letter, out *step.Output) {
+	var letter broadcastpb.Letter
+	switch {
+	case !wire.Decode(in.Data, &letter):
+	case letter.Ask != nil:
+		m.takeAsk(now, in.From, letter.Ask, out)
+	default:
+		m.takeVote(now, in.From, &letter, out)
+	}
+}
+
+func (m *Machine) takeVote(now time.Duration, from member.ID, letter *broadcastpb.Letter, out *step.Output) {
+	o := m.outlet(step.Reliable)
+	replicas := m.replicasOf(o.next.Epoch)
+	replica := slices.Index(replicas, from)
+	i := slices.IndexFunc(o.uncertified, func(b *ballot) bool { return b.entry.claim.Seq == letter.Seq })
+	if replica < 0 || i < 0 {
+		return
+	}
+	b, quorum := o.uncertified[i], member.Quorum(len(replicas))
+	if b.votes[replica] != nil || b.count >= quorum || !m.env.Cluster.Verify(from, kindVote, b.entry.claim.Digest[:], letter.Vote) {
+		return
+	}
+	b.votes[replica], b.count = letter.Vote, b.count+1
+	for len(o.uncertified) > 0 && o.uncertified[0].count >= quorum {
+		m.seal(now, o.uncertified[0], out)
+		o.uncertified = slices.Delete(o.uncertified, 0, 1)
+	}
+	o.wake(now)
+}
+
+// seal turns a quorum of votes into a certificate. Only the source can, and it
+// stores the batch before the certificate leaves. So it knows, also after a crash
+// or a change of replicas, that nobody will deliver a batch that it has not.
+func (m *Machine) seal(now time.Duration, b *ballot, out *step.Output) {
+	e := b.entry
+	e.certificate = &broadcastpb.Certificate{}
+	for replica, vote := range b.votes {
+		if vote != nil {
+			e.certificate.Votes = append(append(e.certificate.Votes, byte(replica)), vote...)
+		}
+	}
+	e.certificate.Seal = m.env.Sign(kindSeal, slices.Concat(e.claim.Digest[:], e.certificate.Votes))
+	m.accept(now, e, b.batch, out)
+	m.spreadCertificate(now, &out.Effects, e, e.certificate, arrival{}, out)
+}
+
+func (m *Machine) spreadCertificate(now time.Duration, effects *step.Effects, e *entry, certificate *broadcastpb.Certificate, in arrival, out *step.Output) {
+	batch := e.claim.Batch(nil)
+	batch.Certificate = certificate
+	out.Count("certificate_frames_sent", m.router.Spread(now, effects, e.route(in, batch), &e.certificateMark))
+}
+
+func (m *Machine) takeCertificate(now time.Duration, e *entry, in arrival, out *step.Output) {
+	if e.claim.Guarantee != step.Reliable {
+		return
+	}
+	certificate := e.certificate
+	if certificate == nil {
+		if certificate = in.batch.Certificate; !m.sealed(e.claim, certificate) {
+			m.reject(now, in.from, out)
+			return
+		}
+	}
+	// The seal is enough to pass it on: this member may not know the epoch yet.
+	if !in.fetched {
+		m.spreadCertificate(now, &out.Early, e, certificate, in, out)
+	}
+	if e.certificate == nil && m.quorate(e.claim, certificate) {
+		e.certificate = certificate
+	}
+}
+
+func (m *Machine) sealed(c *slot.Claim, certificate *broadcastpb.Certificate) bool {
+	return len(certificate.Votes) <= member.MaxReplicas*voteBytes &&
+		m.env.Cluster.Verify(c.Source, kindSeal, slices.Concat(c.Digest[:], certificate.Votes), certificate.Seal)
+}
+
+// quorate reports whether exactly a quorum of the stream's replicas signed c.
+func (m *Machine) quorate(c *slot.Claim, certificate *broadcastpb.Certificate) bool {
+	replicas := m.replicasOf(c.Epoch)
+	if len(replicas) == 0 || len(certificate.Votes) != member.Quorum(len(replicas))*voteBytes {
+		return false
+	}
+	previous := -1
+	for vote := range slices.Chunk(certificate.Votes, voteBytes) {
+		replica := int(vote[0])
+		if replica <= previous || replica >= len(replicas) || !m.env.Cluster.Verify(replicas[replica], kindVote, c.Digest[:], vote[1:]) {
+			return false
+		}
+		previous = replica
+	}
+	return true
+}
+
+func (m *Machine) askAgain(now time.Duration, out *step.Output) {
+	o := m.outlet(step.Reliable)
+	for _, b := range o.uncertified {
+		if b.askAt <= now {
+			b.wait = min(2*b.wait, lastAsk)
+			b.askAt = now + b.wait
+			missing := []member.ID{}
+			for replica, id := range m.replicasOf(o.next.Epoch) {
+				if b.votes[replica] == nil {
+					missing = append(missing, id)
+				}
+			}
+			ask := wire.Encode(&broadcastpb.Letter{Ask: b.entry.claim.Batch(nil)})
+			out.Tell(step.Courier, step.Post{To: missing, Proto: step.Broadcast, Data: ask})
+		}
+		m.due(b.askAt)
+	}
+}
+
+// setReplicas moves the reliable outlet to a new stream. One replica set
+// certifies a whole stream, so two sets never vote on the same place. The batches
+// that were never sealed go out again in the new one.
+func (m *Machine) setReplicas(now time.Duration, sets [][]member.ID, out *step.Output) {
+	if len(sets) <= len(m.replicas) {
+		return
+	}
+	m.replicas = sets
+	o := m.outlet(step.Reliable)
+	if len(o.uncertified) > 0 && o.uncertified[0].entry.claim.Seq == 1 {
+		o.next = o.uncertified[0].entry.claim.Header
+	}
+	if head := m.head(o.stream); head > 0 {
+		o.next.AfterStream, o.next.AfterSeq = o.stream, head
+	}
+	for _, b := range slices.Backward(o.uncertified) {
+		o.queue = append(b.batch, o.queue...)
+		b.entry.pull = pullNotBegun // keeps the upload
+		m.discard(m.streams[o.stream], b.entry.claim.Seq, out)
+	}
+	o.next.Epoch, o.next.Seq = uint64(len(sets)-1), 1
+	o.stream, o.uncertified, o.marks = o.next.Stream(), nil, nil
+	o.wake(now)
+}

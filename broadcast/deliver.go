@@ -1,0 +1,191 @@
+package broadcast
+
+import (
+	"maps"
+	"slices"
+	"time"
+
+	"github.com/peerd/peerd/broadcast/internal/routing"
+	"github.com/peerd/peerd/internal/step"
+	"github.com/peerd/peerd/internal/wire"
+)
+
+// pullState is how far a large batch's chunks have got.
+type pullState uint8
+
+const (
+	pullNotBegun pullState = iota
+	pullBegun
+	pullDone
+	// pullOwn: the blob is the source's upload, and counts against no limit.
+	pullOwn
+)
+
+// pullAhead is how many of a stream's next batches may have their chunks fetched.
+const pullAhead = 2
+
+// advance delivers what it can of s, and then of the streams that waited for it.
+func (m *Machine) advance(now time.Duration, s *stream, out *step.Output) {
+	source := s.source
+	for queue := []*stream{s}; len(queue) > 0; queue = queue[1:] {
+		if m.deliverNext(now, queue[0], out) {
+			queue, source.blocked = append(queue, source.blocked...), nil
+		}
+	}
+}
+
+// deliverNext delivers the batches of s whose turn has come, and reports whether
+// there were any.
+func (m *Machine) deliverNext(now time.Duration, s *stream, out *step.Output) bool {
+	if m.waitsForEarlier(s) {
+		s.block()
+		return false
+	}
+	head := s.head
+	for e := s.entries[head+1]; e.complete() && (e.manifest == nil || e.pull >= pullDone); e = s.entries[head+1] {
+		head++
+		m.deliver(s, e, out)
+	}
+	moved := head > s.head
+	if moved {
+		m.setHead(now, s, head, out)
+	}
+	for seq := head + 1; seq <= head+pullAhead && s.entries[seq].complete(); seq++ {
+		m.beginPull(s, s.entries[seq], out)
+	}
+	return moved
+}
+
+// waitsForEarlier reports whether the first batch of s names a batch, from before
+// its source restarted, that this member has yet to deliver.
+func (m *Machine) waitsForEarlier(s *stream) bool {
+	first := s.entries[1]
+	return s.head == 0 && first != nil && !s.unchained && m.head(first.claim.AfterStream) < first.claim.AfterSeq
+}
+
+func (s *stream) block() {
+	if !slices.Contains(s.source.blocked, s) {
+		s.source.blocked = append(s.source.blocked, s)
+	}
+}
+
+func (m *Machine) deliver(s *stream, e *entry, out *step.Output) {
+	c := e.claim
+	proof := c.Batch(nil)
+	proof.Certificate = e.certificate
+	out.Deliver(step.Delivery{
+		Source: c.Source, Guarantee: c.Guarantee, Stream: s.id, Seq: c.Seq,
+		Body: e.body, Count: e.count, Blob: e.blob, Proof: wire.Encode(proof),
+	})
+	if c.Guarantee == step.Reliable {
+		s.source.forgetVote(c, out)
+	}
+	m.release(s, e)
+	s.last = c
+	if c.Seq > recentBatches {
+		delete(s.entries, c.Seq-recentBatches)
+	}
+}
+
+// release frees what an entry holds, leaving enough to recognise copies by.
+func (m *Machine) release(s *stream, e *entry) {
+	if e.pull == pullBegun || e.pull == pullDone {
+		s.source.pulls--
+	}
+	m.charge(s, e, 0)
+	e.body, e.manifest, e.senders, e.pull = nil, nil, nil, pullNotBegun
+}
+
+// discard drops a batch from memory, with any chunks fetched for it.
+func (m *Machine) discard(s *stream, seq uint64, out *step.Output) {
+	if e := s.entries[seq]; e != nil {
+		if e.pull != pullNotBegun {
+			out.Tell(step.Transfer, step.Abandon{Blob: e.blob})
+		}
+		m.release(s, e)
+		delete(s.entries, seq)
+	}
+}
+
+func (m *Machine) beginPull(s *stream, e *entry, out *step.Output) {
+	if e.manifest == nil || e.pull != pullNotBegun {
+		return
+	}
+	if s.source.pulls >= pullsPerSource {
+		s.block()
+		return
+	}
+	s.source.pulls++
+	e.pull = pullBegun
+	upstream := m.router.Upstream(s.source.id, routing.PlanIDFrom(e.claim.Plan))
+	// Whoever was first with the header is alive, and has been pulling longer
+	// than we have. So the suppliers form a tree, along the routes.
+	out.Early.Tell(step.Transfer, step.Pull{
+		Blob: e.blob, Manifest: e.manifest, Source: s.source.id, Notify: step.Broadcast,
+		From: slices.Concat(e.senders, upstream),
+	})
+}
+
+func (m *Machine) pulled(now time.Duration, blob step.Blob, out *step.Output) {
+	for _, id := range sortedStreams(m.active) {
+		s := m.active[id]
+		for ahead := uint64(1); s != nil && ahead <= pullAhead; ahead++ {
+			if e := s.entries[s.head+ahead]; e != nil && e.pull == pullBegun && e.blob == blob {
+				e.pull = pullDone
+				m.advance(now, s, out)
+				return
+			}
+		}
+	}
+}
+
+// expire empties the memory of streams that stand still. Repair brings back
+// whatever was worth having.
+func (m *Machine) expire(now time.Duration, out *step.Output) {
+	for _, id := range sortedStreams(m.active) {
+		s := m.active[id]
+		expires := s.moved + idleLife
+		if e := s.entries[s.head+1]; e != nil && e.pull == pullBegun {
+			expires = max(s.moved, e.arrived) + pullLife
+		}
+		if o := m.outlet(step.Reliable); o.stream == id && len(o.uncertified) > 0 {
+			expires = now + idleLife
+		}
+		if expires <= now {
+			m.deactivate(s, out)
+		} else {
+			m.due(expires)
+		}
+	}
+}
+
+func (m *Machine) deactivate(s *stream, out *step.Output) {
+	for _, seq := range slices.Sorted(maps.Keys(s.entries)) {
+		m.discard(s, seq, out)
+	}
+	s.entries, s.tip = nil, 0
+	s.source.blocked = slices.DeleteFunc(s.source.blocked, func(other *stream) bool { return other == s })
+	delete(m.active, s.id)
+	if s.head == 0 {
+		delete(m.streams, s.id)
+		delete(m.changed, s.id)
+	}
+}
+
+// skip gives up on the batches of s before first, and says so in the log.
+func (m *Machine) skip(now time.Duration, s *stream, first uint64, out *step.Output) {
+	for _, seq := range slices.Sorted(maps.Keys(s.entries)) {
+		if seq < first {
+			m.discard(s, seq, out)
+		}
+	}
+	out.Deliver(step.Delivery{
+		Source: s.source.id, Guarantee: s.last.Guarantee, Stream: s.id, Seq: s.head + 1, Lost: first - 1 - s.head,
+	})
+	m.setHead(now, s, first-1, out)
+	blocked := s.source.blocked
+	s.source.blocked = nil
+	for _, waiting := range append(blocked, s) {
+		m.advance(now, waiting, out)
+	}
+}

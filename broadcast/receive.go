@@ -1,0 +1,183 @@
+package broadcast
+
+import (
+	"bytes"
+	"slices"
+	"time"
+
+	"github.com/peerd/peerd/broadcast/internal/routing"
+	"github.com/peerd/peerd/internal/member"
+	"github.com/peerd/peerd/internal/payload"
+	"github.com/peerd/peerd/internal/slot"
+	"github.com/peerd/peerd/internal/step"
+	"github.com/peerd/peerd/internal/wire"
+	"github.com/peerd/peerd/internal/wire/broadcastpb"
+	"github.com/peerd/peerd/internal/wire/routingpb"
+)
+
+// arrival is a batch from a neighbor, with its body, its certificate or both.
+type arrival struct {
+	batch *broadcastpb.Batch
+	from  member.ID
+	hop   *routingpb.Hop
+	// fetched marks one that repair asked for. It is not passed on.
+	fetched bool
+}
+
+func (m *Machine) takeBatch(now time.Duration, in arrival, out *step.Output) {
+	c := slot.Parse(in.batch)
+	if c == nil || len(in.batch.Body) > payload.MaxBodyBytes {
+		m.reject(now, in.from, out)
+		return
+	}
+	e := m.known(c)
+	if e == nil || e.body == nil && len(in.batch.Body) > 0 && c.Seq > m.head(c.Stream) {
+		e = m.examine(now, c, in, out)
+	}
+	if e == nil {
+		return
+	}
+	s := m.streams[e.claim.Stream]
+	if e.manifest != nil && len(in.batch.Body) > 0 && len(e.senders) <= m.config.Faults && !slices.Contains(e.senders, in.from) {
+		e.senders = append(e.senders, in.from)
+	}
+	if len(in.batch.Body) > 0 && !in.fetched {
+		m.relayBody(now, e, in, out)
+	}
+	if in.batch.Certificate != nil {
+		m.takeCertificate(now, e, in, out)
+	}
+	if e.claim.Guarantee == step.Reliable && e.certificate == nil && e.claim == c {
+		m.vote(c, out)
+	}
+	m.advance(now, s, out)
+}
+
+// known returns the entry of which c is a copy. That spares the copies that
+// arrive over the other routes from being hashed and verified.
+func (m *Machine) known(c *slot.Claim) *entry {
+	if s := m.streams[c.Stream]; s != nil {
+		if e := s.entries[c.Seq]; e != nil && bytes.Equal(e.claim.Signature, c.Signature) {
+			return e
+		}
+	}
+	return nil
+}
+
+// examine verifies a batch that is news, and returns its entry. It returns nil
+// if there is nothing more to do with it.
+func (m *Machine) examine(now time.Duration, c *slot.Claim, in arrival, out *step.Output) *entry {
+	certified := c.Guarantee == step.Reliable && in.batch.Certificate != nil
+	// A certificate outlives its source's membership: some may have delivered on it.
+	member := m.router.Admits(c.Source, in.hop) || certified && m.router.View().Lookup(c.Source) != nil
+	if !member || m.forgotten(c) {
+		return nil
+	}
+	source := m.source(c.Source)
+	if !in.fetched && !source.budget.Available(now) {
+		out.Count("batches_refused", 1)
+		return nil
+	}
+	if !c.Bind(in.batch) || !c.Verify(m.env.Cluster) {
+		m.reject(now, in.from, out)
+		return nil
+	}
+	if earlier := m.claimAt(c.Stream, c.Seq); earlier != nil && earlier.Digest != c.Digest {
+		m.accuse(earlier, c, out)
+		// Only a certificate can overrule the batch that came first.
+		s := m.streams[c.Stream]
+		if !certified || c.Seq <= s.head || !m.sealed(c, in.batch.Certificate) || !m.quorate(c, in.batch.Certificate) {
+			return nil
+		}
+		m.discard(s, c.Seq, out)
+	}
+	if c.Seq <= m.head(c.Stream) {
+		return nil
+	}
+	if !in.fetched {
+		source.budget.Spend(now, batchCost+len(in.batch.Body))
+	}
+	return m.hold(now, c, in.batch.Body, out)
+}
+
+// hold keeps a verified batch in memory, if its source's share has room.
+func (m *Machine) hold(now time.Duration, c *slot.Claim, body []byte, out *step.Output) *entry {
+	var count int
+	var manifest *payload.Manifest
+	if len(body) > 0 {
+		var err error
+		if count, manifest, err = payload.Check(body); err != nil {
+			return nil
+		}
+	} else if c.Guarantee == step.Signed {
+		return nil
+	}
+	if c.Source != m.env.Self && !m.hasRoom(c, entryCost+len(body)) {
+		out.Count("batches_refused", 1)
+		return nil
+	}
+	s := m.stream(now, c)
+	e := s.entries[c.Seq]
+	if e == nil {
+		e = &entry{claim: c, arrived: now}
+		s.entries[c.Seq], s.tip = e, max(s.tip, c.Seq)
+		m.noteChange(now, s)
+	}
+	if len(body) > 0 {
+		e.body, e.count, e.manifest = body, count, manifest
+		if manifest != nil {
+			e.blob = step.BlobOf(c.Stream, c.Seq, body)
+		}
+	}
+	m.charge(s, e, entryCost+len(e.body))
+	return e
+}
+
+func (m *Machine) hasRoom(c *slot.Claim, cost int) bool {
+	held := m.source(c.Source).heldBytes + cost
+	if c.Seq == m.head(c.Stream)+1 && m.head(c.AfterStream) >= c.AfterSeq {
+		return held <= 2*heldPerSource
+	}
+	return held <= heldPerSource && m.heldBytes+cost <= heldInAll
+}
+
+func (m *Machine) charge(s *stream, e *entry, cost int) {
+	s.source.heldBytes += cost - e.cost
+	m.heldBytes += cost - e.cost
+	e.cost = cost
+}
+
+// relayBody passes a batch on. A copy was recognised by its signature alone, so
+// its body is checked before it is the one to be relayed.
+func (m *Machine) relayBody(now time.Duration, e *entry, in arrival, out *step.Output) {
+	if !e.bodyMark.Pending(e.route(in, nil)) {
+		return
+	}
+	body := e.body
+	if body == nil {
+		if c := slot.Read(in.batch); c.Digest != e.claim.Digest {
+			m.reject(now, in.from, out)
+			return
+		}
+		body = in.batch.Body
+	}
+	m.spread(now, &out.Early, e.route(in, e.claim.Batch(body)), &e.bodyMark, out)
+}
+
+func (e *entry) route(in arrival, batch *broadcastpb.Batch) routing.Message {
+	return routing.Message{
+		Source: e.claim.Source, Plan: routing.PlanIDFrom(e.claim.Plan), From: in.from, Hop: in.hop,
+		Encode: func() []byte { return wire.Encode(&broadcastpb.Frame{Batch: batch}) },
+	}
+}
+
+func (m *Machine) spread(now time.Duration, effects *step.Effects, message routing.Message, mark *routing.Mark, out *step.Output) {
+	out.Count("broadcast_frames_sent", m.router.Spread(now, effects, message, mark))
+}
+
+func (m *Machine) reject(now time.Duration, from member.ID, out *step.Output) {
+	out.Count("frames_rejected", 1)
+	if p := m.peers[from]; p != nil {
+		p.mutedUntil = now + mute
+	}
+}

@@ -1,0 +1,189 @@
+package broadcast
+
+import (
+	"slices"
+	"time"
+
+	"github.com/peerd/peerd/internal/slot"
+	"github.com/peerd/peerd/internal/step"
+	"github.com/peerd/peerd/internal/wire"
+	"github.com/peerd/peerd/internal/wire/broadcastpb"
+)
+
+const (
+	// grace is how long a stream must stand still before repair steps in, so
+	// that it does not fetch what is on its way.
+	grace        = 300 * time.Millisecond
+	fetchTimeout = 2 * time.Second
+	// Once every neighbor has been asked in vain, the pause doubles up to maxPause.
+	maxPause = 4 * time.Second
+)
+
+// want is a stream in which some neighbors are ahead of this member.
+type want struct {
+	id     step.Stream
+	offers []*offer // the next to be asked comes first
+	// at is when to fetch or, if asked is set, when to give up on the answer.
+	at    time.Duration
+	asked *offer
+	head  uint64 // this member's, when at was set
+
+	// last is a claim of the stream that came with word of a gap.
+	last *slot.Claim
+
+	failures int
+	pause    time.Duration
+}
+
+// offer is one neighbor's claim to have delivered a stream up to head.
+type offer struct {
+	peer *peer
+	head uint64
+	// first, if not zero, is the earliest batch that the neighbor still holds.
+	first uint64
+}
+
+func (m *Machine) takeOffer(now time.Duration, p *peer, id step.Stream, head uint64) {
+	w := m.wants[id]
+	if w != nil {
+		if i := slices.IndexFunc(w.offers, func(o *offer) bool { return o.peer == p }); i >= 0 {
+			w.offers[i].head = head
+			return
+		}
+	}
+	if p.offers >= offersPerPeer {
+		return
+	}
+	if w == nil {
+		w = &want{id: id, at: now + grace, head: m.head(id), pause: grace}
+		m.wants[id] = w
+		m.due(w.at)
+	}
+	p.offers++
+	w.offers = append(w.offers, &offer{peer: p, head: head})
+}
+
+func (m *Machine) withdrawOffers(p *peer) {
+	for _, w := range m.wants {
+		m.dropOffers(w, func(o *offer) bool { return o.peer == p })
+	}
+}
+
+func (m *Machine) dropOffers(w *want, drop func(*offer) bool) {
+	w.offers = slices.DeleteFunc(w.offers, func(o *offer) bool {
+		if !drop(o) {
+			return false
+		}
+		if o.peer.offers--; w.asked == o {
+			w.settle()
+		}
+		return true
+	})
+	if len(w.offers) == 0 {
+		delete(m.wants, w.id)
+	}
+}
+
+// settle ends the fetch under way.
+func (w *want) settle() {
+	w.asked.peer.fetches--
+	w.asked = nil
+}
+
+// repair fetches for every stream that has stood still behind a neighbor.
+func (m *Machine) repair(now time.Duration, out *step.Output) {
+	var due []*want
+	for _, w := range m.wants {
+		if w.at <= now {
+			due = append(due, w)
+		} else {
+			m.due(max(w.at, now+upkeepEvery/4))
+		}
+	}
+	slices.SortFunc(due, func(a, b *want) int {
+		if a.at != b.at {
+			return int(a.at - b.at)
+		}
+		return slices.Compare(a.id[:], b.id[:])
+	})
+	for _, w := range due {
+		switch head := m.head(w.id); {
+		case w.asked != nil:
+			w.settle()
+			m.failed(now, w, out)
+		case head > w.head:
+			m.wait(now, w, grace)
+		default:
+			m.fetch(now, w, out)
+		}
+	}
+}
+
+func (m *Machine) wait(now time.Duration, w *want, pause time.Duration) {
+	w.head, w.at = m.head(w.id), now+pause
+	m.dropOffers(w, func(o *offer) bool { return o.head <= w.head })
+	m.due(w.at)
+}
+
+func (m *Machine) fetch(now time.Duration, w *want, out *step.Output) {
+	next := m.head(w.id) + 1
+	if s := m.streams[w.id]; s != nil && s.entries[next].complete() {
+		m.reviewBlocked(now, s, w, out)
+		m.wait(now, w, grace)
+		return
+	}
+	i := slices.IndexFunc(w.offers, func(o *offer) bool { return o.head >= next && o.peer.fetches < fetchesPerPeer })
+	if i < 0 {
+		// Keeping w.at keeps its place in the line.
+		m.dropOffers(w, func(o *offer) bool { return o.head < next })
+		m.due(now + upkeepEvery)
+		return
+	}
+	// Taking turns leaves a slow or lying neighbor only its share of the fetches.
+	o := w.offers[i]
+	w.offers = append(slices.Delete(w.offers, i, i+1), o)
+	w.asked, w.head, w.at = o, next-1, now+fetchTimeout
+	o.peer.fetches++
+	out.Early.Send(o.peer.id, wire.Encode(&broadcastpb.Frame{Fetch: &broadcastpb.Fetch{Stream: w.id[:], Seq: next}}))
+	m.due(w.at)
+}
+
+func (m *Machine) takeServed(now time.Duration, p *peer, served *broadcastpb.Served, out *step.Output) {
+	if len(served.Stream) != len(step.Stream{}) || len(served.Batches) > batchesPerFetch {
+		return
+	}
+	w := m.wants[step.Stream(served.Stream)]
+	if w == nil || w.asked == nil || w.asked.peer != p {
+		return
+	}
+	w.asked.first = 0
+	if gone := served.Gone; gone != nil {
+		m.takeGone(w, gone)
+	}
+	w.settle()
+	for _, batch := range served.Batches {
+		if c := slot.Parse(batch); c == nil || c.Stream != w.id || p.mutedUntil > now {
+			break
+		}
+		m.takeBatch(now, arrival{batch: batch, from: p.id, fetched: true}, out)
+	}
+	if s := m.streams[w.id]; s != nil && (s.head > w.head || s.entries[s.head+1].complete()) {
+		w.failures, w.pause = 0, grace
+		m.wait(now, w, 0)
+	} else {
+		m.failed(now, w, out)
+	}
+}
+
+// failed follows a fetch that brought nothing.
+func (m *Machine) failed(now time.Duration, w *want, out *step.Output) {
+	if w.failures++; w.failures < len(w.offers) {
+		m.wait(now, w, 0)
+		return
+	}
+	w.failures, w.pause = 0, min(2*w.pause, maxPause)
+	if m.skipGone(now, w, out) {
+		w.pause = grace
+	}
+	m.wait(now, w, w.pause)
+}

@@ -1,0 +1,82 @@
+package broadcast
+
+import (
+	"maps"
+	"slices"
+	"time"
+
+	"github.com/peerd/peerd/internal/member"
+	"github.com/peerd/peerd/internal/slot"
+	"github.com/peerd/peerd/internal/step"
+	"github.com/peerd/peerd/internal/wire"
+	"github.com/peerd/peerd/internal/wire/broadcastpb"
+)
+
+// takeAsk handles a source's second request for this replica's vote.
+func (m *Machine) takeAsk(now time.Duration, from member.ID, batch *broadcastpb.Batch, out *step.Output) {
+	c := slot.Read(batch)
+	if c == nil || c.Source != from || c.Guarantee != step.Reliable ||
+		!m.source(from).budget.Allow(now, batchCost) || !c.Verify(m.env.Cluster) {
+		return
+	}
+	if earlier := m.claimAt(c.Stream, c.Seq); earlier != nil && earlier.Digest != c.Digest {
+		m.accuse(earlier, c, out)
+	}
+	m.vote(c, out)
+}
+
+// vote signs a verified reliable batch, if this member is one of its replicas and
+// can be sure that it has signed no other for that place. The vote leaves only
+// once that promise is on disk.
+func (m *Machine) vote(c *slot.Claim, out *step.Output) {
+	source := m.source(c.Source)
+	if !slices.Contains(m.replicasOf(c.Epoch), m.env.Self) || m.router.View().IsRevoked(c.Source) ||
+		c.Seq <= m.head(c.Stream) || m.forgotten(c) || !source.promise(c, out) {
+		return
+	}
+	letter := wire.Encode(&broadcastpb.Letter{Seq: c.Seq, Vote: m.env.Sign(kindVote, c.Digest[:])})
+	if c.Source == m.env.Self {
+		out.Tell(step.Broadcast, step.Letter{From: m.env.Self, Data: letter})
+	} else {
+		out.Tell(step.Courier, step.Post{To: []member.ID{c.Source}, Proto: step.Broadcast, Data: letter})
+	}
+}
+
+func voteKey(c *slot.Claim) []byte {
+	return key(keyVote, c.Source[:], number(c.Boot), c.Stream[:], number(c.Seq))
+}
+
+// promise records that c is the one batch to be signed for its place.
+func (s *source) promise(c *slot.Claim, out *step.Output) bool {
+	k := voteKey(c)
+	if digest, voted := s.votes[string(k)]; voted {
+		return digest == c.Digest
+	}
+	if len(s.votes) >= votesPerSource && c.Boot > s.retired {
+		s.retire(c.Boot, out)
+	}
+	if c.Boot < s.retired || len(s.votes) >= votesPerSource {
+		return false
+	}
+	s.votes[string(k)] = c.Digest
+	out.Put(k, c.Digest[:])
+	return true
+}
+
+// retire makes room by never signing again for the source's starts before boot.
+func (s *source) retire(boot uint64, out *step.Output) {
+	end := key(keyVote, s.id[:], number(boot))
+	s.retired = boot
+	maps.DeleteFunc(s.votes, func(k string, _ [32]byte) bool { return k < string(end) })
+	out.DeleteRange(key(keyVote, s.id[:]), end)
+	out.Put(key(keyRetired, s.id[:]), number(boot))
+}
+
+// forgetVote drops the promise on a delivered batch: the stream's head keeps it now.
+func (s *source) forgetVote(c *slot.Claim, out *step.Output) {
+	k := voteKey(c)
+	if _, voted := s.votes[string(k)]; voted {
+		delete(s.votes, string(k))
+		out.Delete(k)
+	}
+}

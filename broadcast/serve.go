@@ -1,0 +1,56 @@
+package broadcast
+
+import (
+	"time"
+
+	"github.com/peerd/peerd/internal/step"
+	"github.com/peerd/peerd/internal/wire"
+	"github.com/peerd/peerd/internal/wire/broadcastpb"
+)
+
+// One answer holds up to so many batches, and stops growing at so many bytes.
+const (
+	batchesPerFetch = 128
+	bytesPerFetch   = 512 << 10
+)
+
+// serve answers a neighbor's fetch from the delivery log.
+func (m *Machine) serve(now time.Duration, p *peer, fetch *broadcastpb.Fetch, out *step.Output) {
+	if len(fetch.Stream) != len(step.Stream{}) {
+		return
+	}
+	served := &broadcastpb.Served{Stream: fetch.Stream}
+	if !p.budget.Available(now) { // an empty answer sends the neighbor elsewhere
+		out.Send(p.id, wire.Encode(&broadcastpb.Frame{Served: served}))
+		return
+	}
+	if s := m.streams[step.Stream(fetch.Stream)]; s != nil {
+		m.fill(served, s, fetch.Seq)
+	}
+	frame := wire.Encode(&broadcastpb.Frame{Served: served})
+	p.budget.Spend(now, serveCost+len(frame))
+	out.Send(p.id, frame)
+	if len(served.Batches) > 0 {
+		out.Count("repair_frames_sent", 1)
+	}
+}
+
+func (m *Machine) fill(served *broadcastpb.Served, s *stream, from uint64) {
+	size := 0
+	for seq := from; seq <= s.head && len(served.Batches) < batchesPerFetch && size < bytesPerFetch; seq++ {
+		d, ok := m.env.Store.Delivered(s.id, seq)
+		if !ok {
+			d.Seq = s.head + 1
+		}
+		batch := &broadcastpb.Batch{}
+		if d.Seq != seq || !wire.Decode(d.Proof, batch) {
+			if seq == from {
+				served.Gone = &broadcastpb.Gone{First: d.Seq, Last: s.last.Batch(nil)}
+			}
+			return
+		}
+		batch.Body, batch.BodyDigest = d.Body, nil
+		served.Batches = append(served.Batches, batch)
+		size += len(d.Body) + len(d.Proof)
+	}
+}

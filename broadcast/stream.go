@@ -1,0 +1,201 @@
+package broadcast
+
+import (
+	"bytes"
+	"cmp"
+	"encoding/binary"
+	"maps"
+	"slices"
+	"time"
+
+	"github.com/peerd/peerd/broadcast/internal/routing"
+	"github.com/peerd/peerd/internal/budget"
+	"github.com/peerd/peerd/internal/member"
+	"github.com/peerd/peerd/internal/payload"
+	"github.com/peerd/peerd/internal/slot"
+	"github.com/peerd/peerd/internal/step"
+	"github.com/peerd/peerd/internal/wire"
+	"github.com/peerd/peerd/internal/wire/broadcastpb"
+)
+
+// Prefixes of stored keys.
+const (
+	keyProgress = 'p' // stream → Progress
+	keyFloor    = 'f' // source → boot: older streams are forgotten, and refused
+	keyOwn      = 'o' // guarantee → this member's latest stream
+	keyVote     = 'v' // source, boot, stream, seq → the digest that this replica signed
+	keyRetired  = 'r' // source → boot: this replica signs for no older stream
+)
+
+func key(prefix byte, parts ...[]byte) []byte {
+	return slices.Concat(append([][]byte{{prefix}}, parts...)...)
+}
+
+func number(n uint64) []byte { return binary.BigEndian.AppendUint64(nil, n) }
+
+// source is what a member keeps about one source, over all its streams.
+type source struct {
+	id      member.ID
+	streams []*stream // those with a head, oldest boot first
+	floor   uint64
+	// blocked lists the streams whose first batch waits for an earlier stream.
+	blocked   []*stream
+	heldBytes int
+	pulls     int
+	budget    budget.Budget
+
+	votes   map[string][32]byte // by stored key
+	retired uint64
+}
+
+// stream is a member's progress through one stream.
+type stream struct {
+	id     step.Stream
+	source *source
+	// head is the last batch delivered or given up as lost.
+	head uint64
+	// last is the latest claim delivered or, failing that, seen.
+	last *slot.Claim
+	// entries holds the batches beyond head, and the last few delivered.
+	entries map[uint64]*entry
+	tip     uint64 // the highest that has been in entries
+	// unchained says that the earlier stream that this one names is lost.
+	unchained bool
+	// moved is when the stream last advanced or came to life.
+	moved time.Duration
+}
+
+// entry is one batch in memory.
+type entry struct {
+	claim       *slot.Claim
+	body        []byte // nil until it arrives, and after delivery
+	count       int
+	certificate *broadcastpb.Certificate
+	cost        int
+	arrived     time.Duration
+
+	manifest *payload.Manifest
+	blob     step.Blob
+	senders  []member.ID
+	pull     pullState
+
+	bodyMark, certificateMark routing.Mark
+}
+
+// complete reports whether nothing but its turn, and perhaps its chunks, is missing.
+func (e *entry) complete() bool {
+	return e != nil && e.body != nil && (e.claim.Guarantee == step.Signed || e.certificate != nil)
+}
+
+func (m *Machine) source(id member.ID) *source {
+	s := m.sources[id]
+	if s == nil {
+		s = &source{id: id, budget: budget.New(sourceRate, sourceBurst), votes: map[string][32]byte{}}
+		m.sources[id] = s
+	}
+	return s
+}
+
+// stream returns the stream of a verified claim, creating it if need be.
+func (m *Machine) stream(now time.Duration, c *slot.Claim) *stream {
+	s := m.streams[c.Stream]
+	if s == nil {
+		s = &stream{id: c.Stream, source: m.source(c.Source), last: c}
+		m.streams[s.id] = s
+	}
+	if s.entries == nil {
+		s.entries, s.moved, m.active[s.id] = map[uint64]*entry{}, now, s
+		m.due(now + idleLife)
+	}
+	return s
+}
+
+// forgotten reports whether c may belong to a stream whose progress is no longer
+// known, so that delivering it could deliver it twice.
+func (m *Machine) forgotten(c *slot.Claim) bool {
+	source := m.sources[c.Source]
+	return source != nil && c.Boot < source.floor && m.head(c.Stream) == 0
+}
+
+func (m *Machine) head(id step.Stream) uint64 {
+	if s := m.streams[id]; s != nil {
+		return s.head
+	}
+	return 0
+}
+
+// setHead records progress, in memory and on disk.
+func (m *Machine) setHead(now time.Duration, s *stream, head uint64, out *step.Output) {
+	first := s.head == 0
+	m.summary ^= s.hash()
+	s.head, s.moved = head, now
+	m.summary ^= s.hash()
+	out.Put(key(keyProgress, s.id[:]), wire.Encode(&broadcastpb.Progress{Head: head, Last: s.last.Batch(nil)}))
+	m.noteChange(now, s)
+	if first {
+		s.source.adopt(s)
+		m.evict(s, out)
+	}
+}
+
+func (s *source) adopt(added *stream) {
+	i, _ := slices.BinarySearchFunc(s.streams, added.last.Boot, func(s *stream, boot uint64) int { return cmp.Compare(s.last.Boot, boot) })
+	s.streams = slices.Insert(s.streams, i, added)
+}
+
+// evict forgets the oldest stream but spare, if its source has too many.
+func (m *Machine) evict(spare *stream, out *step.Output) {
+	source := spare.source
+	if len(source.streams) <= streamsPerSource {
+		return
+	}
+	i := slices.IndexFunc(source.streams, func(s *stream) bool { return s != spare })
+	oldest := source.streams[i]
+	source.streams = slices.Delete(source.streams, i, i+1)
+	source.floor = max(source.floor, oldest.last.Boot+1)
+	m.summary ^= oldest.hash()
+	oldest.head = 0
+	m.deactivate(oldest, out)
+	out.Delete(key(keyProgress, oldest.id[:]))
+	out.Put(key(keyFloor, source.id[:]), number(source.floor))
+}
+
+// hash is the stream's term in the summary that neighbors compare.
+func (s *stream) hash() uint64 {
+	if s.head == 0 {
+		return 0
+	}
+	return (binary.BigEndian.Uint64(s.id[:]) | 1) * (s.head + shortDigest(s.last))
+}
+
+func shortDigest(c *slot.Claim) uint64 { return binary.BigEndian.Uint64(c.Digest[:]) }
+
+func (m *Machine) load() {
+	m.scan(keyProgress, func(_, value []byte) {
+		var progress broadcastpb.Progress
+		if !wire.Decode(value, &progress) {
+			return
+		}
+		if last := slot.Read(progress.Last); last != nil {
+			s := &stream{id: last.Stream, source: m.source(last.Source), head: progress.Head, last: last}
+			m.streams[s.id] = s
+			s.source.adopt(s)
+			m.summary ^= s.hash()
+		}
+	})
+	owner := func(key []byte) *source { return m.source(member.ID(key[1:])) }
+	m.scan(keyFloor, func(key, value []byte) { owner(key).floor = binary.BigEndian.Uint64(value) })
+	m.scan(keyRetired, func(key, value []byte) { owner(key).retired = binary.BigEndian.Uint64(value) })
+	m.scan(keyVote, func(key, value []byte) { owner(key).votes[string(key)] = [32]byte(value) })
+}
+
+func (m *Machine) scan(prefix byte, visit func(key, value []byte)) {
+	m.env.Store.Scan([]byte{prefix}, []byte{prefix + 1}, func(key, value []byte) bool {
+		visit(key, value)
+		return true
+	})
+}
+
+func sortedStreams[V any](byID map[step.Stream]V) []step.Stream {
+	return slices.SortedFunc(maps.Keys(byID), func(a, b step.Stream) int { return bytes.Compare(a[:], b[:]) })
+}

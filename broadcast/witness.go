@@ -1,0 +1,59 @@
+package broadcast
+
+import (
+	"time"
+
+	"github.com/peerd/peerd/internal/slot"
+	"github.com/peerd/peerd/internal/step"
+	"github.com/peerd/peerd/internal/wire"
+	"github.com/peerd/peerd/internal/wire/broadcastpb"
+)
+
+// claimAt returns what this member holds for a place in a stream, or nil.
+func (m *Machine) claimAt(id step.Stream, seq uint64) *slot.Claim {
+	s := m.streams[id]
+	if s == nil {
+		return nil
+	}
+	if c := s.inMemory(seq); c != nil || seq > s.head {
+		return c
+	}
+	var proof broadcastpb.Batch
+	if d, ok := m.env.Store.Delivered(id, seq); ok && d.Seq == seq && wire.Decode(d.Proof, &proof) {
+		return slot.Read(&proof)
+	}
+	return nil
+}
+
+func (s *stream) inMemory(seq uint64) *slot.Claim {
+	if e := s.entries[seq]; e != nil {
+		return e.claim
+	}
+	if s.last.Seq == seq {
+		return s.last
+	}
+	return nil
+}
+
+func (m *Machine) accuse(first, second *slot.Claim, out *step.Output) {
+	out.Tell(step.Evidence, &broadcastpb.Equivocation{First: first.Batch(nil), Second: second.Batch(nil)})
+}
+
+// compare shows a neighbor this member's batch if the neighbor seems to hold
+// another for that place. It catches a source that told each half of the cluster
+// one thing, with no relay that saw both.
+func (m *Machine) compare(now time.Duration, p *peer, s *stream, head *broadcastpb.Head, out *step.Output) {
+	if c := s.inMemory(head.Tip); c != nil && shortDigest(c) != head.TipDigest && p.budget.Allow(now, serveCost) {
+		out.Send(p.id, wire.Encode(&broadcastpb.Frame{Witness: c.Batch(nil)}))
+	}
+}
+
+func (m *Machine) takeWitness(now time.Duration, p *peer, batch *broadcastpb.Batch, out *step.Output) {
+	c := slot.Read(batch)
+	if c == nil || !p.budget.Allow(now, serveCost) {
+		return
+	}
+	if mine := m.claimAt(c.Stream, c.Seq); mine != nil && mine.Digest != c.Digest && c.Verify(m.env.Cluster) {
+		m.accuse(mine, c, out)
+	}
+}

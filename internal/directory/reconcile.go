@@ -1,0 +1,131 @@
+package directory
+
+import (
+	"slices"
+	"time"
+
+	"github.com/peerd/peerd/internal/budget"
+	"github.com/peerd/peerd/internal/member"
+	"github.com/peerd/peerd/internal/step"
+	"github.com/peerd/peerd/internal/wire"
+	"github.com/peerd/peerd/internal/wire/directorypb"
+)
+
+const (
+	// A new neighbor is sent a summary at once, and then after a wait that
+	// doubles up to lastCheck. After a change, one follows within settleCheck.
+	firstCheck  = 500 * time.Millisecond
+	settleCheck = 2 * time.Second
+	lastCheck   = 32 * time.Second
+
+	maxFrameBytes = 256 << 10
+	itemsPerFrame = 1024
+	// A neighbor's comparisons cost the bytes sent, plus compareCost each.
+	compareCost  = 16 << 10
+	compareRate  = 512 << 10
+	compareBurst = 8 << 20
+)
+
+// peer is what the directory keeps about one neighbor.
+type peer struct {
+	id            member.ID
+	budget        budget.Budget
+	checkAt, wait time.Duration
+}
+
+func (m *Machine) setPeers(now time.Duration, ids []member.ID) {
+	previous := m.peers
+	m.peers = make(map[member.ID]*peer, len(ids))
+	for _, id := range ids {
+		if m.peers[id] = previous[id]; previous[id] == nil {
+			m.peers[id] = &peer{id: id, budget: budget.New(compareRate, compareBurst), checkAt: now, wait: firstCheck}
+			m.checkAt = now
+		}
+	}
+}
+
+// unsettle brings the next comparisons forward, as gossip may have missed someone.
+func (m *Machine) unsettle(now time.Duration) {
+	at := (now + settleCheck).Round(settleCheck)
+	for _, p := range m.peers {
+		p.checkAt, p.wait = min(p.checkAt, at), min(p.wait, 2*settleCheck)
+	}
+	m.checkAt = min(m.checkAt, at)
+}
+
+func (m *Machine) summary() uint64 { return m.recordsHash ^ m.revocationsHash }
+
+func (m *Machine) check(now time.Duration, out *step.Output) {
+	m.checkAt = (now + lastCheck).Round(lastCheck)
+	frame := wire.Encode(&directorypb.Frame{Summary: new(m.summary())})
+	for _, id := range m.own.neighbors.IDs {
+		p := m.peers[id]
+		if p.checkAt <= now {
+			out.Early.Send(id, frame)
+			// Rounding lets a member at rest wake once for all its neighbors.
+			p.checkAt, p.wait = (now + p.wait).Round(p.wait), min(2*p.wait, lastCheck)
+		}
+		m.checkAt = min(m.checkAt, p.checkAt)
+	}
+	if !slices.Equal(m.own.addrs, m.addrs()) {
+		m.own.soon(now)
+	}
+}
+
+func (m *Machine) reconcile(now time.Duration, p *peer, frame *directorypb.Frame, out *step.Output) {
+	differs := frame.Summary != nil && *frame.Summary != m.summary()
+	if !differs && frame.Inventory == nil || !p.budget.Allow(now, compareCost) {
+		return
+	}
+	send := func(frame *directorypb.Frame) {
+		encoded := wire.Encode(frame)
+		p.budget.Spend(now, len(encoded))
+		out.Early.Send(p.id, encoded)
+	}
+	if differs {
+		send(&directorypb.Frame{Inventory: m.inventory()})
+		return
+	}
+	if frame.Inventory.Revocations != m.revocationsHash {
+		for keys := range slices.Chunk(member.Sorted(m.revocations), itemsPerFrame) {
+			answer := &directorypb.Frame{}
+			for _, key := range keys {
+				answer.Revocations = append(answer.Revocations, m.revocations[key])
+			}
+			send(answer)
+		}
+	}
+	answer, size := &directorypb.Frame{}, 0
+	for _, r := range m.lacking(frame.Inventory) {
+		if size += len(r.Record) + 2*member.SignatureSize; size > maxFrameBytes {
+			send(answer)
+			answer, size = &directorypb.Frame{}, len(r.Record)+2*member.SignatureSize
+		}
+		answer.Records = append(answer.Records, r)
+	}
+	if len(answer.Records) > 0 {
+		send(answer)
+	}
+}
+
+func (m *Machine) inventory() *directorypb.Inventory {
+	inventory := &directorypb.Inventory{Revocations: m.revocationsHash}
+	for _, id := range member.Sorted(m.records) {
+		inventory.Records = append(inventory.Records, short(id), m.records[id].version, m.records[id].hash)
+	}
+	return inventory
+}
+
+// lacking returns the records that are newer than those in a neighbor's inventory.
+func (m *Machine) lacking(inventory *directorypb.Inventory) (records []*directorypb.SignedRecord) {
+	held := map[uint64][]uint64{}
+	for item := range slices.Chunk(inventory.Records, 3) {
+		held[item[0]] = item
+	}
+	for _, id := range member.Sorted(m.records) {
+		if item := held[short(id)]; len(item) < 3 || m.records[id].newerThan(item[1], item[2]) {
+			records = append(records, m.records[id].signed)
+		}
+	}
+	return records
+}

@@ -1,0 +1,91 @@
+package directory
+
+import (
+	"cmp"
+	"encoding/hex"
+	"slices"
+	"time"
+
+	"github.com/peerd/peerd/internal/member"
+	"github.com/peerd/peerd/internal/step"
+)
+
+// Drawing a view visits every link, so a larger cluster draws fewer.
+const (
+	viewAfter            = 10 * time.Millisecond
+	viewSpacingPerMember = 2 * time.Millisecond
+)
+
+func (m *Machine) changed(now time.Duration) {
+	m.viewAt = min(m.viewAt, max(now+viewAfter, m.viewedAt+viewSpacingPerMember*time.Duration(len(m.records))))
+	m.unsettle(now)
+}
+
+func (m *Machine) tellView(now time.Duration, out *step.Output) {
+	m.viewAt, m.viewedAt = step.Never, now
+	ids := member.Sorted(m.records)
+	view := &step.View{Members: make([]step.Member, len(ids)), Links: make([][]int, len(ids)), Revoked: map[member.ID]bool{}}
+	for key := range m.revocations {
+		view.Revoked[key] = true
+	}
+	records := make([]*record, len(ids))
+	for i, id := range ids {
+		records[i] = m.records[id]
+		view.Members[i] = records[i].Member
+		view.Members[i].Revoked = m.revoked(records[i])
+	}
+	for i, r := range records {
+		for _, id := range r.links {
+			if j, known := view.Index(id); known && records[j].lists(r.ID) && present(&view.Members[i]) && present(&view.Members[j]) {
+				view.Links[i] = append(view.Links[i], j)
+			}
+		}
+	}
+	markLive(view, m.env.Self)
+	settleNames(view, records)
+	out.Early.Tell(step.Everyone, view)
+}
+
+func present(m *step.Member) bool { return !m.Left && !m.Revoked }
+
+// markLive needs no failure detector of its own: a dead member's neighbors stop
+// listing it, and then no link leads to it.
+func markLive(view *step.View, self member.ID) {
+	start, known := view.Index(self)
+	if !known {
+		return
+	}
+	view.Members[start].Live = true
+	for queue := []int{start}; len(queue) > 0; queue = queue[1:] {
+		for _, j := range view.Links[queue[0]] {
+			if !view.Members[j].Live {
+				view.Members[j].Live, queue = true, append(queue, j)
+			}
+		}
+	}
+}
+
+// settleNames leaves a name with the member that was first seen to claim it, for
+// as long as that one belongs. Being down does not forfeit it, or a liar could
+// pass for any member that is.
+func settleNames(view *step.View, records []*record) {
+	order := make([]int, len(records))
+	for i := range order {
+		order[i] = i
+	}
+	rank := func(i int) uint64 {
+		if present(&view.Members[i]) {
+			return records[i].seniority
+		}
+		return records[i].seniority + 1<<63
+	}
+	slices.SortStableFunc(order, func(a, b int) int { return cmp.Compare(rank(a), rank(b)) })
+	taken := make(map[string]bool, len(order))
+	for _, i := range order {
+		m := &view.Members[i]
+		for keyBytes := 4; taken[m.Name]; keyBytes *= 2 {
+			m.Name = records[i].Name + nameSeparator + hex.EncodeToString(m.ID[:keyBytes])
+		}
+		taken[m.Name] = true
+	}
+}
