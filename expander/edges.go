@@ -60,7 +60,7 @@ func (m *Machine) onOffer(from member.ID, offer *expanderpb.Offer) {
 		return
 	}
 	delete(m.asked, offer.GetNonce())
-	if r.toFill && len(m.edges) >= m.config.high() {
+	if r.toFill && len(m.edges) >= m.config.Degree {
 		return
 	}
 	if m.isNeighbor(from) || m.allow(m.edgesWith, from) {

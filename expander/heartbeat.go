@@ -32,6 +32,7 @@ func (m *Machine) beat() {
 		m.sendHeartbeat(peer)
 	}
 	m.planMix()
+	m.noteStarving()
 }
 
 func (m *Machine) sendHeartbeat(to member.ID) {

@@ -30,13 +30,15 @@ var (
 	// edgeRate limits the edges offered to each peer or taken from it, so that
 	// one that links and unlinks cannot keep the directory busy.
 	edgeRate = quota.Rate{Burst: 8, Every: 10 * time.Second}
+	// bypassRate limits the walks sent by way of members that the driver found.
+	bypassRate = quota.Rate{Burst: 4, Every: time.Second}
 	// mixRate limits how often news of a larger tree is acted on.
 	mixRate = quota.Rate{Burst: 6, Every: time.Minute}
 )
 
 type limits struct {
-	walksFrom, treeFrom, edgesWith quota.PerPeer
-	offerBudget, mixBudget         quota.Bucket
+	walksFrom, treeFrom, edgesWith       quota.PerPeer
+	offerBudget, mixBudget, bypassBudget quota.Bucket
 }
 
 func (l *limits) sweep(now time.Duration) {

@@ -79,6 +79,7 @@ func (m *Machine) Step(now time.Duration, event step.Event, out *step.Output) {
 	case step.Found:
 		if !m.refuses(event.Peer) {
 			m.tree.Found(event.Peer)
+			m.bypassParent(event.Peer)
 		}
 	case step.LinkDown:
 		m.lose(event.Peer)

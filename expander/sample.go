@@ -34,28 +34,25 @@ type sampler struct {
 	toMix int
 	// lostAt is when an edge was last lost.
 	lostAt time.Duration
+	// starvedBeats counts the heartbeats spent with a parent but too few edges.
+	starvedBeats int
 
 	refreshAt, refreshEvery time.Duration
 }
 
 type request struct {
 	until time.Duration
-	// toFill marks a walk sent for want of neighbors, which displaces none here.
+	// toFill marks a walk sent for want of neighbors, and unwanted once there are enough.
 	toFill bool
 }
 
-func (m *Machine) sample(stage expanderpb.Stage, toFill bool) {
-	if len(m.asked) >= maxAsked {
-		return
-	}
+// newWalk returns a walk on this member's behalf, and expects an offer for it.
+func (m *Machine) newWalk(stage expanderpb.Stage, toFill bool) *expanderpb.Walk {
 	walk := &expanderpb.Walk{Origin: contact.Own(m.env), Nonce: m.env.Rand.Uint64(), Stage: stage}
-	m.asked[walk.Nonce] = request{m.now + m.config.Suspect, toFill}
-	if stage == expanderpb.Stage_STAGE_BLIND {
-		walk.Steps = 1 + m.env.Rand.Uint32N(maxBlindSteps)
-		m.blindWalk(walk)
-	} else {
-		m.climb(walk)
+	if len(m.asked) < maxAsked {
+		m.asked[walk.Nonce] = request{m.now + m.config.Suspect, toFill}
 	}
+	return walk
 }
 
 // shortfall is how many more neighbors the member wants.
@@ -80,20 +77,20 @@ func (m *Machine) hurry() {
 		return
 	}
 	for range m.walksToFill() {
-		stage := expanderpb.Stage_STAGE_REQUEST
 		switch {
 		case m.fruitless >= blindAfter && m.env.Rand.IntN(2) == 0:
-			stage = expanderpb.Stage_STAGE_BLIND
+			m.blindWalk(m.newBlindWalk())
 		case m.tree.Size() <= m.config.Degree+1:
 			// The paper's caveat: MD-walks need a large expander.
-			stage = expanderpb.Stage_STAGE_ROOT_REQUEST
+			m.climb(m.newWalk(expanderpb.Stage_STAGE_ROOT_REQUEST, true))
+		default:
+			m.climb(m.newWalk(expanderpb.Stage_STAGE_REQUEST, true))
 		}
-		m.sample(stage, true)
 	}
 	// An MD-walk cannot cross between parts that have no edges between them yet.
 	for range min(m.toMix, 2) {
 		m.toMix--
-		m.sample(expanderpb.Stage_STAGE_ROOT_REQUEST, false)
+		m.climb(m.newWalk(expanderpb.Stage_STAGE_ROOT_REQUEST, false))
 	}
 	m.fruitless++
 }
@@ -144,7 +141,7 @@ func (m *Machine) wake() {
 // refresh takes the paper's periodic sample, which in time replaces any edges
 // that were drawn with a bias.
 func (m *Machine) refresh() {
-	m.sample(expanderpb.Stage_STAGE_REQUEST, false)
+	m.climb(m.newWalk(expanderpb.Stage_STAGE_REQUEST, false))
 	m.refreshEvery = min(2*m.refreshEvery, m.config.Rest)
 	m.refreshAt = m.now + m.jitter(m.refreshEvery)
 }

@@ -62,6 +62,8 @@ type readiness struct {
 	edgesChanged bool
 	// readyUntil ends the grace of a member that was ready, or is zero.
 	readyUntil time.Duration
+	// lackedAt is when the member last had too few neighbors, or no place in the tree.
+	lackedAt time.Duration
 }
 
 // announce tells Everyone of any change.
@@ -75,17 +77,23 @@ func (m *Machine) announce() {
 	m.out.Tell(step.Everyone, m.told)
 }
 
-// unready says what the member lacks. One that was ready stays so while a
-// repair has time to work, unless it has no link left at all.
+// unready says what the member lacks. It needs a place in the tree and d−ε
+// neighbors, and first waits a heartbeat for all d, which make a much better
+// expander. Once ready it stays so while a repair has time to work, unless it
+// has no link left at all.
 func (m *Machine) unready() string {
 	size := m.tree.Size()
 	need := min(m.config.low(), size-1)
 	alone := size == 1 && m.env.Self != m.env.Cluster.Founder
+	lacking := alone || m.tree.IsOrphan() || len(m.edges) < need
+	if lacking {
+		m.lackedAt = m.now
+	}
 	switch {
 	case alone && len(m.edges) == 0:
 		m.readyUntil = 0
 		return "not in touch with any other member"
-	case !alone && !m.tree.IsOrphan() && len(m.edges) >= need:
+	case !lacking && (m.shortfall() <= 0 || m.now < m.readyUntil || m.now >= m.lackedAt+m.config.Heartbeat):
 		m.readyUntil = m.now + m.config.Suspect
 		return ""
 	case m.now < m.readyUntil:
@@ -93,5 +101,5 @@ func (m *Machine) unready() string {
 	case alone || m.tree.IsOrphan():
 		return "looking for a parent in the tree"
 	}
-	return fmt.Sprintf("has %d of the %d neighbors it needs", len(m.edges), need)
+	return fmt.Sprintf("has %d of %d neighbors", len(m.edges), min(m.config.Degree, size-1))
 }

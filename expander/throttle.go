@@ -9,7 +9,8 @@ import (
 // onWalk moves a peer's walk on. Requests are taken only from children and
 // BI-walks only from the parent, as any other is stale or forged.
 func (m *Machine) onWalk(from member.ID, walk *expanderpb.Walk) {
-	if _, ok := contact.Check(walk.GetOrigin()); !ok || walk.Hops > maxHops {
+	origin, ok := contact.Check(walk.GetOrigin())
+	if !ok || walk.Hops > maxHops {
 		return
 	}
 	switch walk.Stage {
@@ -28,7 +29,7 @@ func (m *Machine) onWalk(from member.ID, walk *expanderpb.Walk) {
 			m.mdWalk(walk, from)
 		}
 	case expanderpb.Stage_STAGE_BLIND:
-		if m.isNeighbor(from) || m.tree.IsChild(from) || from == m.tree.Parent() {
+		if from == origin || m.isNeighbor(from) || m.tree.IsChild(from) || from == m.tree.Parent() {
 			m.blindWalk(walk)
 		}
 	}
