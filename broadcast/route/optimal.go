@@ -2,9 +2,6 @@ package route
 
 import "github.com/peerd/peerd/internal/graph"
 
-// maxFlowSteps bounds one pass of max-flow over all nodes, to some seconds.
-const maxFlowSteps = 1 << 30
-
 // optimal starts from flooding. For each node in turn it finds f+1 disjoint
 // paths in what is left, and deletes the node's other incoming edges.
 //

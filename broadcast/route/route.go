@@ -43,9 +43,13 @@ func Algorithms() []Algorithm { return []Algorithm{Optimal, Fast, Pathfind, Brut
 func ParseAlgorithm(name string) (Algorithm, error) {
 	algorithm := Algorithm(strings.ToLower(strings.TrimSpace(name)))
 	if !slices.Contains(Algorithms(), algorithm) {
-		return "", fmt.Errorf("unknown route algorithm %q: choose one of %v", name, Algorithms())
+		return "", unknown(name)
 	}
 	return algorithm, nil
+}
+
+func unknown(name string) error {
+	return fmt.Errorf("unknown route algorithm %q: choose one of %v", name, Algorithms())
 }
 
 // Routes says where each node forwards one source's messages.
@@ -78,7 +82,7 @@ type WeakError struct {
 }
 
 func (e *WeakError) Error() string {
-	return fmt.Sprintf("the %s algorithm built routes that tolerate f=%d, but the graph allows f=%d",
+	return fmt.Sprintf("the %s algorithm built routes that tolerate f=%d, but the optimal one reaches f=%d",
 		e.Algorithm, e.Routes.Tolerated, e.Possible)
 }
 
@@ -94,7 +98,7 @@ func Build(adj [][]int, source, faults int, algorithm Algorithm) (*Routes, error
 	}
 	build, ok := builders[algorithm]
 	if !ok {
-		return nil, fmt.Errorf("unknown route algorithm %q: choose one of %v", algorithm, Algorithms())
+		return nil, unknown(string(algorithm))
 	}
 	p := problem{adj: adj, source: source, faults: faults, paths: min(faults, len(adj)) + 1}
 	routes, err := p.solve(algorithm, build)
@@ -108,7 +112,7 @@ func Build(adj [][]int, source, faults int, algorithm Algorithm) (*Routes, error
 type builder func(problem) ([][]int, error)
 
 var builders = map[Algorithm]builder{
-	Optimal: optimal, Flood: flood,
+	Optimal: optimal, Fast: fast, Pathfind: pathfind, Bruteforce: bruteforce, Flood: flood,
 }
 
 // problem is what a builder is asked for: so many disjoint paths to each node.

@@ -1,10 +1,12 @@
 package route
 
 import (
+	"errors"
 	"fmt"
 	"math"
 	"math/bits"
 	"math/rand/v2"
+	"reflect"
 	"slices"
 	"testing"
 
@@ -133,6 +135,76 @@ func TestOptimalKeepsWhatEachNodeHasInAThinGraph(t *testing.T) {
 		if !slices.Equal(graph.Distances(routes.Next, source), graph.Distances(adj, source)) {
 			t.Fatalf("%v from %d, f=%d: %+v makes a detour", adj, source, faults, routes)
 		}
+	}
+}
+
+func TestEveryAlgorithmReportsTheTruth(t *testing.T) {
+	rng := rand.New(rand.NewPCG(4, 1))
+	built, weak := map[Algorithm]int{}, map[Algorithm]int{}
+	for range 400 {
+		n := 1 + rng.IntN(10)
+		adj, source, faults := randomGraph(rng, n), rng.IntN(n), rng.IntN(4)
+		survives := survived(adj, source, faults)
+		for _, algorithm := range Algorithms() {
+			routes, err := Build(adj, source, faults, algorithm)
+			if failure, ok := errors.AsType[*WeakError](err); ok && failure.Routes.Tolerated < slices.Min(survives) {
+				checkReport(t, adj, failure.Routes.Next, source, faults, failure.Routes)
+				weak[algorithm]++
+				continue
+			} else if algorithm == Bruteforce && errors.Is(err, ErrTooLarge) {
+				continue
+			} else if err != nil {
+				t.Fatalf("%s on %v from %d, f=%d: %v", algorithm, adj, source, faults, err)
+			}
+			checkReport(t, adj, adj, source, faults, routes)
+			if routes.Tolerated != slices.Min(survives) || algorithm == Bruteforce && routes.Messages() != minimum(adj, source, survives) {
+				t.Fatalf("%s on %v from %d, f=%d: got %+v", algorithm, adj, source, faults, routes)
+			}
+			if again, _ := Build(adj, source, faults, algorithm); !reflect.DeepEqual(again, routes) {
+				t.Fatalf("%s gave %+v, then %+v", algorithm, routes, again)
+			}
+			built[algorithm]++
+		}
+	}
+	if weak[Optimal]+weak[Bruteforce]+weak[Flood] > 0 || min(built[Fast], built[Pathfind], built[Bruteforce]) < 300 {
+		t.Errorf("built %v, failed %v", built, weak)
+	}
+}
+
+// The only shortest path to node 3, 0-1-2-3, takes a relay from each of the two
+// disjoint ones, 0-1-4-5-3 and 0-6-7-2-3.
+func TestGreedyBuildersFallIntoATrap(t *testing.T) {
+	trap := graph.FromEdges(8, [][2]int{{0, 1}, {1, 2}, {2, 3}, {1, 4}, {4, 5}, {5, 3}, {0, 6}, {6, 7}, {7, 2}})
+	for _, algorithm := range Algorithms() {
+		routes, err := Build(trap, 0, 1, algorithm)
+		if failure, ok := errors.AsType[*WeakError](err); ok != (algorithm == Fast || algorithm == Pathfind) || ok && failure.Possible != 1 {
+			t.Errorf("%s: got %+v, %v", algorithm, routes, err)
+		}
+	}
+}
+
+func TestBuildersRefuseWhatWouldTakeTooLong(t *testing.T) {
+	// Each layer is linked to all of the next, so shortest paths multiply.
+	var edges [][2]int
+	for v := range 6 * 200 {
+		for w := range 6 {
+			edges = append(edges, [2]int{v, v - v%6 + 6 + w})
+		}
+	}
+	layers := graph.FromEdges(6*201, edges)
+	for _, algorithm := range []Algorithm{Fast, Pathfind, Bruteforce} {
+		if _, err := Build(layers, 0, 5, algorithm); !errors.Is(err, ErrTooLarge) {
+			t.Errorf("%s: got %v", algorithm, err)
+		}
+	}
+}
+
+func TestParseAlgorithm(t *testing.T) {
+	if got, err := ParseAlgorithm(" Fast"); got != Fast || err != nil {
+		t.Errorf("got %q, %v", got, err)
+	}
+	if _, err := ParseAlgorithm("best"); err == nil {
+		t.Error("parsed an unknown name")
 	}
 }
 
