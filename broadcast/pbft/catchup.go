@@ -1,0 +1,200 @@
+package pbft
+
+import (
+	"cmp"
+	"slices"
+	"time"
+
+	"github.com/peerd/peerd/internal/wire"
+	"github.com/peerd/peerd/internal/wire/pbftpb"
+)
+
+const (
+	// fetchDelay lets the votes do their work before a neighbor that is slightly
+	// ahead is asked for blocks.
+	fetchDelay = 100 * time.Millisecond
+	// fetchTimeout is how long one neighbor is waited for before the next is asked.
+	fetchTimeout = time.Second
+	// A jump loses messages, so one neighbor's word is not enough for it. Those
+	// that are not ahead get jumpDelay to say otherwise. Those that are, or say
+	// nothing, get jumpPatience to supply the blocks, or blobPatience for a blob.
+	jumpDelay    = 2 * time.Second
+	jumpPatience = 20 * time.Second
+	blobPatience = 5 * time.Minute
+)
+
+// catchUp is state transfer: fetching committed blocks from one neighbor at a time.
+type catchUp struct {
+	neighbors []*neighbor
+	// asked has until answerBy to answer. It may send a run of blocks in several
+	// frames, the last with the certificate for them all.
+	asked    *neighbor
+	answerBy time.Duration
+	run      []*block
+	// stuck says that a checkpoint was offered, at stuckAt, and the head has not
+	// moved since.
+	stuck   bool
+	stuckAt time.Duration
+}
+
+// supplier is a neighbor's record as a source of blocks.
+type supplier struct {
+	// At aheadSince it reported the height aheadTo.
+	aheadSince time.Duration
+	aheadTo    uint64
+	// misses counts the fetches in a row that got us nowhere.
+	misses          int
+	askedAt, restAt time.Duration
+	// offer is the checkpoint that it sent in place of our next block.
+	offer      *block
+	offerProof *certificate
+}
+
+func (c *catchUp) progressed() {
+	c.stuck = false
+	for _, n := range c.neighbors {
+		if n.offer != nil {
+			n.offer, n.offerProof, n.misses, n.restAt = nil, nil, 0, 0
+		}
+	}
+}
+
+// fetch asks the most helpful of the neighbors that are ahead.
+func (m *Machine) fetch() {
+	c := &m.catchUp
+	if c.asked != nil {
+		if !m.reached(c.answerBy) {
+			return
+		}
+		m.missed(c.asked)
+	}
+	c.run = nil
+	var best *neighbor
+	for _, n := range c.neighbors {
+		if n.at.height <= m.head.seq {
+			continue
+		}
+		if n.aheadTo <= m.head.seq {
+			n.aheadSince, n.aheadTo = m.now, n.at.height
+		}
+		slightly := n.at.height-m.head.seq <= window
+		if slightly && !m.reached(n.aheadSince+fetchDelay+m.pace.latency/2) || !m.reached(n.restAt) {
+			continue
+		}
+		if best == nil || cmp.Or(cmp.Compare(n.misses, best.misses), cmp.Compare(n.askedAt, best.askedAt)) < 0 {
+			best = n
+		}
+	}
+	if best != nil {
+		m.ask(best, m.head.seq+1)
+	}
+}
+
+func (m *Machine) ask(n *neighbor, from uint64) {
+	m.catchUp.asked, m.catchUp.answerBy, n.askedAt = n, m.now+fetchTimeout, m.now
+	m.out.Early.Send(n.id, wire.Encode(&pbftpb.Frame{Kind: &pbftpb.Frame_Fetch{Fetch: from}}))
+	m.wake(m.catchUp.answerBy)
+}
+
+// missed rests a neighbor that did not help, for longer each time.
+func (m *Machine) missed(n *neighbor) {
+	m.catchUp.asked = nil
+	n.misses++
+	n.restAt = m.now + min(time.Duration(n.misses)*minRetry, maxRetry)
+}
+
+// onHistory takes blocks also from a neighbor that answers late, as over a slow link.
+func (m *Machine) onHistory(n *neighbor, blocks []*pbftpb.Block) {
+	c := &m.catchUp
+	var run []*block
+	if c.asked == n {
+		run = c.run
+	}
+	before, pending := m.head.seq, len(run)
+	run = m.replay(run, blocks[:min(len(blocks), maxHistoryBlocks)])
+	helped := m.head.seq > before
+	if helped {
+		n.misses, n.restAt = 0, 0
+	}
+	switch {
+	case len(run) > 0 && (helped || len(run) > pending) && (c.asked == n || c.asked == nil):
+		c.run = run
+		m.ask(n, run[len(run)-1].seq+1)
+	case c.asked != n:
+	case helped:
+		c.asked = nil
+	default:
+		m.missed(n)
+	}
+}
+
+// replay executes the blocks that certificates vouch for. It returns those at
+// the end that still lack one.
+func (m *Machine) replay(run []*block, blocks []*pbftpb.Block) []*block {
+	run = slices.DeleteFunc(run, func(b *block) bool { return b.seq <= m.head.seq })
+	for _, pb := range blocks {
+		b, parent := parseBlock(pb), m.head
+		if len(run) > 0 {
+			parent = run[len(run)-1]
+		}
+		if b != nil && b.seq <= parent.seq {
+			continue
+		}
+		if b == nil || len(run) == window || !b.follows(parent) {
+			return nil
+		}
+		if run = append(run, b); pb.Certificate == nil {
+			continue
+		}
+		proof := parseCertificate(pb.Certificate)
+		if !m.commits(proof, b) {
+			return nil
+		}
+		for _, b := range run {
+			m.hold(b)
+		}
+		m.decided[b.seq], run = proof, nil
+		if m.advance(); m.head.seq < b.seq {
+			return nil // a blob has to arrive first
+		}
+	}
+	return run
+}
+
+func (m *Machine) onCheckpoint(n *neighbor, pb *pbftpb.Checkpoint) {
+	c := &m.catchUp
+	if c.asked != n {
+		return
+	}
+	m.missed(n)
+	b, proof := parseCheckpoint(pb)
+	if b == nil || b.seq <= m.head.seq || !m.commits(proof, b) {
+		return
+	}
+	n.offer, n.offerProof = b, proof
+	if !c.stuck {
+		c.stuck, c.stuckAt = true, m.now
+	}
+	if !m.mustJump() {
+		return
+	}
+	nearest := n
+	for _, other := range c.neighbors {
+		if other.offer != nil && other.offer.seq < nearest.offer.seq {
+			nearest = other
+		}
+	}
+	m.jump(nearest.offer, nearest.offerProof)
+}
+
+// mustJump reports whether it is vain to wait for the next block any longer.
+func (m *Machine) mustJump() bool {
+	waited, patience := m.now-m.catchUp.stuckAt, jumpPatience
+	if m.awaitsParcel() {
+		patience = blobPatience
+	}
+	return waited >= patience || !slices.ContainsFunc(m.catchUp.neighbors, func(n *neighbor) bool {
+		mayHelp := !n.known && !n.down || n.at.height > m.head.seq || waited < jumpDelay
+		return n.offer == nil && mayHelp
+	})
+}

@@ -1,0 +1,104 @@
+package pbft
+
+import (
+	"maps"
+
+	"github.com/peerd/peerd/internal/step"
+	"github.com/peerd/peerd/internal/wire"
+	"github.com/peerd/peerd/internal/wire/pbftpb"
+)
+
+// execute delivers the committed blocks that are next in order. A run of blocks
+// under one certificate goes in one step, so the head always has its own.
+func (m *Machine) execute() {
+	for {
+		chain, proof := m.nextRun()
+		if chain == nil || !m.gatherParcels(chain) {
+			return
+		}
+		previous := m.head
+		for _, b := range chain[:len(chain)-1] {
+			m.deliver(b, nil)
+		}
+		m.deliver(chain[len(chain)-1], proof)
+		m.pace.committed(m.now, m.head.proposed, m.active())
+		m.moved(previous, proof)
+	}
+}
+
+// nextRun returns the shortest run of committed blocks after the head, or nil.
+func (m *Machine) nextRun() ([]*block, *certificate) {
+	for seq := m.head.seq + 1; seq <= m.head.seq+window; seq++ {
+		if chain := m.chainTo(m.decided[seq]); chain != nil {
+			return chain, m.decided[seq]
+		}
+	}
+	return nil, nil
+}
+
+// deliver hands b's requests to the delivery log, and makes b the head.
+func (m *Machine) deliver(b *block, proof *certificate) {
+	// The block rides on its first delivery, and so falls under retention.
+	archived := &pbftpb.Archived{Block: &pbftpb.Block{Header: b.header, Certificate: proof.encode()}}
+	position := m.head.after.position + 1
+	for _, r := range b.requests {
+		if r.count > 0 {
+			d := step.Delivery{
+				Source: r.source, Guarantee: step.Ordered, Stream: r.stream, Seq: r.seq,
+				Body: r.body, Count: r.count, Position: position,
+			}
+			if archived.Block != nil {
+				d.Proof = wire.Encode(archived.Block)
+				archived = &pbftpb.Archived{Stream: r.stream[:], Seq: r.seq}
+			}
+			if r.large != nil {
+				d.Blob = r.blob()
+				m.handOver(d.Blob)
+			}
+			m.out.Deliver(d)
+		}
+		m.acknowledge(r, position)
+		position += uint64(r.count)
+	}
+	m.out.Put(numberedKey(keyArchived, b.seq), wire.Encode(archived))
+	m.head = b
+}
+
+// moved brings everything into line with a new head.
+func (m *Machine) moved(previous *block, proof *certificate) {
+	m.headProof = proof
+	m.checkpoint(previous.seq)
+	if m.head.change != nil {
+		m.endEpoch()
+	} else {
+		m.discardExecuted()
+	}
+	m.tellWindow()
+	m.confirmDurable()
+	m.tidyPool()
+	m.tidyParcels()
+	m.reviewStream()
+	m.catchUp.progressed()
+	m.wake(m.now)
+}
+
+func (m *Machine) discardExecuted() {
+	if m.headProof.rank().above(m.lock.rank()) {
+		m.lock = m.headProof
+	}
+	// A tip on another branch stays until the log has passed it, because the
+	// replica may have prepared that branch in this view.
+	if m.tip.seq <= m.head.seq {
+		m.refused = m.refused && m.tip == m.head
+		m.tip = m.head
+	}
+	dropThrough(m.proposals, m.head.seq)
+	dropThrough(m.prepared, m.head.seq)
+	dropThrough(m.decided, m.head.seq)
+	m.sweep()
+	m.restart(&m.proposeAgain)
+}
+
+func dropThrough[V any](bySeq map[uint64]V, last uint64) {
+	maps.DeleteFunc(bySeq, func(seq uint64, _ V) bool { return seq <= last })
+}

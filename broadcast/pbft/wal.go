@@ -1,0 +1,114 @@
+package pbft
+
+import (
+	"encoding/binary"
+	"fmt"
+
+	"google.golang.org/protobuf/proto"
+
+	"github.com/peerd/peerd/internal/wire"
+	"github.com/peerd/peerd/internal/wire/pbftpb"
+)
+
+// The first byte of each stored key.
+const (
+	keyHead       = 'h' // the Checkpoint of the last executed block
+	keyStanding   = 'v' // the Standing in this epoch
+	keyLock       = 'l' // the Certificate last voted on in this epoch
+	keyBlock      = 'b' // number, digest: a Block on the way to the lock
+	keyParcel     = 'p' // blob: the Submission that a receipt was given for
+	keyArchived   = 'a' // number: an Archived block
+	keyCheckpoint = 'c' // number: a Checkpoint within history
+	keyEpoch      = 'e' // number: the Checkpoint that ended an epoch, kept for good
+)
+
+func numberedKey(kind byte, seq uint64) []byte {
+	return binary.BigEndian.AppendUint64([]byte{kind}, seq)
+}
+
+func numberOf(key []byte) uint64 { return binary.BigEndian.Uint64(key[1:]) }
+
+func blockKey(b *block) []byte { return append(numberedKey(keyBlock, b.seq), b.digest[:]...) }
+
+func (m *Machine) logStanding() {
+	standing := &pbftpb.Standing{View: m.view, NewView: m.newView, ViewChange: m.leaving, Spoke: m.spoke}
+	m.out.Put([]byte{keyStanding}, wire.Encode(standing))
+}
+
+// logLock stores the lock, and the chain that leads to it.
+func (m *Machine) logLock(chain []*block) {
+	for _, b := range chain {
+		if !b.logged {
+			b.logged = true
+			m.out.Put(blockKey(b), wire.Encode(b.encode()))
+		}
+	}
+	m.out.Put([]byte{keyLock}, wire.Encode(m.lock.encode()))
+}
+
+// scan visits the records of one kind, numbered from or later, while visit
+// returns true.
+func (m *Machine) scan(kind byte, from uint64, visit func(key, value []byte) bool) {
+	m.env.Store.Scan(numberedKey(kind, from), []byte{kind + 1}, visit)
+}
+
+// load reads the record under key into pb, and reports whether there is one.
+func (m *Machine) load(key []byte, pb proto.Message) bool {
+	value, ok := m.env.Store.Get(key)
+	if ok {
+		mustBeIntact(key, wire.Decode(value, pb))
+	}
+	return ok
+}
+
+// mustBeIntact stops a member whose own records make no sense: a replica that
+// went on without them could break its promises.
+func mustBeIntact(key []byte, intact bool) {
+	if !intact {
+		panic(fmt.Sprintf("the ordered log's record %q is damaged: restore this member's data, or remove it", key))
+	}
+}
+
+// recover resumes from the disk.
+func (m *Machine) recover() {
+	m.scan(keyEpoch, 0, func(key, value []byte) bool {
+		last, _ := storedCheckpoint(key, value)
+		m.sets = append(m.sets, changed(m.replicas(), last.change))
+		return true
+	})
+	if value, ok := m.env.Store.Get([]byte{keyHead}); ok {
+		m.head, m.headProof = storedCheckpoint([]byte{keyHead}, value)
+	}
+	m.beginEpoch()
+	m.recoverLock()
+	var standing pbftpb.Standing
+	m.load([]byte{keyStanding}, &standing)
+	m.view, m.newView, m.leaving, m.spoke = standing.View, standing.NewView, standing.ViewChange, standing.Spoke
+	m.base = parseCertificate(m.newView.GetBase())
+	if m.spoke {
+		m.silentUntil = m.head.seq + window
+	}
+	if m.leaving != nil {
+		m.noteClaim(m.self, m.leaving)
+	}
+	m.recoverParcels()
+	m.tellWindow()
+	m.wake(m.now)
+}
+
+func (m *Machine) recoverLock() {
+	var lock pbftpb.Certificate
+	m.load([]byte{keyLock}, &lock)
+	m.lock = parseCertificate(&lock)
+	if m.head.change == nil && m.headProof.rank().above(m.lock.rank()) {
+		m.lock = m.headProof
+	}
+	m.scan(keyBlock, 0, func(key, value []byte) bool {
+		var pb pbftpb.Block
+		mustBeIntact(key, wire.Decode(value, &pb))
+		b := parseBlock(&pb)
+		mustBeIntact(key, b != nil)
+		m.hold(b).logged = true
+		return true
+	})
+}
