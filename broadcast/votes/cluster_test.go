@@ -148,14 +148,6 @@ func circulant(n int, steps ...int) [][]int {
 	return links
 }
 
-func complete(n int) [][]int {
-	steps := make([]int, n)
-	for i := range steps {
-		steps[i] = i
-	}
-	return circulant(n, steps...)
-}
-
 func connect(links [][]int, a, b int) {
 	if a != b && !slices.Contains(links[a], b) {
 		links[a], links[b] = append(links[a], b), append(links[b], a)

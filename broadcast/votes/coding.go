@@ -11,6 +11,14 @@ import (
 )
 
 const (
+	// fanout is how many packets a member sends, over all its links, for each rise
+	// of its rank. With 32 replicas, 1.5 saves a tenth of the bytes and takes a
+	// fifth longer, and below 1 the packets die out before anyone has a quorum.
+	fanout = 2
+	// Up to these sizes too few packets would flow to make up for bad luck, so
+	// every link carries the whole rank.
+	smallDegree, smallQuorum = 3, 3
+
 	// wariness is how long a link that brought bad data carries only plain votes.
 	wariness = 30 * time.Second
 	// maxSpareDecoders covers both phases of a full pipeline.
@@ -92,11 +100,11 @@ func (m *Machine) receivePackets(g *generation, l *link, r report) {
 		}
 		p.mixedIn, g.mixed = true, g.mixed.union(r.columns)
 		p.shared++
-		if m.harvest(g, solved, err); g.plain || g.decided() {
+		if m.harvest(g, solved, err); g.decoder == nil || g.decided() {
 			return
 		}
 		if g.credible() {
-			m.progress(g)
+			m.postpone(g)
 			m.spread(g)
 		}
 	}
@@ -149,19 +157,22 @@ func (m *Machine) stopCoding(g *generation) {
 	m.dropDecoder(g)
 }
 
-var Fanout, MinPackets, DoneFull = 1.3, 3.0, false
-
 // quota is how many packets a neighbor should have had from this member so far.
+//
+// Any independent packets will do, so a member with d neighbors needs only a
+// d-th of its rank from each: this is where coding saves. What the quotas leave
+// short is requested from the first neighbor to reach a quorum.
 func (m *Machine) quota(g *generation, l *link) int {
-	degree, quorum := float64(len(m.links)), float64(g.epoch.quorum)
-	share := max(Fanout/degree, MinPackets*MinPackets/(quorum*quorum))
-	if share >= 1 || degree <= 3 {
+	degree, quorum := len(m.links), g.epoch.quorum
+	if degree <= smallDegree || quorum <= smallQuorum {
 		return g.rank()
 	}
-	if g.decided() && !DoneFull {
+	if g.decided() {
 		return 0
 	}
-	stagger := float64((uint64(l.slot)+g.Seq)%uint64(len(m.links))) / degree
+	share := max(fanout/float64(degree), smallQuorum*smallQuorum/float64(quorum*quorum))
+	// The links round up at different ranks, so every rise sends something.
+	stagger := float64((uint64(l.slot)+g.Seq)%uint64(degree)) / float64(degree)
 	return int(float64(g.rank()-g.own.size())*share + stagger)
 }
 
@@ -171,8 +182,8 @@ func (m *Machine) quota(g *generation, l *link) int {
 func (m *Machine) recode(g *generation, l *link, chosen set) (columns set, packets []byte) {
 	p := g.peer(l)
 	known := p.known().union(chosen).within(g.holds)
-	shared := max(p.shared+chosen.minus(p.known()).size(), known.size())
-	count := min(m.quota(g, l)-p.packets, g.rank()-shared, g.epoch.quorum-p.known().union(chosen).size()+g.mixed.minus(g.holds).size())
+	unshared := g.rank() - max(p.shared+chosen.minus(p.known()).size(), known.size())
+	count := min(m.quota(g, l)-p.packets, unshared)
 	if count <= 0 || !g.credible() {
 		return set{}, nil
 	}

@@ -28,10 +28,10 @@ type generation struct {
 	// plain says that coding has failed, and votes are forwarded instead.
 	plain bool
 
-	// asked is the votes requested from neighbors that have yet to answer.
-	asked set
-	// pulls counts the answers to such requests.
-	pulls int
+	// asked is the votes requested from neighbors that are relied on to answer,
+	// and pulled says that a request has been answered.
+	asked  set
+	pulled bool
 	// stalled says that this member or a neighbor has waited too long.
 	stalled bool
 	// retries counts the timers that have run out since progressAt.
@@ -74,13 +74,7 @@ func (g *generation) decided() bool { return len(g.votes) >= g.epoch.quorum }
 // stopped reports whether the neighbor has said that it has a quorum.
 func (g *generation) stopped(p *peer) bool { return p.holds.size() >= g.epoch.quorum }
 
-// peer's result is valid until a link is added.
-func (g *generation) peer(l *link) *peer {
-	if l.slot >= len(g.peers) {
-		g.peers = append(g.peers, make([]peer, l.slot+1-len(g.peers))...)
-	}
-	return &g.peers[l.slot]
-}
+func (g *generation) peer(l *link) *peer { return &g.peers[l.slot] }
 
 // charge moves the generation to another allowance, or to none.
 func (g *generation) charge(account *int) {
@@ -94,7 +88,7 @@ func (g *generation) charge(account *int) {
 
 func (m *Machine) create(key Generation, e *epoch) *generation {
 	g := &generation{
-		Generation: key, epoch: e, peers: make([]peer, len(m.links)),
+		Generation: key, epoch: e, peers: make([]peer, m.slots),
 		progressAt: m.now, retryAt: step.Never,
 	}
 	m.generations = append(m.generations, g)

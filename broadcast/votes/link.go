@@ -85,7 +85,10 @@ func (m *Machine) setNeighbors(ids []member.ID) {
 			taken[links[i].slot] = true
 		}
 	}
-	m.links = links
+	m.links, m.slots = links, max(m.slots, len(links))
+	for _, g := range m.generations {
+		g.peers = append(g.peers, make([]peer, m.slots-len(g.peers))...)
+	}
 	slot := 0
 	for i, id := range ids {
 		if links[i] != nil {

@@ -67,7 +67,9 @@ type Machine struct {
 	// direct says that every other replica is a neighbor.
 	direct bool
 
-	links []*link // in the order of their IDs
+	// links is in the order of their IDs. Every link's slot is below slots.
+	links []*link
+	slots int
 	// generations is in the order of creation, and byKey indexes it.
 	generations []*generation
 	byKey       map[Generation]*generation

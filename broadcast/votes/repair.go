@@ -26,6 +26,14 @@ func (m *Machine) progress(g *generation) {
 	m.arm(g)
 }
 
+// postpone restarts the timer for a packet that cannot be verified yet. A liar
+// can make up any number of those, so they hold off the first poll only briefly.
+func (m *Machine) postpone(g *generation) {
+	if g.retries == 0 && m.now < g.progressAt+2*patience {
+		m.arm(g)
+	}
+}
+
 func (m *Machine) arm(g *generation) {
 	doublings := min(g.retries, maxRetries)
 	if g.decided() {
@@ -76,7 +84,7 @@ func (m *Machine) retry(g *generation) {
 		if g.decided() && g.stopped(p) {
 			continue
 		}
-		if !g.decided() && !p.asked.within(p.holds).minus(g.holds).empty() {
+		if !g.decided() && !p.asked.minus(g.holds).empty() {
 			l.shunnedUntil = m.now + wariness
 		}
 		p.asked = set{}
@@ -106,8 +114,7 @@ func (m *Machine) receiveRequests(g *generation, l *link, r report) {
 		return
 	}
 	if !p.asked.empty() && p.asked.minus(g.holds).empty() {
-		g.asked, p.asked = g.asked.minus(p.asked), set{}
-		g.pulls++
+		p.asked, g.pulled = set{}, true
 	}
 	switch {
 	case g.stalled, g.stopped(p) && !m.direct:
@@ -138,6 +145,7 @@ func (m *Machine) demand(g *generation, l *link) {
 
 // request returns the votes to ask a neighbor for. Each is asked of only one
 // neighbor at a time: one that has a quorum, or after a stall any that has it.
+// A neighbor that has let this member down is asked too, but not waited for.
 func (m *Machine) request(g *generation, l *link, poll bool) set {
 	p := g.peer(l)
 	demand := p.demand || poll && g.plain
@@ -147,11 +155,11 @@ func (m *Machine) request(g *generation, l *link, poll bool) set {
 		return set{}
 	case demand:
 		return g.epoch.all.minus(g.holds)
-	case !g.stalled && (!g.stopped(p) || m.now < l.shunnedUntil):
+	case !g.stalled && !g.stopped(p), !p.asked.empty():
 		return set{}
 	}
 	need := g.epoch.quorum - len(g.votes)
-	if g.pulls == 0 && !g.stalled {
+	if !g.pulled && !g.stalled {
 		// Once the rank reaches the number of columns, all of them are solved.
 		need = min(need, max(g.holds.union(g.mixed).size(), g.epoch.quorum)-g.rank())
 	}
@@ -159,6 +167,8 @@ func (m *Machine) request(g *generation, l *link, poll bool) set {
 	offered := p.holds.minus(g.holds).minus(g.asked)
 	want := offered.within(g.mixed).first(need)
 	want = want.union(offered.minus(want).first(need - want.size()))
-	p.asked, g.asked = p.asked.union(want), g.asked.union(want)
+	if p.asked = want; m.now >= l.shunnedUntil {
+		g.asked = g.asked.union(want)
+	}
 	return want
 }

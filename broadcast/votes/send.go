@@ -94,11 +94,11 @@ func (m *Machine) compose(g *generation, l *link) *votespb.Entry {
 	votes := m.serve(g, p)
 	var columns set
 	var packets []byte
-	// A neighbor that is polled answers with what it holds, so nothing is pushed blind.
 	if !g.stopped(p) {
 		votes = votes.union(g.own.minus(p.known()))
 		switch {
-		case poll || l.direct && !g.stalled:
+		case poll: // it will ask for what it lacks
+		case l.direct && !g.stalled: // it hears the voters itself
 		case m.mode == Forward || g.plain || l.plain:
 			votes = votes.union(g.unsent(p, votes))
 		default:
@@ -123,7 +123,7 @@ func (m *Machine) compose(g *generation, l *link) *votespb.Entry {
 		entry.Want = want.bitmap()
 	}
 	if l.described.define(g.Generation) || describe {
-		entry.Proposal = &votespb.Proposal{Epoch: g.Epoch, View: g.View, Seq: g.Seq, Digest: g.Digest[:]}
+		entry.Proposal = proposalOf(g.Generation)
 	}
 	return entry
 }
@@ -142,8 +142,23 @@ func (g *generation) encode(chosen set) []byte {
 	b := make([]byte, 0, chosen.size()*plainVoteBytes)
 	for i := range g.votes {
 		if v := &g.votes[i]; chosen.has(v.Replica) {
-			b = append(append(b, byte(v.Replica)), v.Signature[:]...)
+			b = appendVote(b, v)
 		}
 	}
 	return b
+}
+
+// FrameOf returns a frame that carries one vote and depends on no earlier frame.
+// It is for tests and deliberate faults.
+func FrameOf(key Generation, v Vote) []byte {
+	entry := &votespb.Entry{Name: nameOf(key), Proposal: proposalOf(key), Votes: appendVote(nil, &v)}
+	return wire.Encode(&votespb.Frame{Entries: []*votespb.Entry{entry}})
+}
+
+func appendVote(b []byte, v *Vote) []byte {
+	return append(append(b, byte(v.Replica)), v.Signature[:]...)
+}
+
+func proposalOf(key Generation) *votespb.Proposal {
+	return &votespb.Proposal{Epoch: key.Epoch, View: key.View, Seq: key.Seq, Digest: key.Digest[:]}
 }

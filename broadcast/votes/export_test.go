@@ -1,0 +1,12 @@
+package votes
+
+// The limits that tests check.
+const (
+	MaxPerLink  = maxPerLink
+	MaxPerVoter = maxPerVoter
+	KeptSeqs    = keptSeqs
+	Patience    = patience
+)
+
+// Generations is how many generations the machine holds.
+func (m *Machine) Generations() int { return len(m.byKey) }
