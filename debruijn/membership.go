@@ -96,6 +96,10 @@ func (m *Machine) watchMates() {
 	members := m.group.Members
 	first := slices.IndexFunc(members, func(c step.Contact) bool { return !m.gone(c.ID) })
 	if members[first].ID != m.env.Self {
+		// Members that disagree on the order could wait for each other for ever.
+		if m.mates[members[0].ID].due <= m.now-m.config.Suspect {
+			m.leaveGroup()
+		}
 		return
 	}
 	for _, c := range slices.Backward(m.group.Members) {
@@ -132,7 +136,7 @@ func (m *Machine) beat() {
 }
 
 func (m *Machine) beatFrame(answer bool) *pb.Frame {
-	return &pb.Frame{Kind: &pb.Frame_Beat{Beat: &pb.Beat{Digest: m.published.digest, Answer: answer}}}
+	return &pb.Frame{Kind: &pb.Frame_Beat{Beat: &pb.Beat{Digest: m.published.digest, Answer: answer, Leads: m.leads()}}}
 }
 
 // question gives a mate half the usual time to show that it lives.
@@ -163,7 +167,10 @@ func (m *Machine) onBeat(from member.ID, beat *pb.Beat) {
 		m.sendLeave(from)
 		return
 	}
-	m.heard(from)
+	// Members that follow each other, or both lead, must part.
+	if beat.Leads && !m.leads() || !beat.Leads && from != m.group.leader().ID {
+		m.heard(from)
+	}
 	if m.leads() && beat.Digest != m.published.digest && !m.changed {
 		m.reply(from, m.stateFrame(m.group, nil))
 	} else if beat.Answer {

@@ -325,6 +325,7 @@ type Beat struct {
 	// Covers the last State.
 	Digest        uint64 `protobuf:"fixed64,1,opt,name=digest,proto3" json:"digest,omitempty"`
 	Answer        bool   `protobuf:"varint,2,opt,name=answer,proto3" json:"answer,omitempty"`
+	Leads         bool   `protobuf:"varint,3,opt,name=leads,proto3" json:"leads,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -369,6 +370,13 @@ func (x *Beat) GetDigest() uint64 {
 func (x *Beat) GetAnswer() bool {
 	if x != nil {
 		return x.Answer
+	}
+	return false
+}
+
+func (x *Beat) GetLeads() bool {
+	if x != nil {
+		return x.Leads
 	}
 	return false
 }
@@ -1010,10 +1018,11 @@ const file_internal_wire_debruijnpb_debruijn_proto_rawDesc = "" +
 	" \x01(\v2\x18.peerd.debruijn.v1.OfferH\x00R\x05offer\x123\n" +
 	"\x06packet\x18\v \x01(\v2\x19.peerd.debruijn.v1.PacketH\x00R\x06packet\x123\n" +
 	"\x06answer\x18\f \x01(\v2\x19.peerd.debruijn.v1.AnswerH\x00R\x06answerB\x06\n" +
-	"\x04kind\"6\n" +
+	"\x04kind\"L\n" +
 	"\x04Beat\x12\x16\n" +
 	"\x06digest\x18\x01 \x01(\x06R\x06digest\x12\x16\n" +
-	"\x06answer\x18\x02 \x01(\bR\x06answer\"9\n" +
+	"\x06answer\x18\x02 \x01(\bR\x06answer\x12\x14\n" +
+	"\x05leads\x18\x03 \x01(\bR\x05leads\"9\n" +
 	"\x05State\x12\x18\n" +
 	"\adigests\x18\x01 \x03(\x06R\adigests\x12\x16\n" +
 	"\x06groups\x18\x02 \x03(\fR\x06groups\"\x1d\n" +
