@@ -99,12 +99,12 @@ func (m *Machine) switchSupplier(now time.Duration, p *pull, out *step.Output) {
 
 func (p *pull) ask(extend bool, out *step.Output) {
 	p.asked = min(p.have+window, p.Manifest.Chunks())
-	out.Send(p.supplier, wire.Encode(&transferpb.Frame{Blob: p.Blob[:], Index: uint32(p.have), End: uint32(p.asked), Extend: extend}))
+	out.Early.Send(p.supplier, wire.Encode(&transferpb.Frame{Blob: p.Blob[:], Index: uint32(p.have), End: uint32(p.asked), Extend: extend}))
 }
 
 func (p *pull) cancel(out *step.Output) {
 	if !p.supplier.IsZero() {
-		out.Send(p.supplier, wire.Encode(&transferpb.Frame{Blob: p.Blob[:]}))
+		out.Early.Send(p.supplier, wire.Encode(&transferpb.Frame{Blob: p.Blob[:]}))
 		p.supplier = member.ID{}
 	}
 }
@@ -145,6 +145,7 @@ func (m *Machine) takeChunk(now time.Duration, in step.Frame, frame *transferpb.
 	p.have++
 	switch {
 	case p.have == p.Manifest.Chunks():
+		out.ChangeBlob(step.BlobChange{Op: step.BlobFlush, Blob: p.Blob})
 		for _, proto := range p.notify {
 			out.Tell(proto, step.Pulled{Blob: p.Blob})
 		}

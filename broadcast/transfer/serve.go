@@ -87,7 +87,7 @@ func encodeChunk(blob step.Blob, index int, chunk []byte) []byte {
 }
 
 func sendChunk(to member.ID, frame []byte, out *step.Output) {
-	out.Send(to, frame)
+	out.Early.Send(to, frame)
 	out.Count("chunk_bytes_sent", len(frame))
 }
 

@@ -11,6 +11,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/peerd/peerd/internal/budget"
 	"github.com/peerd/peerd/internal/member"
 	"github.com/peerd/peerd/internal/step"
 	"github.com/peerd/peerd/internal/wire"
@@ -49,6 +50,8 @@ type Machine struct {
 
 	authors *Screen
 	peers   map[member.ID]*peer
+	// visitors is the one budget of all members that are not neighbors.
+	visitors budget.Budget
 
 	viewAt, viewedAt, checkAt time.Duration
 }
@@ -59,7 +62,7 @@ func New(env step.Env, config Config) *Machine {
 		env:     env,
 		own:     own{Config: config, version: env.Boot, run: env.Rand.Uint64(), publishAt: step.Never},
 		records: map[member.ID]*record{}, revocations: map[member.ID]*directorypb.Revocation{},
-		authors: NewScreen(env.Cluster), peers: map[member.ID]*peer{},
+		authors: NewScreen(env.Cluster), peers: map[member.ID]*peer{}, visitors: budget.New(compareRate, compareBurst),
 		viewAt: step.Never, checkAt: step.Never,
 	}
 	env.Store.Scan(nil, nil, func(key, value []byte) bool {
@@ -99,6 +102,9 @@ func (m *Machine) Step(now time.Duration, event step.Event, out *step.Output) {
 		m.setPeers(now, event.IDs)
 	case step.LinkUp:
 		out.Early.Send(event.Peer, m.own.frame)
+	case step.Found:
+		// A joiner compares at once: a fixed topology finds its neighbors by name.
+		out.Early.Send(event.Peer, wire.Encode(&directorypb.Frame{Inventory: m.inventory()}))
 	case step.Frame:
 		m.receive(now, event, out)
 	case step.Call:
@@ -150,9 +156,11 @@ func (m *Machine) receive(now time.Duration, in step.Frame, out *step.Output) {
 			return
 		}
 	}
-	if p := m.peers[in.From]; p != nil {
-		m.reconcile(now, p, &frame, out)
+	p := m.peers[in.From]
+	if p == nil {
+		p = &peer{id: in.From, budget: m.visitors}
 	}
+	m.reconcile(now, p, &frame, out)
 }
 
 // takeRecord keeps a record that is news. It returns false for a forged one.

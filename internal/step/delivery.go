@@ -110,6 +110,9 @@ const (
 	BlobWrite BlobOp = iota + 1
 	// BlobRename gives a blob that is not kept yet the name To.
 	BlobRename
+	// BlobFlush holds the step's effects until the blob's bytes are on disk, so
+	// that keeping or delivering it later does not make another machine wait.
+	BlobFlush
 	// BlobKeep makes the blob durable, with the step's writes.
 	BlobKeep
 	// BlobDrop removes the blob, unless the log has taken it over.

@@ -139,7 +139,7 @@ func (o *Output) Log(level slog.Level, message string, fields ...any) {
 // Persists reports whether the step asks for anything to be made durable.
 func (o *Output) Persists() bool {
 	for _, b := range o.Blobs {
-		if b.Op == BlobKeep || b.Op == BlobDrop {
+		if b.Op == BlobFlush || b.Op == BlobKeep || b.Op == BlobDrop {
 			return true
 		}
 	}

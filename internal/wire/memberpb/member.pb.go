@@ -300,6 +300,69 @@ func (x *Contact) GetAddrs() []string {
 	return nil
 }
 
+// Hello opens a connection: the dialler sends one, and gets one back if admitted.
+type Hello struct {
+	state      protoimpl.MessageState `protogen:"open.v1"`
+	Credential []byte                 `protobuf:"bytes,1,opt,name=credential,proto3" json:"credential,omitempty"`
+	// Drawn at each start, so that a restart replaces the earlier connections.
+	Run uint64 `protobuf:"fixed64,2,opt,name=run,proto3" json:"run,omitempty"`
+	// In an answer, in place of the rest: the dialler's key is revoked.
+	Revoked       bool `protobuf:"varint,3,opt,name=revoked,proto3" json:"revoked,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Hello) Reset() {
+	*x = Hello{}
+	mi := &file_internal_wire_memberpb_member_proto_msgTypes[4]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Hello) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Hello) ProtoMessage() {}
+
+func (x *Hello) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_wire_memberpb_member_proto_msgTypes[4]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Hello.ProtoReflect.Descriptor instead.
+func (*Hello) Descriptor() ([]byte, []int) {
+	return file_internal_wire_memberpb_member_proto_rawDescGZIP(), []int{4}
+}
+
+func (x *Hello) GetCredential() []byte {
+	if x != nil {
+		return x.Credential
+	}
+	return nil
+}
+
+func (x *Hello) GetRun() uint64 {
+	if x != nil {
+		return x.Run
+	}
+	return 0
+}
+
+func (x *Hello) GetRevoked() bool {
+	if x != nil {
+		return x.Revoked
+	}
+	return false
+}
+
 var File_internal_wire_memberpb_member_proto protoreflect.FileDescriptor
 
 const file_internal_wire_memberpb_member_proto_rawDesc = "" +
@@ -327,7 +390,13 @@ const file_internal_wire_memberpb_member_proto_rawDesc = "" +
 	"\x04join\x18\x05 \x03(\tR\x04join\"/\n" +
 	"\aContact\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\fR\x02id\x12\x14\n" +
-	"\x05addrs\x18\x02 \x03(\tR\x05addrsB7Z5github.com/peerd/peerd/internal/wire/memberpbb\x06proto3"
+	"\x05addrs\x18\x02 \x03(\tR\x05addrs\"S\n" +
+	"\x05Hello\x12\x1e\n" +
+	"\n" +
+	"credential\x18\x01 \x01(\fR\n" +
+	"credential\x12\x10\n" +
+	"\x03run\x18\x02 \x01(\x06R\x03run\x12\x18\n" +
+	"\arevoked\x18\x03 \x01(\bR\arevokedB7Z5github.com/peerd/peerd/internal/wire/memberpbb\x06proto3"
 
 var (
 	file_internal_wire_memberpb_member_proto_rawDescOnce sync.Once
@@ -341,12 +410,13 @@ func file_internal_wire_memberpb_member_proto_rawDescGZIP() []byte {
 	return file_internal_wire_memberpb_member_proto_rawDescData
 }
 
-var file_internal_wire_memberpb_member_proto_msgTypes = make([]protoimpl.MessageInfo, 4)
+var file_internal_wire_memberpb_member_proto_msgTypes = make([]protoimpl.MessageInfo, 5)
 var file_internal_wire_memberpb_member_proto_goTypes = []any{
 	(*Genesis)(nil),    // 0: peerd.member.v1.Genesis
 	(*Credential)(nil), // 1: peerd.member.v1.Credential
 	(*Token)(nil),      // 2: peerd.member.v1.Token
 	(*Contact)(nil),    // 3: peerd.member.v1.Contact
+	(*Hello)(nil),      // 4: peerd.member.v1.Hello
 }
 var file_internal_wire_memberpb_member_proto_depIdxs = []int32{
 	0, // [0:0] is the sub-list for method output_type
@@ -367,7 +437,7 @@ func file_internal_wire_memberpb_member_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_internal_wire_memberpb_member_proto_rawDesc), len(file_internal_wire_memberpb_member_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   4,
+			NumMessages:   5,
 			NumExtensions: 0,
 			NumServices:   0,
 		},

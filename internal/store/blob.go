@@ -1,0 +1,201 @@
+package store
+
+import (
+	"crypto/rand"
+	"encoding/hex"
+	"errors"
+	"fmt"
+	"io"
+	"io/fs"
+
+	"github.com/cockroachdb/pebble/v2"
+	"github.com/cockroachdb/pebble/v2/vfs"
+
+	"github.com/peerd/peerd/internal/payload"
+	"github.com/peerd/peerd/internal/step"
+)
+
+const blobDir = "payloads"
+
+// Who owns a blob. One with no owner is removed at the next start.
+const (
+	blobKept   = "k"
+	blobLogged = "l"
+)
+
+func blobKey(blob step.Blob) []byte { return append([]byte(keyBlob), blob[:]...) }
+
+func (s *Store) blobPath(blob step.Blob) string { return s.fs.PathJoin(s.dir, blobDir, blob.String()) }
+
+func (s *Store) changeFile(c step.BlobChange) error {
+	switch c.Op {
+	case step.BlobWrite:
+		file, err := s.fs.OpenReadWrite(s.blobPath(c.Blob), vfs.WriteCategoryUnspecified)
+		if err != nil {
+			return err
+		}
+		_, err = file.WriteAt(c.Data, c.Offset)
+		return errors.Join(err, file.Close())
+	case step.BlobRename:
+		return s.fs.Rename(s.blobPath(c.Blob), s.blobPath(c.To))
+	}
+	return nil
+}
+
+// Flush puts a blob's bytes and name on disk. A blob that has been dropped in the
+// meantime is no error.
+func (s *Store) Flush(blob step.Blob) error {
+	if !s.options.Sync {
+		return nil
+	}
+	file, err := s.fs.Open(s.blobPath(blob))
+	if errors.Is(err, fs.ErrNotExist) {
+		return nil
+	} else if err != nil {
+		return s.explain(err)
+	}
+	return s.explain(errors.Join(file.Sync(), file.Close(), s.syncDir(s.fs.PathJoin(s.dir, blobDir))))
+}
+
+func (s *Store) syncDir(path string) error {
+	dir, err := s.fs.OpenDir(path)
+	if err != nil {
+		return err
+	}
+	return errors.Join(dir.Sync(), dir.Close())
+}
+
+// flushKept makes blobs durable before the commit that refers to them can be.
+func (s *Store) flushKept(out *step.Output) (err error) {
+	for _, c := range out.Blobs {
+		if c.Op == step.BlobKeep {
+			err = errors.Join(err, s.Flush(c.Blob))
+		}
+	}
+	for i := range out.Deliveries {
+		if blob := out.Deliveries[i].Blob; blob != (step.Blob{}) {
+			err = errors.Join(err, s.Flush(blob))
+		}
+	}
+	return err
+}
+
+// changeOwners records who owns which blob, and returns the kept ones to remove.
+func (s *Store) changeOwners(batch *pebble.Batch, out *step.Output) (dropped []step.Blob, err error) {
+	logged := map[step.Blob]bool{}
+	for i := range out.Deliveries {
+		if blob := out.Deliveries[i].Blob; blob != (step.Blob{}) {
+			logged[blob] = true
+			_ = batch.Set(blobKey(blob), []byte(blobLogged), nil)
+		}
+	}
+	for _, c := range out.Blobs {
+		if c.Op != step.BlobKeep && c.Op != step.BlobDrop || logged[c.Blob] {
+			continue
+		}
+		owner, _, err := s.get(blobKey(c.Blob))
+		switch {
+		case err != nil || string(owner) == blobLogged:
+		case c.Op == step.BlobKeep:
+			_ = batch.Set(blobKey(c.Blob), []byte(blobKept), nil)
+		case owner == nil:
+			err = s.Discard(c.Blob)
+		default:
+			_ = batch.Delete(blobKey(c.Blob), nil)
+			dropped = append(dropped, c.Blob)
+		}
+		if err != nil {
+			return nil, err
+		}
+	}
+	return dropped, nil
+}
+
+// Discard removes the file of a blob that nothing owns.
+func (s *Store) Discard(blob step.Blob) error {
+	if err := s.fs.Remove(s.blobPath(blob)); !errors.Is(err, fs.ErrNotExist) {
+		return err
+	}
+	return nil
+}
+
+func (s *Store) removeOrphans() error {
+	names, err := s.fs.List(s.fs.PathJoin(s.dir, blobDir))
+	for _, name := range names {
+		raw, notHex := hex.DecodeString(name)
+		if notHex != nil || len(raw) != len(step.Blob{}) {
+			continue
+		}
+		_, owned, getErr := s.get(blobKey(step.Blob(raw)))
+		if err = errors.Join(err, getErr); !owned && getErr == nil {
+			err = errors.Join(err, s.Discard(step.Blob(raw)))
+		}
+	}
+	return err
+}
+
+// ErrTooLarge is Upload's refusal of a payload over payload.MaxBytes.
+var ErrTooLarge = fmt.Errorf("a payload is at most 64 MiB (%d bytes)", payload.MaxBytes)
+
+// Upload streams a payload into a new blob, and describes it in manifest.
+func (s *Store) Upload(r io.Reader, manifest *payload.Manifest) (blob step.Blob, err error) {
+	_, _ = rand.Read(blob[:])
+	file, err := s.fs.Create(s.blobPath(blob), vfs.WriteCategoryUnspecified)
+	if err != nil {
+		return step.Blob{}, s.explain(err)
+	}
+	if err = errors.Join(s.copyChunks(file, r, manifest), s.explain(file.Close())); err == nil {
+		err = s.Flush(blob)
+	}
+	if err != nil {
+		return step.Blob{}, errors.Join(err, s.Discard(blob))
+	}
+	return blob, nil
+}
+
+func (s *Store) copyChunks(file io.Writer, r io.Reader, manifest *payload.Manifest) error {
+	chunk := make([]byte, payload.ChunkBytes)
+	for {
+		// Not io.ReadFull, which cannot tell a short last chunk from a broken upload.
+		n, readErr := 0, error(nil)
+		for n < len(chunk) && readErr == nil {
+			var more int
+			more, readErr = r.Read(chunk[n:])
+			n += more
+		}
+		if readErr != nil && readErr != io.EOF {
+			return fmt.Errorf("reading the payload: %w", readErr)
+		}
+		if manifest.Size+int64(n) > payload.MaxBytes {
+			return ErrTooLarge
+		}
+		if n > 0 {
+			manifest.Add(chunk[:n])
+			if _, err := file.Write(chunk[:n]); err != nil {
+				return s.explain(err)
+			}
+		}
+		if readErr != nil {
+			return nil
+		}
+	}
+}
+
+// Copy writes a delivered blob to w, checking each chunk first. It returns
+// fs.ErrNotExist if retention has removed the blob.
+func (s *Store) Copy(w io.Writer, blob step.Blob, manifest *payload.Manifest) error {
+	file, err := s.fs.Open(s.blobPath(blob))
+	if err != nil {
+		return err
+	}
+	defer func() { _ = file.Close() }()
+	chunk := make([]byte, payload.ChunkBytes)
+	for i := range manifest.Chunks() {
+		if n, _ := io.ReadFull(file, chunk); !manifest.Verify(i, chunk[:n]) {
+			return fmt.Errorf("%s is damaged at byte %d: fetch this payload from another member", s.blobPath(blob), i*payload.ChunkBytes)
+		} else if _, err := w.Write(chunk[:n]); err != nil {
+			return err
+		}
+	}
+	return nil
+}

@@ -1,0 +1,140 @@
+package store
+
+import (
+	"errors"
+	"fmt"
+	"syscall"
+	"time"
+
+	"github.com/cockroachdb/pebble/v2"
+	"github.com/cockroachdb/pebble/v2/sstable"
+	"github.com/cockroachdb/pebble/v2/vfs"
+	"go.uber.org/zap"
+)
+
+// freeToResume is how much room a full disk must regain before writes go on.
+const freeToResume = 16 << 20
+
+func (s *Store) pebbleOptions() *pebble.Options {
+	o := &pebble.Options{
+		FS: s.fs, Logger: pebbleLogger{s},
+		// Named, so that a newer Pebble does not change the files unasked. This
+		// version tells a damaged write-ahead log from one cut short by a crash.
+		FormatMajorVersion: pebble.FormatValueSeparation,
+		CacheSize:          4 << 20, MemTableSize: 8 << 20, MemTableStopWritesThreshold: 3,
+		L0StopWritesThreshold: 64, MaxOpenFiles: 256,
+		EventListener: &pebble.EventListener{
+			BackgroundError: func(err error) { s.options.Logger.Warn("a background write failed", zap.Error(s.explain(err))) },
+			DataCorruption: func(info pebble.DataCorruptionInfo) {
+				s.failed.Store(true)
+				s.options.Fail(s.explain(fmt.Errorf("%s: %w", info.Path, info.Details)))
+			},
+		},
+	}
+	for level := range o.Levels {
+		o.Levels[level].Compression = func() *sstable.CompressionProfile { return sstable.NoCompression }
+	}
+	// Bodies go to files of their own, which compactions then never rewrite.
+	o.Experimental.ValueSeparationPolicy = func() pebble.ValueSeparationPolicy {
+		return pebble.ValueSeparationPolicy{
+			Enabled: true, MinimumSize: 1024, MaxBlobReferenceDepth: 1000,
+			RewriteMinimumAge: 10 * time.Minute, TargetGarbageRatio: 0.5,
+		}
+	}
+	return o
+}
+
+func (s *Store) fileSystem() vfs.FS {
+	base := s.options.FS
+	if base == nil {
+		base = vfs.Default
+	}
+	fs := vfs.OnDiskFull(base, func() { s.awaitRoom(base) })
+	if !s.options.Sync {
+		return unsyncedFS{fs}
+	}
+	return fs
+}
+
+// awaitRoom blocks all writes while the disk is full. Nothing unsaved can be
+// acknowledged meanwhile, and the write that failed is then tried again.
+func (s *Store) awaitRoom(fs vfs.FS) {
+	s.full.Store(true)
+	defer s.full.Store(false)
+	s.options.Logger.Error("the disk is full; this member accepts and delivers nothing until space is freed", zap.String("directory", s.dir))
+	for !s.closing.Load() {
+		time.Sleep(250 * time.Millisecond)
+		if usage, err := fs.GetDiskUsage(s.dir); err != nil || usage.AvailBytes >= freeToResume {
+			s.options.Logger.Info("the disk has room again")
+			return
+		}
+	}
+}
+
+// Full reports whether writes are waiting for room on the disk.
+func (s *Store) Full() bool { return s.full.Load() }
+
+// Interrupt ends any wait for room on the disk, ahead of Close.
+func (s *Store) Interrupt() { s.closing.Store(true) }
+
+// explainedError marks an error that already says what to do.
+type explainedError struct{ error }
+
+func (e explainedError) Unwrap() error { return e.error }
+
+func (s *Store) explain(err error) error {
+	if _, done := errors.AsType[explainedError](err); err == nil || done {
+		return err
+	}
+	switch {
+	case errors.Is(err, syscall.ENOSPC):
+		err = fmt.Errorf("the disk that holds %s is full: free some space and start peerd again: %w", s.dir, err)
+	case pebble.IsCorruptionError(err) || errors.Is(err, errBadEntry):
+		err = fmt.Errorf("the data in %s is damaged: %w; move that directory away, and the member catches up from its neighbors", s.dir, err)
+	default:
+		err = fmt.Errorf("cannot use the data in %s: %w", s.dir, err)
+	}
+	return explainedError{err}
+}
+
+type pebbleLogger struct{ store *Store }
+
+func (l pebbleLogger) Infof(format string, args ...any) {
+	l.store.options.Logger.Sugar().Debugf(format, args...)
+}
+
+func (l pebbleLogger) Errorf(format string, args ...any) {
+	l.store.options.Logger.Sugar().Errorf(format, args...)
+}
+
+// Fatalf must not return: Pebble calls it when it cannot say what is on disk.
+func (l pebbleLogger) Fatalf(format string, args ...any) {
+	l.store.options.Logger.Fatal("stopping, because a write to the disk failed",
+		zap.String("directory", l.store.dir), zap.String("error", fmt.Sprintf(format, args...)))
+}
+
+// unsyncedFS hands the write-ahead log to the operating system without waiting
+// for the disk. Pebble's own NoSync would keep it in this process's memory.
+type unsyncedFS struct{ vfs.FS }
+
+type unsyncedFile struct{ vfs.File }
+
+func (unsyncedFile) Sync() error     { return nil }
+func (unsyncedFile) SyncData() error { return nil }
+
+func unsynced(category vfs.DiskWriteCategory, file vfs.File, err error) (vfs.File, error) {
+	if err == nil && category == "pebble-wal" {
+		file = unsyncedFile{file}
+	}
+	return file, err
+}
+
+func (fs unsyncedFS) Create(name string, category vfs.DiskWriteCategory) (vfs.File, error) {
+	file, err := fs.FS.Create(name, category)
+	return unsynced(category, file, err)
+}
+
+func (fs unsyncedFS) ReuseForWrite(old, name string, category vfs.DiskWriteCategory) (vfs.File, error) {
+	file, err := fs.FS.ReuseForWrite(old, name, category)
+	return unsynced(category, file, err)
+}

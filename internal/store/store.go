@@ -1,0 +1,236 @@
+// Package store is a member's disk: its machines' keys and its delivery log in
+// Pebble, and large payloads in files beside it.
+//
+// Apply makes a step's changes visible at once and atomically. Sync makes all
+// that has been applied durable. Readers of the log see only what is durable, so
+// a cursor never comes to mean another message.
+package store
+
+import (
+	"bytes"
+	"encoding/binary"
+	"errors"
+	"fmt"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/cockroachdb/pebble/v2"
+	"github.com/cockroachdb/pebble/v2/vfs"
+	"go.uber.org/zap"
+
+	"github.com/peerd/peerd/internal/step"
+)
+
+// formatVersion is the layout of the keys below and of their values.
+const formatVersion = 1
+
+// The store's own keys start with a zero byte; a machine's start with its Proto.
+const (
+	keyFormat = "\x00v"
+	keyOwner  = "\x00o"
+	keyBoot   = "\x00t"
+	keyBounds = "\x00s"
+	keyBlob   = "\x00b" // + name → blobKept or blobLogged
+	keyIndex  = "\x00i" // + stream + seq → cursor
+	keyLocal  = "\x00n" // + name → what the daemon keeps for itself
+	keyLog    = "\xff"  // + the entry's last cursor → entry. Last, so that it only appends.
+)
+
+// Options describes a store.
+type Options struct {
+	// Owner names the cluster and member. A store opens only for its first owner.
+	Owner []byte
+	// Sync, if false, leaves writing back to the operating system. Then a killed
+	// process loses nothing, but a power cut may.
+	Sync   bool
+	Logger *zap.Logger
+	// Fail is told of a read or write error, after which the member must stop.
+	Fail func(error)
+	// FS is the real file system if nil.
+	FS vfs.FS
+}
+
+// Store is safe for concurrent use.
+type Store struct {
+	options Options
+	fs      vfs.FS
+	dir     string
+	db      *pebble.DB
+	boot    uint64
+	opened  time.Time
+
+	full, closing, failed atomic.Bool
+
+	// mu orders appends to the log, and changes to who owns a blob.
+	mu           sync.Mutex
+	end, trimmed mark
+	uptimeAtOpen time.Duration
+
+	durableMu sync.Mutex
+	durable   uint64
+	grown     chan struct{}
+}
+
+// Open opens or creates the store in dir.
+func Open(dir string, options Options) (*Store, error) {
+	s := &Store{options: options, dir: dir, opened: time.Now(), grown: make(chan struct{})}
+	s.fs = s.fileSystem()
+	err := s.fs.MkdirAll(s.fs.PathJoin(dir, blobDir), 0o700)
+	if err == nil {
+		s.db, err = pebble.Open(s.fs.PathJoin(dir, "db"), s.pebbleOptions())
+	}
+	if err != nil {
+		return nil, s.explain(err)
+	}
+	if err := s.recover(); err != nil {
+		return nil, errors.Join(err, s.db.Close())
+	}
+	return s, nil
+}
+
+func (s *Store) recover() error {
+	format, exists, err := s.get([]byte(keyFormat))
+	if err != nil {
+		return s.explain(err)
+	}
+	if exists && !bytes.Equal(format, number(formatVersion)) {
+		return fmt.Errorf("the data in %s is in a newer format than this program's %d: upgrade peerd", s.dir, formatVersion)
+	}
+	owner, _, ownerErr := s.get([]byte(keyOwner))
+	if exists && ownerErr == nil && !bytes.Equal(owner, s.options.Owner) {
+		return fmt.Errorf("the data in %s belongs to another member or cluster: move it away, or restore its member.key", s.dir)
+	}
+	boot, _, bootErr := s.get([]byte(keyBoot))
+	s.boot = uint64(max(time.Now().UnixMilli(), 0))
+	if len(boot) == 8 {
+		s.boot = max(s.boot, binary.BigEndian.Uint64(boot)+1)
+	}
+	if err := errors.Join(ownerErr, bootErr, s.loadBounds(), s.removeOrphans()); err != nil {
+		return s.explain(err)
+	}
+	batch := s.db.NewBatch()
+	return s.explain(errors.Join(
+		batch.Set([]byte(keyFormat), number(formatVersion), nil),
+		batch.Set([]byte(keyOwner), s.options.Owner, nil),
+		batch.Set([]byte(keyBoot), number(s.boot), nil),
+		batch.Commit(pebble.Sync), batch.Close(), s.syncDir(s.dir), s.syncDir(s.fs.PathDir(s.dir))))
+}
+
+// Boot is this start's step.Env.Boot.
+func (s *Store) Boot() uint64 { return s.boot }
+
+// Close makes everything durable and releases the store.
+func (s *Store) Close() error {
+	s.Interrupt()
+	return s.explain(s.db.Close())
+}
+
+// Apply carries out what one step of a machine asked for.
+func (s *Store) Apply(proto step.Proto, out *step.Output) error {
+	if s.failed.Load() { // the machine may have acted on a read that failed
+		return errors.New("the disk has failed")
+	}
+	for _, change := range out.Blobs {
+		if err := s.changeFile(change); err != nil {
+			return s.explain(err)
+		}
+	}
+	if !out.Persists() {
+		return nil
+	}
+	if err := s.flushKept(out); err != nil {
+		return s.explain(err)
+	}
+	batch := s.db.NewBatch()
+	defer func() { _ = batch.Close() }()
+	for _, w := range out.Writes {
+		// A batch without an index cannot fail to take a write.
+		switch key := machineKey(proto, w.Key); {
+		case w.End != nil && bytes.Compare(w.Key, w.End) < 0:
+			_ = batch.DeleteRange(key, machineKey(proto, w.End), nil)
+		case w.End != nil:
+		case w.Value == nil:
+			_ = batch.Delete(key, nil)
+		default:
+			_ = batch.Set(key, w.Value, nil)
+		}
+	}
+	if len(out.Deliveries)+len(out.Blobs) == 0 {
+		return s.explain(batch.Commit(pebble.NoSync))
+	}
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	dropped, err := s.changeOwners(batch, out)
+	if err != nil {
+		return s.explain(err)
+	}
+	end := s.end
+	for i := range out.Deliveries {
+		end = s.appendEntry(batch, end, &out.Deliveries[i])
+	}
+	if err := s.commitAndRemove(batch, dropped); err != nil {
+		return s.explain(err)
+	}
+	s.end = end
+	return nil
+}
+
+// Sync returns once everything applied before the call is durable. Concurrent
+// calls share a write to the disk.
+func (s *Store) Sync() error {
+	s.mu.Lock()
+	cursor := s.end.cursor
+	s.mu.Unlock()
+	if err := s.db.LogData(nil, pebble.Sync); err != nil {
+		return s.explain(err)
+	}
+	s.durableMu.Lock()
+	defer s.durableMu.Unlock()
+	if cursor > s.durable {
+		close(s.grown)
+		s.durable, s.grown = cursor, make(chan struct{})
+	}
+	return nil
+}
+
+// Local returns a value that the daemon stored with SetLocal, or nil.
+func (s *Store) Local(name string) ([]byte, error) {
+	value, _, err := s.get([]byte(keyLocal + name))
+	return value, s.explain(err)
+}
+
+// SetLocal durably stores a value outside any machine's keys.
+func (s *Store) SetLocal(name string, value []byte) error {
+	return s.explain(s.db.Set([]byte(keyLocal+name), value, pebble.Sync))
+}
+
+func (s *Store) get(key []byte) ([]byte, bool, error) {
+	value, closer, err := s.db.Get(key)
+	if errors.Is(err, pebble.ErrNotFound) {
+		return nil, false, nil
+	} else if err != nil {
+		return nil, false, err
+	}
+	return bytes.Clone(value), true, closer.Close()
+}
+
+// scan visits the keys in [from, to). What visit is given lasts only for the call.
+func (s *Store) scan(from, to []byte, visit func(key, value []byte) bool) error {
+	iter, err := s.db.NewIter(&pebble.IterOptions{LowerBound: from, UpperBound: to})
+	if err != nil {
+		return err
+	}
+	for iter.First(); iter.Valid(); iter.Next() {
+		value, err := iter.ValueAndErr()
+		if err != nil {
+			return errors.Join(err, iter.Close())
+		}
+		if !visit(iter.Key(), value) {
+			break
+		}
+	}
+	return iter.Close()
+}
+
+func number(n uint64) []byte { return binary.BigEndian.AppendUint64(nil, n) }

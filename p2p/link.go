@@ -1,0 +1,167 @@
+package p2p
+
+import (
+	"context"
+	"maps"
+	"slices"
+	"sync/atomic"
+	"time"
+
+	"github.com/libp2p/go-libp2p/core/network"
+	"golang.org/x/time/rate"
+
+	"github.com/peerd/peerd/internal/member"
+	"github.com/peerd/peerd/internal/step"
+)
+
+// idleTimeout closes the connections that walks and old links leave behind.
+const idleTimeout = 45 * time.Second
+
+// link is this member's line to one run of another: from the first frame queued
+// or connection admitted, until anything fails. It is never reopened.
+type link struct {
+	peer   member.ID
+	ctx    context.Context
+	cancel context.CancelFunc
+	// up is closed when the first connection is admitted. That one, first, carries
+	// what we send. Both ends may have dialled at once, so there can be more.
+	up    chan struct{}
+	first *connection
+	conns []*connection // guarded by Host.mu
+	run   uint64
+
+	queues [step.Protos]queue
+	pace   *rate.Limiter
+	// heard and used are when a frame last came, and last came or went.
+	heard, used atomic.Int64
+}
+
+var began = time.Now()
+
+// clock is monotonic, and fits an atomic.
+func clock() int64 { return int64(time.Since(began)) }
+
+func since(t *atomic.Int64) time.Duration { return time.Duration(clock() - t.Load()) }
+
+// newLink is called with h.mu held.
+func (h *Host) newLink(peer member.ID) *link {
+	l := &link{peer: peer, up: make(chan struct{}), pace: rate.NewLimiter(framesPerSecond, framesPerSecond)}
+	l.ctx, l.cancel = context.WithCancel(h.ctx)
+	l.heard.Store(clock())
+	l.used.Store(clock())
+	h.links[peer] = l
+	return l
+}
+
+// linkTo returns the link to peer, dialling if there is none. It returns nil once
+// the host is closed.
+func (h *Host) linkTo(peer member.ID) *link {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	if h.closed {
+		return nil
+	}
+	l := h.links[peer]
+	if l == nil {
+		l = h.newLink(peer)
+		h.spawn(func() { h.dial(l) })
+	}
+	return l
+}
+
+func (h *Host) allLinks() []*link {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	return slices.Collect(maps.Values(h.links))
+}
+
+func (l *link) isUp() bool {
+	select {
+	case <-l.up:
+		return true
+	default:
+		return false
+	}
+}
+
+// await reports whether the link came up.
+func (l *link) await() bool {
+	select {
+	case <-l.up:
+	case <-l.ctx.Done():
+	}
+	return l.ctx.Err() == nil
+}
+
+// admit adds a connection whose peer has shown its credential.
+func (h *Host) admit(c *connection, run uint64) {
+	h.mu.Lock()
+	if old := h.links[c.peer]; old != nil && old.isUp() && old.run != run {
+		h.retire(old) // the peer restarted, and the old connections have yet to notice
+	}
+	l := h.links[c.peer]
+	if h.closed || h.conns[c.Conn] == nil || c.err != nil {
+		h.mu.Unlock()
+		return
+	}
+	if l == nil {
+		l = h.newLink(c.peer)
+	}
+	c.settle(l, nil)
+	l.conns = append(l.conns, c)
+	opened := !l.isUp()
+	if opened {
+		l.first, l.run = c, run
+		l.heard.Store(clock())
+		close(l.up)
+		delete(h.failures, c.peer)
+		h.receiver.Event(step.LinkUp{Peer: c.peer})
+	}
+	isNeighbor := h.neighbors[c.peer]
+	h.mu.Unlock()
+	if opened && isNeighbor {
+		h.gossip.include(c.peer)
+	}
+}
+
+func (h *Host) disconnected(conn network.Conn) {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	c := h.conns[conn]
+	delete(h.conns, conn)
+	if c != nil && !c.settle(nil, errRefused) && c.link != nil {
+		h.retire(c.link)
+	}
+}
+
+func (h *Host) closeLink(l *link) {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	h.retire(l)
+}
+
+// retire ends a link. Holding h.mu keeps its LinkDown ahead of the next LinkUp.
+func (h *Host) retire(l *link) {
+	if h.links[l.peer] != l || h.closed {
+		return
+	}
+	delete(h.links, l.peer)
+	l.cancel()
+	h.receiver.Event(step.LinkDown{Peer: l.peer})
+	conns := l.conns
+	h.spawn(func() {
+		for _, c := range conns {
+			_ = c.Close()
+		}
+	})
+}
+
+func (h *Host) closeIdleLinks() {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	for peer, l := range h.links {
+		if !h.neighbors[peer] && since(&l.used) > idleTimeout {
+			h.retire(l)
+		}
+	}
+}
