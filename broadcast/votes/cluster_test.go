@@ -18,6 +18,7 @@ import (
 type cluster struct {
 	*sim.World
 	t        testing.TB
+	links    [][]int
 	replicas []member.ID
 	// told[i] holds when member i told each quorum, since it last started.
 	told   []map[votes.Generation]time.Duration
@@ -35,7 +36,7 @@ type setup struct {
 func all(mode votes.Mode) func(int) votes.Mode { return func(int) votes.Mode { return mode } }
 
 func newCluster(t testing.TB, s setup) *cluster {
-	c := &cluster{World: sim.New(s.Config), t: t, told: make([]map[votes.Generation]time.Duration, len(s.links))}
+	c := &cluster{World: sim.New(s.Config), t: t, links: s.links, told: make([]map[votes.Generation]time.Duration, len(s.links))}
 	c.replicas = c.Cluster.Replicas
 	for i := range s.links {
 		m := c.Add(func(env func(step.Proto) step.Env) step.Machines {

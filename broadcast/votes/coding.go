@@ -1,9 +1,7 @@
 package votes
 
 import (
-	"log/slog"
 	"slices"
-	"time"
 
 	"github.com/peerd/peerd/gf256"
 	"github.com/peerd/peerd/gf256/rlnc"
@@ -12,15 +10,13 @@ import (
 
 const (
 	// fanout is how many packets a member sends, over all its links, for each rise
-	// of its rank. With 32 replicas, 1.5 saves a tenth of the bytes and takes a
-	// fifth longer, and below 1 the packets die out before anyone has a quorum.
-	fanout = 2
+	// of its rank. More costs bytes and less costs time, and well below 1 the
+	// packets die out before anyone has a quorum.
+	fanout = 1.75
 	// Up to these sizes too few packets would flow to make up for bad luck, so
 	// every link carries the whole rank.
 	smallDegree, smallQuorum = 3, 3
 
-	// wariness is how long a link that brought bad data carries only plain votes.
-	wariness = 30 * time.Second
 	// maxSpareDecoders covers both phases of a full pipeline.
 	maxSpareDecoders = 32
 	// maxPacketBytes is the length of a packet with a column for every replica.
@@ -133,28 +129,6 @@ func (m *Machine) harvest(g *generation, solved []int, err error) {
 	if err != nil {
 		m.polluted(g)
 	}
-}
-
-// polluted gives up coding for a generation with a bad packet in it. There is
-// no telling which packet that was, or whether its sender was a victim too, so
-// every link that contributed carries plain votes for a while, and no more.
-func (m *Machine) polluted(g *generation) {
-	m.out.Count(CountPolluted, 1)
-	m.out.Log(slog.LevelDebug, "coded votes were polluted; forwarding plain ones", "seq", g.Seq, "view", g.View)
-	m.stopCoding(g)
-	for _, l := range m.links {
-		if g.peer(l).mixedIn {
-			l.plainUntil = m.now + wariness
-		}
-		if g.credible() {
-			m.demand(g, l)
-		}
-	}
-}
-
-func (m *Machine) stopCoding(g *generation) {
-	g.plain = true
-	m.dropDecoder(g)
 }
 
 // quota is how many packets a neighbor should have had from this member so far.

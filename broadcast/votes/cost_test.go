@@ -85,7 +85,8 @@ var networks = []conditions{
 	{1 * ms, 50 * ms, 50 * ms, 0},
 	{50 * us, 500 * us, 2 * ms, 300 * us},
 	{50 * us, 500 * us, 2 * ms, 3 * ms},
-	{50 * us, 500 * us, 30 * ms, 1 * ms},
+	{50 * us, 500 * us, 500 * ms, 30 * ms},
+	{50 * us, 500 * us, 300 * ms, 1 * ms},
 }
 
 // cost is the mean over sequence numbers, for both phases together.
@@ -113,7 +114,7 @@ func measure(t testing.TB, s setup, net conditions, silent, seqs int) cost {
 		for _, phase := range []votes.Phase{votes.Prepare, votes.Commit} {
 			g := question(seq+1, phase)
 			c.propose(g, net.spread, voters...)
-			total.latency += c.await(g, 10*time.Second, voters...)
+			total.latency += c.await(g, time.Minute, voters...)
 		}
 		c.Run(10 * time.Second)
 	}

@@ -5,7 +5,7 @@ const (
 	MaxPerLink  = maxPerLink
 	MaxPerVoter = maxPerVoter
 	KeptSeqs    = keptSeqs
-	Patience    = patience
+	Patience    = minPatience
 )
 
 // Generations is how many generations the machine holds.

@@ -27,6 +27,8 @@ type generation struct {
 	mixed   set
 	// plain says that coding has failed, and votes are forwarded instead.
 	plain bool
+	// stuck says that the timer has run out on packets that were not solved.
+	stuck bool
 
 	// asked is the votes requested from neighbors that are relied on to answer,
 	// and pulled says that a request has been answered.
@@ -35,8 +37,8 @@ type generation struct {
 	// stalled says that this member or a neighbor has waited too long.
 	stalled bool
 	// retries counts the timers that have run out since progressAt.
-	retries             int
-	progressAt, retryAt time.Duration
+	retries                        int
+	createdAt, progressAt, retryAt time.Duration
 
 	peers []peer // by link.slot
 }
@@ -60,6 +62,8 @@ type peer struct {
 	asked, wants set
 	// demanded says that it has been asked for everything.
 	demanded bool
+	// polledAt is when it was sent a poll that it has yet to answer, or zero.
+	polledAt time.Duration
 	// served is the requests answered since servedAt.
 	served   set
 	servedAt time.Duration
@@ -89,7 +93,7 @@ func (g *generation) charge(account *int) {
 func (m *Machine) create(key Generation, e *epoch) *generation {
 	g := &generation{
 		Generation: key, epoch: e, peers: make([]peer, m.slots),
-		progressAt: m.now, retryAt: step.Never,
+		createdAt: m.now, progressAt: m.now, retryAt: step.Never,
 	}
 	m.generations = append(m.generations, g)
 	m.byKey[key] = g
@@ -116,6 +120,7 @@ func (m *Machine) accept(g *generation, v Vote) {
 	g.holds.add(v.Replica)
 	if len(g.votes) == g.epoch.quorum {
 		g.epoch.decided = max(g.epoch.decided, g.Seq)
+		m.reviewCoding(g)
 		if g.epoch == m.current {
 			votes := slices.Clone(g.votes)
 			slices.SortFunc(votes, func(a, b Vote) int { return a.Replica - b.Replica })

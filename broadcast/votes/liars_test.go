@@ -39,10 +39,10 @@ func TestLiarsSlowOnlyTheFirstFewQuorums(t *testing.T) {
 					wrap: firstLie(3, func() misbehave.Mode { return fault }),
 				})
 				slow := 0
-				for seq := range uint64(20) {
+				for seq := range uint64(40) {
 					g := question(seq+1, votes.Commit)
 					c.propose(g, 2*ms, c.Members...)
-					if c.await(g, time.Second, c.Members[3:]...) >= votes.Patience && seq >= 10 {
+					if c.await(g, time.Second, c.Members[3:]...) >= votes.Patience && seq >= 30 {
 						slow++
 					}
 				}
@@ -55,6 +55,56 @@ func TestLiarsSlowOnlyTheFirstFewQuorums(t *testing.T) {
 			})
 		})
 	}
+}
+
+// expectAdapts runs generations until coding should have given way, and expects
+// some of the first to wait for a timer, and none of the last.
+func (c *cluster) expectAdapts(voters []*sim.Member, before func(votes.Generation)) {
+	var took []time.Duration
+	for seq := range uint64(12) {
+		g := question(seq+1, votes.Prepare)
+		before(g)
+		c.propose(g, ms, voters...)
+		took = append(took, c.await(g, 2*time.Second, voters...))
+	}
+	c.t.Log(took)
+	if slices.Max(took[:4]) < votes.Patience || slices.Max(took[8:]) >= votes.Patience {
+		c.t.Errorf("quorums took %v", took)
+	}
+}
+
+func TestPacketsThatNeverSolveStopCostingATimer(t *testing.T) {
+	const silent = 10
+	c := newCluster(t, setup{Config: sim.Config{Replicas: 31}, links: expander(31, 1), mode: all(votes.Coded)})
+	c.expectAdapts(c.Members[silent:], func(g votes.Generation) {
+		// One packet fewer than the silent columns, so that none is ever solved.
+		packets := make([]byte, (silent-1)*(silent+member.SignatureSize))
+		for i := range packets {
+			packets[i] = byte(c.Rand.Uint32())
+		}
+		noise := wire.Encode(&votespb.Frame{Entries: []*votespb.Entry{{
+			Name: 2 * uint32(g.Seq), Proposal: &votespb.Proposal{Seq: g.Seq, Digest: g.Digest[:]},
+			Columns: []byte{0xff, 0x03}, Packets: packets,
+		}}})
+		for _, liar := range c.Members[:silent] {
+			liar.Vanish()
+			for _, j := range c.links[liar.Index] {
+				c.Members[j].Tell(step.Votes, step.Frame{From: liar.ID, Data: noise})
+			}
+		}
+	})
+}
+
+func TestBottleneckStopsCostingATimer(t *testing.T) {
+	links := make([][]int, 16)
+	for i := range links {
+		for j := i % 2; j < i; j += 2 {
+			connect(links, i, j)
+		}
+	}
+	connect(links, 14, 15)
+	c := newCluster(t, setup{Config: sim.Config{Replicas: 10}, links: links, mode: all(votes.Coded)})
+	c.expectAdapts(c.Members, func(votes.Generation) {})
 }
 
 func TestCodingResumesAfterPollution(t *testing.T) {

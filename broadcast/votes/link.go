@@ -29,6 +29,8 @@ type link struct {
 	// Until plainUntil its coded packets are refused, and until shunnedUntil it
 	// is not relied on to answer a request.
 	plainUntil, shunnedUntil time.Duration
+	// roundTrip is how long it took to answer its last poll, or zero.
+	roundTrip time.Duration
 	// charged counts against maxPerLink.
 	charged int
 

@@ -76,6 +76,12 @@ type Machine struct {
 	// spare holds decoders of the current epoch's size, for reuse.
 	spare []*rlnc.Decoder
 
+	// strikes counts the generations in a row on which coding got stuck, the last
+	// at struckAt.
+	strikes  int
+	struckAt time.Duration
+
+	patience time.Duration
 	// flushAt is when a link next has a frame due, and timerAt is no later than
 	// any generation's timer.
 	flushAt, timerAt time.Duration
@@ -89,7 +95,7 @@ type Machine struct {
 func New(env step.Env, config Config) *Machine {
 	return &Machine{
 		self: env.Self, cluster: env.Cluster, rand: env.Rand, mode: config.Mode,
-		byKey: map[Generation]*generation{}, flushAt: step.Never, timerAt: step.Never,
+		byKey: map[Generation]*generation{}, patience: minPatience, flushAt: step.Never, timerAt: step.Never,
 	}
 }
 

@@ -47,7 +47,7 @@ func (m *Machine) receive(f step.Frame) {
 	for _, entry := range frame.Entries {
 		// Giving up at the first lie lets a frame waste one signature check at most.
 		if !m.receiveEntry(l, entry) {
-			l.plainUntil, l.shunnedUntil = m.now+wariness, m.now+wariness
+			l.plainUntil, l.shunnedUntil = m.now+wariness, m.now+shunning
 			return
 		}
 	}

@@ -114,7 +114,10 @@ func (m *Machine) compose(g *generation, l *link) *votespb.Entry {
 	p.sent, p.told = p.sent.union(votes), len(g.votes)
 	entry := &votespb.Entry{
 		Name: nameOf(g.Generation), Holds: g.holds.bitmap(), Votes: g.encode(votes),
-		Packets: packets, Poll: poll,
+		Packets: packets, Poll: poll, Answer: answer,
+	}
+	if poll {
+		p.polledAt = m.now
 	}
 	if len(packets) > 0 {
 		entry.Columns = columns.bitmap()

@@ -4,6 +4,7 @@ import (
 	"slices"
 
 	"github.com/peerd/peerd/internal/member"
+	"github.com/peerd/peerd/internal/step"
 )
 
 const (
@@ -116,7 +117,7 @@ func (m *Machine) cast(c Cast) {
 		return
 	}
 	if !g.own.empty() {
-		if !g.decided() && g.retries >= maxRetries && !m.wanted(g) {
+		if !g.decided() && g.retryAt == step.Never {
 			m.progress(g) // pBFT still waits, though its log has passed the generation
 		}
 		return

@@ -107,7 +107,9 @@ type Entry struct {
 	// The replicas whose plain votes the sender asks for.
 	Want []byte `protobuf:"bytes,7,opt,name=want,proto3" json:"want,omitempty"`
 	// The sender has waited too long, and asks what the receiver holds.
-	Poll          bool `protobuf:"varint,8,opt,name=poll,proto3" json:"poll,omitempty"`
+	Poll bool `protobuf:"varint,8,opt,name=poll,proto3" json:"poll,omitempty"`
+	// This entry answers a poll.
+	Answer        bool `protobuf:"varint,9,opt,name=answer,proto3" json:"answer,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -198,6 +200,13 @@ func (x *Entry) GetPoll() bool {
 	return false
 }
 
+func (x *Entry) GetAnswer() bool {
+	if x != nil {
+		return x.Answer
+	}
+	return false
+}
+
 // Proposal is what the two phases' generations have in common.
 type Proposal struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
@@ -275,7 +284,7 @@ const file_internal_wire_votespb_votes_proto_rawDesc = "" +
 	"\x05Frame\x12/\n" +
 	"\aentries\x18\x01 \x03(\v2\x15.peerd.votes.v1.EntryR\aentries\x12\x14\n" +
 	"\x05plain\x18\x02 \x01(\bR\x05plain\x12\x16\n" +
-	"\x06direct\x18\x03 \x01(\bR\x06direct\"\xd9\x01\n" +
+	"\x06direct\x18\x03 \x01(\bR\x06direct\"\xf1\x01\n" +
 	"\x05Entry\x12\x12\n" +
 	"\x04name\x18\x01 \x01(\rR\x04name\x124\n" +
 	"\bproposal\x18\x02 \x01(\v2\x18.peerd.votes.v1.ProposalR\bproposal\x12\x14\n" +
@@ -284,7 +293,8 @@ const file_internal_wire_votespb_votes_proto_rawDesc = "" +
 	"\acolumns\x18\x05 \x01(\fR\acolumns\x12\x18\n" +
 	"\apackets\x18\x06 \x01(\fR\apackets\x12\x12\n" +
 	"\x04want\x18\a \x01(\fR\x04want\x12\x12\n" +
-	"\x04poll\x18\b \x01(\bR\x04poll\"^\n" +
+	"\x04poll\x18\b \x01(\bR\x04poll\x12\x16\n" +
+	"\x06answer\x18\t \x01(\bR\x06answer\"^\n" +
 	"\bProposal\x12\x14\n" +
 	"\x05epoch\x18\x01 \x01(\x04R\x05epoch\x12\x12\n" +
 	"\x04view\x18\x02 \x01(\x04R\x04view\x12\x10\n" +

@@ -1,0 +1,120 @@
+package votes
+
+import (
+	"slices"
+	"time"
+
+	"github.com/peerd/peerd/internal/step"
+)
+
+const (
+	// Patience is how long a generation may go without progress before the
+	// neighbors are polled. It follows the time that they take to answer, and
+	// doubles with each poll, within these bounds.
+	minPatience = 100 * time.Millisecond
+	maxPatience = 1600 * time.Millisecond
+	// patientRoundTrips is the patience in round trips.
+	patientRoundTrips = 3
+	// persistence is how long after its last progress a generation that pBFT does
+	// not wait for is still polled.
+	persistence = 4 * time.Second
+	// lifetime is how long such a generation is kept short of a quorum. It is
+	// well past the last poll, or members would remind each other of it for ever.
+	lifetime = 8 * time.Second
+	// timerGrain lets the timers of a pipeline run out together, in one frame.
+	timerGrain = 10 * time.Millisecond
+)
+
+// progress restarts the generation's timer.
+func (m *Machine) progress(g *generation) {
+	g.progressAt, g.retries = m.now, 0
+	m.arm(g)
+}
+
+// postpone restarts the timer for a packet that cannot be verified yet. A liar
+// can make up any number of those, so they hold off the first poll only briefly.
+func (m *Machine) postpone(g *generation) {
+	if g.retries == 0 && m.now < g.progressAt+2*m.patience {
+		m.arm(g)
+	}
+}
+
+func (m *Machine) arm(g *generation) {
+	doublings := min(g.retries, 4)
+	if g.decided() {
+		doublings += 2 // a neighbor that knows of the generation polls sooner
+	}
+	g.retryAt = (m.now + min(m.patience<<doublings, maxPatience) + timerGrain - 1).Truncate(timerGrain)
+	m.timerAt = min(m.timerAt, g.retryAt)
+}
+
+// timeRoundTrip takes the time that a neighbor took to answer a poll. On a slow
+// or busy network needless polls would add to the load. The median keeps a few
+// slow neighbors from making this member too patient.
+func (m *Machine) timeRoundTrip(l *link, sample time.Duration) {
+	l.roundTrip = sample
+	var samples []time.Duration
+	for _, l := range m.links {
+		if l.roundTrip > 0 {
+			samples = append(samples, l.roundTrip)
+		}
+	}
+	if slices.Sort(samples); len(samples) > 0 {
+		m.patience = min(max(patientRoundTrips*samples[(len(samples)-1)/2], minPatience), maxPatience)
+	}
+}
+
+// expiry is when the generation is forgotten even though it is in the window. A
+// decided one stays, so that its quorum is told only once.
+func (m *Machine) expiry(g *generation) time.Duration {
+	if m.wanted(g) || g.decided() && g.epoch == m.current {
+		return step.Never
+	}
+	return g.progressAt + lifetime
+}
+
+func (m *Machine) runTimers() {
+	m.sweep()
+	m.timerAt = step.Never
+	for _, g := range m.generations {
+		if g.retryAt <= m.now {
+			m.retry(g)
+		}
+		m.timerAt = min(m.timerAt, g.retryAt, m.expiry(g))
+	}
+}
+
+// retry polls the neighbors: all of them if the generation lacks a quorum, else
+// those that have not said that they have one. The first poll costs a few bytes,
+// since the network may only be slow. The second asks everyone for everything.
+func (m *Machine) retry(g *generation) {
+	g.retryAt = step.Never
+	if m.now > g.progressAt+persistence && !m.wanted(g) {
+		return
+	}
+	g.retries++
+	if !g.decided() {
+		m.out.Count(CountStalls, 1)
+		g.stalled, g.asked = true, set{}
+		g.stuck = g.stuck || g.rank() > len(g.votes)
+		if g.retries > 1 {
+			m.stopCoding(g)
+		}
+	}
+	for _, l := range m.links {
+		p := g.peer(l)
+		if g.decided() && g.stopped(p) {
+			continue
+		}
+		if !g.decided() && !p.asked.minus(g.holds).empty() {
+			l.shunnedUntil = m.now + shunning
+		}
+		p.asked = set{}
+		p.poll, p.describe = true, g.retries > 1 || !p.heard
+		m.schedule(l, g, 0)
+		m.arm(g)
+	}
+	if !g.decided() {
+		m.arm(g)
+	}
+}
