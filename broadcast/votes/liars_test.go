@@ -57,26 +57,21 @@ func TestLiarsSlowOnlyTheFirstFewQuorums(t *testing.T) {
 	}
 }
 
-// expectAdapts runs generations until coding should have given way, and expects
-// some of the first to wait for a timer, and none of the last.
-func (c *cluster) expectAdapts(voters []*sim.Member, before func(votes.Generation)) {
-	var took []time.Duration
+// timeQuorums returns how long each of 12 generations in a row takes.
+func (c *cluster) timeQuorums(voters []*sim.Member, before func(votes.Generation)) (took []time.Duration) {
 	for seq := range uint64(12) {
 		g := question(seq+1, votes.Prepare)
 		before(g)
 		c.propose(g, ms, voters...)
 		took = append(took, c.await(g, 2*time.Second, voters...))
 	}
-	c.t.Log(took)
-	if slices.Max(took[:4]) < votes.Patience || slices.Max(took[8:]) >= votes.Patience {
-		c.t.Errorf("quorums took %v", took)
-	}
+	return took
 }
 
-func TestPacketsThatNeverSolveStopCostingATimer(t *testing.T) {
+func TestPacketsThatNeverSolveHoldNobodyUp(t *testing.T) {
 	const silent = 10
 	c := newCluster(t, setup{Config: sim.Config{Replicas: 31}, links: expander(31, 1), mode: all(votes.Coded)})
-	c.expectAdapts(c.Members[silent:], func(g votes.Generation) {
+	took := c.timeQuorums(c.Members[silent:], func(g votes.Generation) {
 		// One packet fewer than the silent columns, so that none is ever solved.
 		packets := make([]byte, (silent-1)*(silent+member.SignatureSize))
 		for i := range packets {
@@ -93,6 +88,9 @@ func TestPacketsThatNeverSolveStopCostingATimer(t *testing.T) {
 			}
 		}
 	})
+	if slices.Max(took[4:]) >= votes.Patience {
+		t.Errorf("quorums took %v", took)
+	}
 }
 
 func TestBottleneckStopsCostingATimer(t *testing.T) {
@@ -104,7 +102,10 @@ func TestBottleneckStopsCostingATimer(t *testing.T) {
 	}
 	connect(links, 14, 15)
 	c := newCluster(t, setup{Config: sim.Config{Replicas: 10}, links: links, mode: all(votes.Coded)})
-	c.expectAdapts(c.Members, func(votes.Generation) {})
+	took := c.timeQuorums(c.Members, func(votes.Generation) {})
+	if slices.Max(took[:4]) < votes.Patience || slices.Max(took[4:]) >= votes.Patience {
+		t.Errorf("quorums took %v", took)
+	}
 }
 
 func TestCodingResumesAfterPollution(t *testing.T) {
