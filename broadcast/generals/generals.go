@@ -1,0 +1,206 @@
+// Package generals lets the replicas agree on a value in timed rounds, by the
+// algorithms of the lecture "Consensus in DS with Byzantine Failures": flood-set
+// consensus, the oral messages of Lamport, Shostak and Pease, and interactive
+// consistency.
+//
+// With at most f faulty replicas, all the others decide alike after f+1 rounds.
+// Flood-set tolerates crashes only; the other two tolerate lies, given more than
+// 3f replicas. All assume that a letter between two correct replicas arrives
+// within a third of a round, and a replica that sees otherwise says so.
+package generals
+
+import (
+	"cmp"
+	"slices"
+	"time"
+
+	"github.com/peerd/peerd/internal/budget"
+	"github.com/peerd/peerd/internal/member"
+	"github.com/peerd/peerd/internal/step"
+	"github.com/peerd/peerd/internal/wire"
+	"github.com/peerd/peerd/internal/wire/generalspb"
+)
+
+const (
+	// maxCalls bounds the commands that wait here, and maxOpened the undecided
+	// instances that this member, or any one other replica, has begun.
+	maxCalls  = 256
+	maxOpened = 16
+	// A replica can make this one open an instance or answer a muster so often.
+	favorsPerSecond, favorsAtOnce = 50, 200
+)
+
+// Config holds the defaults for a command. A zero field has a default itself.
+type Config struct {
+	// Round is 1 s. Raising it tolerates slower links, and costs time only when a
+	// replica is silent.
+	Round time.Duration
+	// Wait is 10 s. Raising it lets commands be further apart, and costs time
+	// only when a replica is absent.
+	Wait time.Duration
+}
+
+// Machine is the step.Agree machine. Its command is Agree.
+type Machine struct {
+	env      step.Env
+	config   Config
+	replicas []member.ID
+	view     *step.View
+
+	instances []*instance // undecided, oldest first
+	archive   archive
+	favors    map[member.ID]budget.Budget
+	deadline  time.Duration
+}
+
+// New returns a member's machine.
+func New(env step.Env, config Config) *Machine {
+	return &Machine{
+		env: env, config: Config{cmp.Or(config.Round, time.Second), cmp.Or(config.Wait, 10*time.Second)},
+		replicas: env.Cluster.Replicas, archive: archive{store: env.Store, counts: map[Algorithm]uint64{}},
+		favors: map[member.ID]budget.Budget{}, deadline: step.Never,
+	}
+}
+
+// Deadline implements step.Machine.
+func (m *Machine) Deadline() time.Duration { return m.deadline }
+
+// Step implements step.Machine.
+func (m *Machine) Step(now time.Duration, event step.Event, out *step.Output) {
+	switch event := event.(type) {
+	case *step.View:
+		m.view = event
+	case step.Replicas:
+		if len(event.Sets) > 0 {
+			m.replicas = event.Sets[len(event.Sets)-1]
+		}
+	case step.Call:
+		if err := m.call(now, event, out); err != nil {
+			out.Fail(event.ID, err)
+		}
+	case step.Cancel:
+		for _, in := range m.instances {
+			in.calls = slices.DeleteFunc(in.calls, func(id step.CallID) bool { return id == event.ID })
+		}
+	case step.Letter:
+		m.receive(now, event, out)
+	case step.Tick:
+		for _, in := range m.instances {
+			if in.deadline() <= now {
+				m.tick(now, in, out)
+			}
+		}
+	}
+	m.instances = slices.DeleteFunc(m.instances, func(in *instance) bool { return in.closed })
+	m.deadline = step.Never
+	for _, in := range m.instances {
+		m.deadline = min(m.deadline, in.deadline())
+	}
+}
+
+func (m *Machine) tick(now time.Duration, in *instance, out *step.Output) {
+	if in.running() {
+		m.timeOut(now, in, out)
+	} else {
+		m.repeatMuster(now, in, out)
+	}
+}
+
+func (m *Machine) receive(now time.Duration, event step.Letter, out *step.Output) {
+	var letter generalspb.Letter
+	if len(event.Data) > maxLetterBytes || event.From == m.env.Self || m.view.IsRevoked(event.From) {
+		return
+	}
+	if !wire.Decode(event.Data, &letter) {
+		return
+	}
+	name := name{Algorithm(letter.Algorithm), letter.Instance}
+	if name.check() != nil {
+		return
+	}
+	in := m.find(name)
+	if in == nil {
+		in = m.hearOf(now, name, event.From, &letter, out)
+	}
+	if in == nil || !slices.Contains(in.replicas, event.From) {
+		return
+	}
+	from := slices.Index(in.replicas, event.From)
+	if outcome := letter.GetOutcome(); outcome != nil {
+		m.hearOutcome(in, from, outcome, out)
+		return
+	}
+	if !in.running() && !in.hearTerms(now, from, termsFrom(letter.Terms)) {
+		return
+	}
+	if muster := letter.GetMuster(); muster != nil {
+		m.hearMuster(now, in, from, muster, out)
+	} else if report := letter.GetReport(); report != nil && termsFrom(letter.Terms) == in.peers[from].terms {
+		m.hearReport(in, from, report, out)
+	}
+}
+
+// hearOf handles a letter about an instance that is not open here. A replica
+// relays for the others even if its own user never runs the command.
+func (m *Machine) hearOf(now time.Duration, name name, from member.ID, letter *generalspb.Letter, out *step.Output) *instance {
+	if !slices.Contains(m.replicas, from) || !slices.Contains(m.replicas, m.env.Self) {
+		return nil
+	}
+	record := m.archive.load(name)
+	switch {
+	case record == nil && letter.GetMuster() != nil:
+		if m.opened(from) < maxOpened && m.favor(now, from) {
+			return m.open(now, name, from)
+		}
+	case record.GetOutcome() == nil:
+	case letter.GetReport() != nil:
+		m.noteLate(name, record, from, out)
+	case letter.GetMuster().GetPresent() && m.favor(now, from):
+		post([]member.ID{from}, name, &generalspb.Letter{Body: &generalspb.Letter_Outcome{Outcome: record.Outcome}}, out)
+	}
+	return nil
+}
+
+func (m *Machine) find(name name) *instance {
+	if i := slices.IndexFunc(m.instances, func(in *instance) bool { return in.name == name }); i >= 0 {
+		return m.instances[i]
+	}
+	return nil
+}
+
+func (m *Machine) open(now time.Duration, name name, opener member.ID) *instance {
+	in := &instance{
+		name: name, opener: opener, replicas: m.replicas, self: slices.Index(m.replicas, m.env.Self),
+		peers: make([]peer, len(m.replicas)), heard: now, nextMuster: now + musterEvery,
+	}
+	m.instances = append(m.instances, in)
+	return in
+}
+
+func (m *Machine) opened(by member.ID) int {
+	return count(m.instances, func(in *instance) bool { return in.opener == by })
+}
+
+func (m *Machine) favor(now time.Duration, to member.ID) bool {
+	if _, ok := m.favors[to]; !ok {
+		m.favors[to] = budget.New(favorsPerSecond, favorsAtOnce)
+	}
+	return m.favors[to].Allow(now, 1)
+}
+
+func post(to []member.ID, name name, letter *generalspb.Letter, out *step.Output) {
+	if len(to) > 0 {
+		letter.Algorithm, letter.Instance = string(name.algorithm), name.id
+		out.Tell(step.Courier, step.Post{To: to, Proto: step.Agree, Data: wire.Encode(letter)})
+	}
+}
+
+func count[T any](items []T, matches func(T) bool) int {
+	n := 0
+	for _, item := range items {
+		if matches(item) {
+			n++
+		}
+	}
+	return n
+}

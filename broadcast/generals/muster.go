@@ -1,0 +1,154 @@
+package generals
+
+import (
+	"crypto/sha256"
+	"errors"
+	"fmt"
+	"time"
+
+	"github.com/peerd/peerd/internal/member"
+	"github.com/peerd/peerd/internal/step"
+	"github.com/peerd/peerd/internal/wire"
+	"github.com/peerd/peerd/internal/wire/generalspb"
+)
+
+// The commands come seconds apart, but the rounds must begin together. So a
+// replica first says that it is present. It becomes ready when all are present,
+// or when its wait is over and at most f are not.
+//
+// From there it is Bracha's echo, with t possible liars: t+1 ready replicas make
+// any other ready, and 2t+1 begin the rounds. Liars alone start nothing, and once
+// one correct replica begins, all do within two message delays.
+
+const (
+	musterEvery = 500 * time.Millisecond
+	// staleAfter is how long a silent replica still counts as present, and how
+	// long an instance that nobody here waits for outlives its last letter.
+	staleAfter = 6 * musterEvery
+)
+
+// liars is t. It ignores the terms' f, which a liar could set to zero.
+func (in *instance) liars() int {
+	if in.algorithm == FloodSet {
+		return 0
+	}
+	return member.Tolerated(len(in.replicas))
+}
+
+// attend makes this replica present.
+func (m *Machine) attend(now time.Duration, in *instance, t terms, command Agree, out *step.Output) {
+	in.value, in.called, in.wait = command.Value, now, command.Wait
+	if !in.own().ready {
+		in.own().terms = t
+	}
+	m.repeatMuster(now, in, out)
+}
+
+func (m *Machine) repeatMuster(now time.Duration, in *instance, out *step.Output) {
+	in.nextMuster = now + musterEvery
+	if len(in.calls) > 0 && now >= in.called+2*in.wait && !in.underWayElsewhere(now) {
+		err := m.whyNotBegun(now, in)
+		for _, id := range in.calls {
+			out.Fail(id, err)
+		}
+		in.calls = nil
+	}
+	if len(in.calls) == 0 {
+		in.closed = now >= in.heard+staleAfter
+		return
+	}
+	in.own().presentUntil = now + staleAfter
+	in.muster(out)
+	m.considerBeginning(now, in, out)
+}
+
+func (in *instance) muster(out *step.Output) {
+	muster := &generalspb.Muster{Present: len(in.calls) > 0, Ready: in.own().ready}
+	in.tellOthers(&generalspb.Letter{Body: &generalspb.Letter_Muster{Muster: muster}}, out)
+}
+
+func (m *Machine) hearMuster(now time.Duration, in *instance, from int, muster *generalspb.Muster, out *step.Output) {
+	if in.running() {
+		if id := in.replicas[from]; muster.Present && !muster.Ready && m.favor(now, id) {
+			in.tell([]member.ID{id}, &generalspb.Letter{Body: &generalspb.Letter_Muster{Muster: &generalspb.Muster{UnderWay: true}}}, out)
+		}
+		return
+	}
+	p := &in.peers[from]
+	p.ready = p.ready || muster.Ready
+	if muster.Present {
+		p.presentUntil = now + staleAfter
+	}
+	if muster.UnderWay {
+		p.underWayUntil = now + staleAfter
+	}
+	if p.ready && !in.own().ready && !in.interrupted && p.terms.replicas == digestOf(in.replicas) && in.readyFor(p.terms) > in.liars() {
+		in.own().terms, in.own().ready = p.terms, true
+		in.muster(out)
+	}
+	m.considerBeginning(now, in, out)
+}
+
+func (m *Machine) considerBeginning(now time.Duration, in *instance, out *step.Output) {
+	own := in.own()
+	if !own.ready && !in.interrupted && len(in.calls) > 0 && !in.underWayElsewhere(now) {
+		absent, differing := in.rollCall(now)
+		missing := len(absent) + len(differing)
+		// If a correct replica has other terms, two groups might each go on alone.
+		if missing == 0 || now >= in.called+in.wait && missing <= own.terms.faults && len(differing) <= in.liars() {
+			own.ready = true
+			in.muster(out)
+		}
+	}
+	if own.ready && in.readyFor(own.terms) > 2*in.liars() {
+		m.begin(now, in, out)
+	}
+}
+
+// underWayElsewhere reports whether this replica missed the start. It then waits
+// for the outcome, however long the rounds take, rather than go on alone.
+func (in *instance) underWayElsewhere(now time.Duration) bool {
+	return count(in.peers, func(p peer) bool { return p.underWayUntil > now }) > in.liars()
+}
+
+func (in *instance) readyFor(t terms) int {
+	return count(in.peers, func(p peer) bool { return p.ready && p.terms == t })
+}
+
+func (in *instance) rollCall(now time.Duration) (absent, differing []member.ID) {
+	absent = in.those(func(p peer) bool { return p.presentUntil <= now })
+	differing = in.those(func(p peer) bool { return p.presentUntil > now && p.terms != in.own().terms })
+	return absent, differing
+}
+
+func (m *Machine) whyNotBegun(now time.Duration, in *instance) error {
+	switch absent, differing := in.rollCall(now); {
+	case in.interrupted:
+		return errors.New("this replica restarted during the rounds, and too few others know the decision: try later, or use a new id")
+	case len(differing) > 0:
+		return fmt.Errorf("the faults, commander, round length or replica set differ on %s: give every replica the same options",
+			m.names(differing))
+	case len(absent) > in.own().terms.faults:
+		return fmt.Errorf("%s did not join within %v, and at most %d may be absent: run the same command on every replica",
+			m.names(absent), 2*in.wait, in.own().terms.faults)
+	}
+	return fmt.Errorf("%s never became ready: check that they can be reached", m.names(in.those(func(p peer) bool { return !p.ready })))
+}
+
+// hearOutcome lets a replica that missed the rounds take the decision from
+// enough others that one of them is correct.
+func (m *Machine) hearOutcome(in *instance, from int, outcome *generalspb.Outcome, out *step.Output) {
+	replicas, ok := member.IDsFrom(outcome.Replicas)
+	ok = ok && len(replicas) <= member.MaxReplicas && (len(outcome.Vector) == 0 || len(outcome.Vector) == len(replicas))
+	if in.running() || !ok || !fits(outcome.Vector) || len(outcome.Decision) > MaxValueBytes {
+		return
+	}
+	digest := sha256.Sum256(wire.Encode(outcome))
+	in.peers[from].outcome = digest
+	if count(in.peers, func(p peer) bool { return p.outcome == digest }) > in.liars() {
+		if !in.interrupted {
+			m.archive.enrol(in.name, out)
+		}
+		m.close(in, &generalspb.Record{Outcome: outcome, Missed: !in.interrupted}, out)
+	}
+}
