@@ -4,6 +4,7 @@ import (
 	"image/color"
 	"io"
 	"math"
+	"strings"
 
 	"gonum.org/v1/plot"
 	"gonum.org/v1/plot/font"
@@ -67,7 +68,12 @@ func (f *Figure) WriteSVG(w io.Writer) error {
 	page.Fill(page.Rectangle.Path())
 	c.Draw(draw.Crop(page, padding, -legendWidth-padding, padding, -padding))
 	c.legend.Draw(draw.Crop(page, width, 0, 0, -3*padding))
-	_, err := svg.WriteTo(w)
+	var text strings.Builder
+	if _, err := svg.WriteTo(&text); err != nil {
+		return err
+	}
+	// Arial has the same widths, and is there on machines that lack Liberation.
+	_, err := io.WriteString(w, strings.ReplaceAll(text.String(), ":Liberation Sans;", ":Liberation Sans,Arial,sans-serif;"))
 	return err
 }
 
