@@ -48,11 +48,15 @@ type supplier struct {
 	// offer is the checkpoint that it sent in place of our next block.
 	offer      *block
 	offerProof *certificate
+	// waitedOut says that it had nothing to say before the last jump, and no block
+	// has come since. Waiting for it again would let retention outrun us.
+	waitedOut bool
 }
 
-func (c *catchUp) progressed() {
+func (c *catchUp) progressed(jumped bool) {
 	c.stuck = false
 	for _, n := range c.neighbors {
+		n.waitedOut = jumped && n.offer == nil
 		if n.offer != nil {
 			n.offer, n.offerProof, n.misses, n.restAt = nil, nil, 0, 0
 		}
@@ -195,6 +199,6 @@ func (m *Machine) mustJump() bool {
 	}
 	return waited >= patience || !slices.ContainsFunc(m.catchUp.neighbors, func(n *neighbor) bool {
 		mayHelp := !n.known && !n.down || n.at.height > m.head.seq || waited < jumpDelay
-		return n.offer == nil && mayHelp
+		return n.offer == nil && !n.waitedOut && mayHelp
 	})
 }

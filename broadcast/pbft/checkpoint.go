@@ -178,6 +178,7 @@ func (m *Machine) jump(to *block, proof *certificate) {
 	m.out.DeleteRange([]byte{keyArchived}, []byte{keyArchived + 1})
 	m.out.DeleteRange([]byte{keyCheckpoint}, []byte{keyCheckpoint + 1})
 	m.abandonSkipped()
+	m.catchUp.progressed(true)
 	m.moved(previous, proof)
 	m.advance()
 }

@@ -22,6 +22,7 @@ func (m *Machine) execute() {
 		}
 		m.deliver(chain[len(chain)-1], proof)
 		m.pace.committed(m.now, m.head.proposed, m.active())
+		m.catchUp.progressed(false)
 		m.moved(previous, proof)
 	}
 }
@@ -78,7 +79,6 @@ func (m *Machine) moved(previous *block, proof *certificate) {
 	m.tidyPool()
 	m.tidyParcels()
 	m.reviewStream()
-	m.catchUp.progressed()
 	m.wake(m.now)
 }
 

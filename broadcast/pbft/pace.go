@@ -14,7 +14,8 @@ const (
 	timeoutPerReplica = 25 * time.Millisecond
 	// maxLatency caps a sample, so that an outage does not pass for slowness.
 	maxLatency = 2 * time.Second
-	maxTimeout = time.Minute
+	// maxTimeout ends the growth from one failed view to the next.
+	maxTimeout = 20 * time.Second
 )
 
 // pace fits the timers to how the cluster is doing.
@@ -47,7 +48,7 @@ func (m *Machine) timeout() time.Duration {
 	}
 	t := max(m.config.Timeout+timeoutPerReplica*time.Duration(len(m.replicas())), 4*m.pace.latency)
 	for i := 2; i < m.pace.failures && t < maxTimeout; i++ {
-		t += t / 2
+		t = min(t+t/2, maxTimeout)
 	}
 	return t
 }

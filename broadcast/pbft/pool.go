@@ -36,6 +36,9 @@ type queue struct {
 	requests []*request
 	// first is the request that is due, or nil.
 	first *request
+	// The clock restarts whenever the source is served, as it was at the height
+	// used. Otherwise a source could frame the primary with two rival streams.
+	used uint64
 	clock
 }
 
@@ -82,7 +85,7 @@ func (m *Machine) poolRequest(r *request) {
 	}
 	q := p.queue(r.source)
 	if q == nil {
-		q = &queue{source: r.source, clock: clock{since: m.now}}
+		q = &queue{source: r.source, used: m.head.after.cursor(r.source).used, clock: clock{since: m.now}}
 		p.queues = append(p.queues, q)
 	}
 	if len(q.requests) == maxFlights {
@@ -132,8 +135,9 @@ func (m *Machine) tidyPool() {
 		m.pool.remove(q, func(r *request) bool {
 			return !m.isReplica() || m.head.after.turn(r.ticket) == spent || !m.admitted(r)
 		})
-		if first := q.dueIn(m.head.after); first != q.first {
-			q.first, q.clock = first, clock{since: m.now}
+		first, used := q.dueIn(m.head.after), m.head.after.cursor(q.source).used
+		if first != q.first || used != q.used {
+			q.first, q.used, q.clock = first, used, clock{since: m.now}
 		}
 		return len(q.requests) == 0
 	})

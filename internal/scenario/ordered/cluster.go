@@ -18,6 +18,8 @@ import (
 	"github.com/peerd/peerd/internal/payload"
 	"github.com/peerd/peerd/internal/sim"
 	"github.com/peerd/peerd/internal/step"
+	"github.com/peerd/peerd/internal/wire"
+	"github.com/peerd/peerd/internal/wire/pbftpb"
 )
 
 // Options describes a Cluster.
@@ -84,7 +86,7 @@ func (c *Cluster) build(lie misbehave.Mode) sim.Build {
 		}
 		return step.Machines{
 			step.PBFT:     misbehave.PBFT(lie, own, machine),
-			step.Votes:    votes.New(spread, votes.Config{Mode: c.options.Votes}),
+			step.Votes:    misbehave.Votes(lie, spread, votes.New(spread, votes.Config{Mode: c.options.Votes})),
 			step.Courier:  misbehave.Courier(lie, carry, courier.New(carry, courier.Config{Faults: c.options.Sim.Faults})),
 			step.Transfer: misbehave.Transfer(lie, pull, transfer.New(pull)),
 		}
@@ -104,6 +106,28 @@ func (c *Cluster) Rewind(m *sim.Member, backup *sim.Disk) {
 	c.forgetful[m] = true
 	m.Restore(backup)
 	m.Restart()
+}
+
+// CommitOnlyAt sets Meddle to keep commit certificates from all other members.
+// That leaves blocks that are locked, or executed by few, for the next view to honor.
+func (c *Cluster) CommitOnlyAt(lucky ...*sim.Member) {
+	c.Meddle = func(m *sim.Member, _ step.Proto, out *step.Output) {
+		if slices.Contains(lucky, m) {
+			out.Early.Sends = slices.DeleteFunc(out.Early.Sends, isHistory)
+			return
+		}
+		for _, effects := range []*step.Effects{&out.Early, &out.Effects} {
+			effects.Notes = slices.DeleteFunc(effects.Notes, func(n step.Note) bool {
+				q, ok := n.Event.(votes.Quorum)
+				return ok && q.Generation.Phase == votes.Commit
+			})
+		}
+	}
+}
+
+func isHistory(send step.Send) bool {
+	var frame pbftpb.Frame
+	return wire.Decode(send.Data, &frame) && frame.GetHistory() != nil
 }
 
 // Honest returns the members that neither lie nor have a twin.

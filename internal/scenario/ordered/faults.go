@@ -5,14 +5,11 @@ import (
 	"time"
 
 	"github.com/peerd/peerd/broadcast/pbft"
-	"github.com/peerd/peerd/broadcast/votes"
 	"github.com/peerd/peerd/internal/graph"
 	"github.com/peerd/peerd/internal/misbehave"
 	"github.com/peerd/peerd/internal/payload"
 	"github.com/peerd/peerd/internal/sim"
 	"github.com/peerd/peerd/internal/step"
-	"github.com/peerd/peerd/internal/wire"
-	"github.com/peerd/peerd/internal/wire/pbftpb"
 )
 
 const faultRounds = 10
@@ -157,28 +154,10 @@ func (x *mix) lose() {
 	x.note("%.0f%% of frames are lost", 100*x.Loss)
 }
 
-// loseCommits keeps commit certificates from all but some members, which leaves
-// blocks that are locked, or executed by only a few, for the next view to honor.
 func (r *run) loseCommits() {
 	lucky := r.some()
 	r.note("commit certificates reach only %s", names(lucky))
-	r.Meddle = func(m *sim.Member, _ step.Proto, out *step.Output) {
-		if slices.Contains(lucky, m) {
-			out.Early.Sends = slices.DeleteFunc(out.Early.Sends, isHistory)
-			return
-		}
-		for _, effects := range []*step.Effects{&out.Early, &out.Effects} {
-			effects.Notes = slices.DeleteFunc(effects.Notes, func(n step.Note) bool {
-				q, ok := n.Event.(votes.Quorum)
-				return ok && q.Generation.Phase == votes.Commit
-			})
-		}
-	}
-}
-
-func isHistory(send step.Send) bool {
-	var frame pbftpb.Frame
-	return wire.Decode(send.Data, &frame) && frame.GetHistory() != nil
+	r.CommitOnlyAt(lucky...)
 }
 
 func (x *mix) changeReplicas() {

@@ -1,0 +1,112 @@
+package pbft_test
+
+import (
+	"testing"
+	"time"
+
+	"github.com/peerd/peerd/internal/graph"
+	"github.com/peerd/peerd/internal/scenario/ordered"
+	"github.com/peerd/peerd/internal/sim"
+	"github.com/peerd/peerd/internal/step"
+	"github.com/peerd/peerd/internal/wire"
+	"github.com/peerd/peerd/internal/wire/pbftpb"
+)
+
+// cluster checks the log's guarantees when its test ends.
+type cluster struct {
+	*ordered.Cluster
+	t testing.TB
+}
+
+func start(t testing.TB, options ordered.Options) cluster {
+	options.Sim.Faults = 1
+	c := cluster{ordered.NewCluster(options), t}
+	t.Cleanup(func() {
+		if err := c.Check(); err != nil {
+			t.Error(err)
+		}
+	})
+	c.Run(0)
+	return c
+}
+
+// complete starts n members, all linked, of which the first are replicas.
+func complete(t testing.TB, replicas, n int) cluster {
+	return start(t, ordered.Options{Sim: sim.Config{Replicas: replicas}, Links: graph.Complete(n)})
+}
+
+// await returns how long a call took to succeed.
+func (c cluster) await(result *sim.Result, limit time.Duration) time.Duration {
+	c.t.Helper()
+	began := c.Now()
+	if !c.RunUntil(limit, func() bool { return result.Done }) || result.Err != nil {
+		c.t.Fatalf("no success within %v (error: %v):\n%s", limit, result.Err, c.Describe())
+	}
+	return result.Returned - began
+}
+
+// commit has a member publish so many messages, one at a time.
+func (c cluster) commit(from, count int) {
+	c.t.Helper()
+	for range count {
+		c.await(c.Publish(c.Members[from], 1), 5*time.Second)
+	}
+}
+
+func (c cluster) settle(limit time.Duration) {
+	c.t.Helper()
+	if !c.RunUntil(limit, c.Settled) {
+		c.t.Fatalf("not settled within %v:\n%s", limit, c.Describe())
+	}
+}
+
+// load has each sender publish at every interval, for a while.
+func (c cluster) load(span, interval time.Duration, senders ...int) {
+	for end := c.Now() + span; c.Now() < end; c.Run(interval) {
+		for _, i := range senders {
+			c.Publish(c.Members[i], 1)
+		}
+	}
+}
+
+func (c cluster) wantView(of int, want uint64) {
+	c.t.Helper()
+	if got := c.Status(c.Members[of]).View; got != want {
+		c.t.Fatalf("the view is %d, want %d", got, want)
+	}
+}
+
+func (c cluster) crash(indices ...int) {
+	for _, i := range indices {
+		c.Members[i].Vanish()
+	}
+}
+
+// rewritePosts passes every letter that a member posts through edit, which may
+// change it, or drop it by returning false.
+func (c cluster) rewritePosts(edit func(from *sim.Member, post *step.Post, letter *pbftpb.Letter) bool) {
+	c.Meddle = func(m *sim.Member, _ step.Proto, out *step.Output) {
+		for _, effects := range []*step.Effects{&out.Early, &out.Effects} {
+			var kept []step.Note
+			for _, note := range effects.Notes {
+				var letter pbftpb.Letter
+				if post, ok := note.Event.(step.Post); ok && wire.Decode(post.Data, &letter) {
+					if !edit(m, &post, &letter) {
+						continue
+					}
+					post.Data = wire.Encode(&letter)
+					note.Event = post
+				}
+				kept = append(kept, note)
+			}
+			effects.Notes = kept
+		}
+	}
+}
+
+func lost(m *sim.Member) (messages uint64) {
+	for _, d := range m.Log() {
+		messages += d.Lost
+	}
+	return messages
+}

@@ -1,0 +1,90 @@
+package pbft_test
+
+import (
+	"fmt"
+	"testing"
+	"time"
+
+	"github.com/peerd/peerd/broadcast/pbft"
+	"github.com/peerd/peerd/internal/graph"
+	"github.com/peerd/peerd/internal/member"
+	"github.com/peerd/peerd/internal/payload"
+	"github.com/peerd/peerd/internal/scenario/ordered"
+	"github.com/peerd/peerd/internal/sim"
+	"github.com/peerd/peerd/internal/step"
+	"github.com/peerd/peerd/internal/wire"
+	"github.com/peerd/peerd/internal/wire/pbftpb"
+)
+
+// recordTraffic plays a run in which every kind of letter and frame is sent.
+func recordTraffic(f *testing.F, record func(from *sim.Member, event step.Event)) {
+	c := start(f, ordered.Options{Sim: sim.Config{Replicas: 4}, Links: graph.Complete(5), PBFT: pbft.Config{CheckpointEvery: 2}})
+	watch := c.Observe
+	c.Observe = func(m *sim.Member, proto step.Proto, event step.Event, out *step.Output) {
+		watch(m, proto, event, out)
+		if proto == step.PBFT {
+			record(m, event)
+		}
+	}
+	c.await(c.PublishLarge(c.Members[4], payload.MaxInlineBytes+1), time.Second)
+	c.Partition(c.Members[1:2])
+	c.Publish(c.Members[4], 1)
+	c.Run(14 * time.Millisecond)
+	c.crash(0)
+	c.Heal()
+	c.commit(2, 2)
+	c.change(2, pbft.RemoveReplica, 0)
+	c.Members[0].Restart()
+	c.settle(5 * time.Second)
+	for _, m := range c.Members {
+		m.Disk().Trim(1)
+	}
+	c.Rewind(c.Members[4], nil)
+	c.settle(5 * time.Second)
+}
+
+// FuzzPeer hands a peer's bytes to the first primary, and to the next while it
+// waits for its view and for history.
+func FuzzPeer(f *testing.F) {
+	seen := map[string]int{}
+	recordTraffic(f, func(_ *sim.Member, event step.Event) {
+		add := func(isFrame bool, from member.ID, data []byte) {
+			kind := fmt.Sprint(isFrame, data[0])
+			for i := range 5 {
+				if sim.Key(i).ID() == from && seen[kind] < 4 {
+					seen[kind]++
+					f.Add(isFrame, uint8(i), data)
+				}
+			}
+		}
+		switch e := event.(type) {
+		case step.Letter:
+			add(false, e.From, e.Data)
+		case step.Frame:
+			add(true, e.From, e.Data)
+		}
+	})
+	ahead := wire.Encode(&pbftpb.Frame{Kind: &pbftpb.Frame_Progress{Progress: &pbftpb.Progress{Height: 100}}})
+	f.Fuzz(func(t *testing.T, isFrame bool, sender uint8, data []byte) {
+		for _, changing := range []bool{false, true} {
+			c := complete(t, 4, 5)
+			if changing {
+				c.crash(0, 3)
+				c.Publish(c.Members[4], 1)
+				c.Run(2500 * time.Millisecond)
+			}
+			c.Observe = nil // the recorded messages are real, but not this cluster's calls
+			from := c.Members[sender%5].ID
+			for _, m := range c.Members[:3] {
+				if !isFrame {
+					m.Tell(step.PBFT, step.Letter{From: from, Data: data})
+					continue
+				}
+				m.Tell(step.PBFT, step.Frame{From: from, Data: ahead})
+				c.Run(0)
+				m.Tell(step.PBFT, step.Frame{From: from, Data: data})
+			}
+			c.Run(50 * time.Millisecond)
+		}
+	})
+}

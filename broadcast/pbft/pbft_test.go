@@ -1,0 +1,208 @@
+package pbft_test
+
+import (
+	"errors"
+	"fmt"
+	"slices"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/peerd/peerd/broadcast/pbft"
+	"github.com/peerd/peerd/broadcast/votes"
+	"github.com/peerd/peerd/internal/graph"
+	"github.com/peerd/peerd/internal/payload"
+	"github.com/peerd/peerd/internal/scenario/ordered"
+	"github.com/peerd/peerd/internal/sim"
+	"github.com/peerd/peerd/internal/step"
+	"github.com/peerd/peerd/internal/wire/pbftpb"
+)
+
+func TestSparseClusterAgreesInBothVoteModes(t *testing.T) {
+	for _, mode := range []votes.Mode{votes.Coded, votes.Forward} {
+		c := start(t, ordered.Options{Sim: sim.Config{Replicas: 7}, Links: ordered.Ring(16), Votes: mode})
+		c.load(300*time.Millisecond, 10*time.Millisecond, 0, 3, 9, 12)
+		c.settle(2 * time.Second)
+		c.wantView(12, 0)
+	}
+}
+
+func TestTheChecksCatchAQuorumOneTooSmall(t *testing.T) {
+	for seed := range uint64(200) {
+		report, err := ordered.RunAltered(seed, pbft.ShrinkQuorum)
+		if errors.Is(err, ordered.ErrUnsafe) && report.Twins && report.Replicas == 4 {
+			t.Log(err)
+			return
+		}
+	}
+	t.Error("no Twins run forked")
+}
+
+func TestACommitWaitsForNoTimerAndTwoDiskWrites(t *testing.T) {
+	const hop, sync = 100 * time.Microsecond, 20 * time.Millisecond
+	c := start(t, ordered.Options{Sim: sim.Config{Replicas: 4, MinDelay: hop, MaxDelay: hop, SyncDelay: sync}, Links: graph.Complete(4)})
+	c.commit(1, 1)
+	for range 50 {
+		c.Run(time.Second)
+		if took := c.await(c.Publish(c.Members[1], 1), time.Second); took > 4*hop+2*sync {
+			t.Fatalf("a commit took %v", took)
+		}
+	}
+}
+
+func TestWaitingCallsShareARequest(t *testing.T) {
+	c := complete(t, 4, 4)
+	for range 500 {
+		c.Publish(c.Members[2], 3)
+	}
+	c.settle(time.Second)
+	if batches := len(c.Members[0].Log()); batches > 3 {
+		t.Errorf("500 calls took %d requests", batches)
+	}
+}
+
+func TestAnIdleClusterIsSilent(t *testing.T) {
+	c := complete(t, 4, 6)
+	c.commit(5, 3)
+	c.Run(15 * time.Second)
+	c.Filter = func(from, _ *sim.Member, proto step.Proto, _ []byte) bool {
+		t.Errorf("%s sent a %s frame", from.Name, proto)
+		return true
+	}
+	c.Run(time.Minute)
+}
+
+func TestWaitingCallsAreBoundedAndCanBeCanceled(t *testing.T) {
+	c := complete(t, 4, 4)
+	c.crash(0, 1)
+	source := c.Members[2]
+	c.PublishLarge(source, payload.MaxInlineBytes+1) // the rest wait behind it
+	var results []*sim.Result
+	for range pbft.MaxWaitingCalls + 100 {
+		results = append(results, c.Publish(source, 1))
+		c.Run(time.Microsecond)
+	}
+	c.Run(time.Second)
+	if err := results[len(results)-1].Err; !errors.Is(err, pbft.ErrBusy) {
+		t.Fatalf("the last call got %v", err)
+	}
+	for _, result := range slices.Backward(results) {
+		source.Tell(step.PBFT, step.Cancel{ID: result.ID})
+	}
+	c.Members[1].Restart()
+	c.await(c.Publish(source, 1), 10*time.Second)
+	if committed := c.Status(source).Committed; committed != 2 {
+		t.Errorf("%d messages committed, want the first and the last", committed)
+	}
+}
+
+func TestOnlyMembersSubmit(t *testing.T) {
+	c := complete(t, 4, 6)
+	c.commit(4, 1)
+	view := *c.Members[0].View
+	view.Members = slices.Clone(view.Members)
+	view.Lookup(c.Members[4].ID).Revoked = true
+	for _, m := range c.Members[:4] {
+		m.Tell(step.PBFT, &view)
+	}
+	c.rewritePosts(func(from *sim.Member, _ *step.Post, letter *pbftpb.Letter) bool {
+		if s := letter.GetSubmission(); s != nil && from.Index == 5 {
+			s.Request.Credential = c.Members[0].Identity().Credential
+		}
+		return true
+	})
+	revoked, stranger := c.Publish(c.Members[4], 1), c.Publish(c.Members[5], 1)
+	c.Run(10 * time.Second)
+	if revoked.Done || stranger.Done {
+		t.Errorf("answered: the revoked member %v, the one without a credential %v", revoked.Done, stranger.Done)
+	}
+	c.wantView(0, 0)
+}
+
+func TestALocalRevocationDoesNotChangeTheLog(t *testing.T) {
+	c := complete(t, 4, 5)
+	c.crash(3)
+	view := *c.Members[2].View
+	view.Members = slices.Clone(view.Members)
+	view.Lookup(c.Members[4].ID).Revoked = true
+	c.Members[2].Tell(step.PBFT, &view)
+	c.commit(4, 2)
+	c.settle(time.Second)
+}
+
+func TestAWipedOrRestoredSourceIsHeard(t *testing.T) {
+	c := complete(t, 4, 5)
+	source := c.Members[4]
+	c.commit(4, 2)
+	backup := source.Disk().Backup()
+	for _, disk := range []*sim.Disk{nil, backup, backup, nil} {
+		c.commit(4, 2)
+		c.Rewind(source, disk)
+		c.commit(4, 1)
+	}
+	c.settle(time.Second)
+}
+
+func TestLargePayloadsCrossASparseGraph(t *testing.T) {
+	c := start(t, ordered.Options{Sim: sim.Config{Replicas: 4}, Links: ordered.Ring(12)})
+	source := c.Members[8]
+	c.PublishLarge(source, 5*payload.ChunkBytes+7)
+	c.Publish(source, 2)
+	c.PublishLarge(source, payload.MaxInlineBytes+1)
+	c.PublishLarge(c.Members[0], 2*payload.ChunkBytes)
+	c.settle(2 * time.Second)
+	c.wantView(0, 0)
+}
+
+func TestALargePayloadSurvivesItsSourceAndAPowerCut(t *testing.T) {
+	c := complete(t, 4, 6)
+	c.crash(5)
+	c.commit(4, 1)
+	c.CommitOnlyAt(c.Members[4])
+	c.await(c.PublishLarge(c.Members[4], 2*payload.ChunkBytes), time.Second)
+	c.crash(0, 1, 2, 3, 4)
+	c.Meddle = nil
+	for _, i := range []int{1, 2, 3, 5} {
+		c.Members[i].Restart()
+	}
+	c.commit(5, 1)
+	c.settle(10 * time.Second)
+}
+
+func TestAWithheldBlobHoldsUpOnlyItsSource(t *testing.T) {
+	c := complete(t, 4, 5)
+	c.Filter = func(from, _ *sim.Member, proto step.Proto, _ []byte) bool {
+		return from.Index != 4 || proto != step.Transfer
+	}
+	withheld := c.PublishLarge(c.Members[4], 2*payload.ChunkBytes)
+	for range 10 {
+		c.commit(1, 1)
+		c.Run(10 * time.Second)
+	}
+	c.wantView(1, 0)
+	if reason := c.Status(c.Members[4]).Stalled; withheld.Done || !strings.Contains(reason, "large payload") {
+		t.Fatalf("done: %v, stalled: %q", withheld.Done, reason)
+	}
+	c.Filter = nil
+	c.settle(30 * time.Second)
+}
+
+// BenchmarkLog measures the processor time of four replicas together, without
+// network or disk. The simulated members share one cache of verified signatures,
+// so real ones add some twenty checks a block.
+func BenchmarkLog(b *testing.B) {
+	for _, messages := range []int{1, 960} {
+		b.Run(fmt.Sprint(messages, "x256B"), func(b *testing.B) {
+			c := complete(b, 4, 4)
+			c.Observe = nil
+			var body []byte
+			for range messages {
+				body = payload.Append(body, payload.Message{Data: make([]byte, 256)})
+			}
+			for b.Loop() {
+				c.await(c.Members[1].Call(step.PBFT, step.Publish{Guarantee: step.Ordered, Body: body, Count: messages}), time.Second)
+			}
+			b.ReportMetric(float64(b.N*messages)/b.Elapsed().Seconds(), "messages/s")
+		})
+	}
+}

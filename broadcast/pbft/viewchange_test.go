@@ -1,0 +1,262 @@
+package pbft_test
+
+import (
+	"bytes"
+	"cmp"
+	"math/rand/v2"
+	"slices"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/peerd/peerd/broadcast/pbft"
+	"github.com/peerd/peerd/internal/graph"
+	"github.com/peerd/peerd/internal/member"
+	"github.com/peerd/peerd/internal/misbehave"
+	"github.com/peerd/peerd/internal/scenario/ordered"
+	"github.com/peerd/peerd/internal/sim"
+	"github.com/peerd/peerd/internal/step"
+	"github.com/peerd/peerd/internal/wire"
+	"github.com/peerd/peerd/internal/wire/pbftpb"
+)
+
+func TestCommitsResumeAfterThePrimaryDies(t *testing.T) {
+	for _, dead := range [][]int{{0}, {0, 1}} {
+		c := start(t, ordered.Options{Sim: sim.Config{Replicas: 7}, Links: ordered.Ring(10)})
+		c.load(100*time.Millisecond, 5*time.Millisecond, 4, 8)
+		c.crash(dead...)
+		t.Log(len(dead), "dead:", c.await(c.Publish(c.Members[8], 1), 5*time.Second))
+		c.settle(time.Second)
+		c.wantView(8, uint64(len(dead)))
+	}
+}
+
+func TestTheDirectorySpeedsPastDeadPrimaries(t *testing.T) {
+	c := complete(t, 10, 10)
+	c.commit(9, 1)
+	c.crash(0, 1, 2)
+	view := *c.Members[9].View
+	view.Members = slices.Clone(view.Members)
+	for _, m := range c.Members {
+		view.Lookup(m.ID).Live = m.Up()
+		m.Tell(step.Everyone, &view)
+	}
+	t.Log(c.await(c.Publish(c.Members[9], 1), 2500*time.Millisecond))
+}
+
+func TestAllReplicasLosePowerAtOnce(t *testing.T) {
+	for _, replicas := range []int{1, 4} {
+		c := complete(t, replicas, 4)
+		var worst time.Duration
+		for round := range 20 {
+			c.load(time.Duration(20+round)*time.Millisecond, 3*time.Millisecond, 1, 2)
+			c.crash(0, 1, 2, 3)
+			for _, m := range c.Members {
+				m.Restart()
+			}
+			worst = max(worst, c.await(c.Publish(c.Members[3], 1), 5*time.Second))
+		}
+		t.Log(replicas, "replicas:", worst)
+		c.settle(time.Second)
+	}
+}
+
+func TestCommitsResumeAfterALongOutage(t *testing.T) {
+	for _, dead := range [][]int{{0, 1}, {1, 0}, {2, 3}, {1, 2, 0}} {
+		c := complete(t, 4, 5)
+		c.commit(4, 1)
+		c.crash(dead...)
+		result := c.Publish(c.Members[4], 1)
+		c.Run(30 * time.Minute)
+		if reason := c.Status(c.Members[4]).Stalled; result.Done || !strings.Contains(reason, "quorum") {
+			t.Fatalf("done: %v, stalled: %q", result.Done, reason)
+		}
+		for _, i := range dead[1:] {
+			c.Run(time.Minute)
+			c.Members[i].Restart()
+		}
+		t.Log(dead, c.await(result, 10*time.Second))
+	}
+}
+
+func TestALoneSuspectKeepsVoting(t *testing.T) {
+	c := complete(t, 4, 4)
+	c.commit(1, 1)
+	c.Partition(c.Members[3:])
+	result := c.Publish(c.Members[3], 1)
+	c.Run(time.Minute)
+	c.Heal()
+	c.await(result, 5*time.Second)
+	c.crash(2)
+	c.commit(1, 20)
+	c.wantView(3, 0)
+	c.Members[2].Restart()
+	c.crash(0)
+	c.commit(1, 1)
+}
+
+func TestACensoringPrimaryIsReplaced(t *testing.T) {
+	c := complete(t, 4, 5)
+	c.rewritePosts(func(_ *sim.Member, post *step.Post, letter *pbftpb.Letter) bool {
+		if s := letter.GetSubmission(); s != nil && member.ID(s.Request.Source) == c.Members[4].ID {
+			post.To = slices.DeleteFunc(slices.Clone(post.To), func(id member.ID) bool { return id == c.Members[0].ID })
+		}
+		return true
+	})
+	censored := c.Publish(c.Members[4], 1)
+	c.load(7*time.Second, 200*time.Millisecond, 1)
+	if !censored.Done {
+		t.Fatal(c.Describe())
+	}
+	t.Log(censored.Returned)
+	c.wantView(1, 1)
+}
+
+func TestASourceCannotFrameThePrimary(t *testing.T) {
+	c := complete(t, 4, 5)
+	c.rewritePosts(func(from *sim.Member, post *step.Post, _ *pbftpb.Letter) bool {
+		if from.Index == 4 {
+			post.To = []member.ID{c.Members[1].ID, c.Members[2].ID, c.Members[3].ID}
+		}
+		return true
+	})
+	c.commit(4, 3)
+	c.wantView(1, 0)
+}
+
+func TestASlowClusterKeepsItsPrimary(t *testing.T) {
+	if testing.Short() {
+		t.Skip("32 replicas")
+	}
+	c := start(t, ordered.Options{
+		Sim:   sim.Config{Replicas: 32, MinDelay: 50 * time.Millisecond, MaxDelay: 200 * time.Millisecond},
+		Links: graph.RandomRegular(rand.New(rand.NewPCG(1, 1)), 32, 10),
+	})
+	t.Log("one commit:", c.await(c.Publish(c.Members[7], 1), 5*time.Second))
+	c.load(8*time.Second, 400*time.Millisecond, 3, 11, 19, 27)
+	c.settle(10 * time.Second)
+	c.wantView(3, 0)
+	c.crash(0)
+	c.await(c.Publish(c.Members[7], 1), 20*time.Second)
+	c.wantView(3, 1)
+}
+
+func TestCommitsGoOnUnderAnEquivocatingPrimary(t *testing.T) {
+	for _, replicas := range []int{4, 5, 7} {
+		c := start(t, ordered.Options{
+			Sim: sim.Config{Replicas: replicas}, Links: graph.Complete(replicas + 1),
+			Liars: map[int]misbehave.Mode{0: misbehave.Equivocate},
+		})
+		c.load(time.Second, 20*time.Millisecond, 1, 2, replicas)
+		c.settle(10 * time.Second)
+	}
+}
+
+func TestAForgedRequestGetsNoVote(t *testing.T) {
+	c := complete(t, 4, 4)
+	c.rewritePosts(func(from *sim.Member, _ *step.Post, letter *pbftpb.Letter) bool {
+		var header pbftpb.Header
+		if block := letter.GetPrePrepare().GetBlock(); from.Index == 0 && block != nil && wire.Decode(block.Header, &header) {
+			header.Requests[0].Signature[0]++
+			block.Header = wire.Encode(&header)
+		}
+		return true
+	})
+	c.commit(2, 1)
+	c.wantView(2, 1)
+}
+
+func TestAForgedNewViewIsRefused(t *testing.T) {
+	for name, forge := range map[string]func(*pbftpb.NewView){
+		"none":         func(*pbftpb.NewView) {},
+		"no base":      func(pb *pbftpb.NewView) { pb.Base = nil },
+		"another base": func(pb *pbftpb.NewView) { pb.Base.Digest[0]++ },
+		"a vote short": func(pb *pbftpb.NewView) {
+			v := pb.Base.Votes
+			v.Signers, v.Signatures = v.Signers[1:], v.Signatures[64:]
+		},
+		"a vote twice": func(pb *pbftpb.NewView) {
+			v := pb.Base.Votes
+			v.Signers[1] = v.Signers[0]
+			copy(v.Signatures[64:128], v.Signatures)
+		},
+		"a claim short":     func(pb *pbftpb.NewView) { pb.Claims = pb.Claims[1:] },
+		"a claim twice":     func(pb *pbftpb.NewView) { pb.Claims[1] = pb.Claims[0] },
+		"an unknown signer": func(pb *pbftpb.NewView) { pb.Claims[2].Replica = 4 },
+		"lowered claims": func(pb *pbftpb.NewView) {
+			pb.Base = nil
+			for _, claim := range pb.Claims {
+				claim.LockSeq = 0
+			}
+		},
+	} {
+		c := complete(t, 4, 5)
+		c.commit(4, 1)
+		c.crash(0)
+		var sent *pbftpb.NewView
+		c.rewritePosts(func(_ *sim.Member, _ *step.Post, letter *pbftpb.Letter) bool {
+			sent = cmp.Or(sent, letter.GetNewView())
+			return true
+		})
+		c.commit(4, 1)
+		forge(sent)
+		pbft.SignNewView(c.Members[1].Identity(), sent)
+		c.Partition(c.Members[:1])
+		c.Members[0].Restart()
+		letter := wire.Encode(&pbftpb.Letter{Kind: &pbftpb.Letter_NewView{NewView: sent}})
+		c.Members[0].Tell(step.PBFT, step.Letter{From: c.Members[1].ID, Data: letter})
+		if entered := c.Status(c.Members[0]).View == 1; entered != (name == "none") {
+			t.Errorf("forgery %q: entered the view: %v", name, entered)
+		}
+	}
+}
+
+// The block commits at one member alone, which is then cut off. The others lose
+// power, and the next primary has never seen the block.
+func TestANewViewKeepsWhatOneMemberCommitted(t *testing.T) {
+	c := complete(t, 4, 5)
+	c.Partition(c.Members[1:2])
+	c.CommitOnlyAt(c.Members[4])
+	c.commit(4, 1)
+	c.crash(0, 2, 3, 4)
+	c.Heal()
+	c.Meddle = nil
+	c.Members[2].Restart()
+	c.Members[3].Restart()
+	c.commit(1, 1)
+	c.wantView(1, 1)
+	if committed := c.Status(c.Members[1]).Committed; committed != 2 {
+		t.Errorf("%d messages are committed, want 2", committed)
+	}
+}
+
+// Prepares are not logged, so a restarted replica cannot know what it prepared.
+func TestARestartedReplicaDoesNotPrepareAgain(t *testing.T) {
+	c := complete(t, 4, 4)
+	c.commit(1, 1)
+	var proposals [][]byte
+	c.rewritePosts(func(_ *sim.Member, post *step.Post, letter *pbftpb.Letter) bool {
+		if letter.GetPrePrepare() != nil {
+			proposals = append(proposals, post.Data)
+		}
+		return letter.GetPrePrepare() == nil
+	})
+	c.settle(time.Second)
+	c.Publish(c.Members[1], 1)
+	c.Run(50 * time.Millisecond)
+	c.Members[1].Crash()
+	// The primary forgets its proposal, and that it ever made one.
+	c.Rewind(c.Members[0], nil)
+	c.Run(time.Second)
+	c.Publish(c.Members[2], 1)
+	c.Run(50 * time.Millisecond)
+	if len(proposals) != 2 || bytes.Equal(proposals[0], proposals[1]) {
+		t.Fatalf("want two rival proposals, got %d", len(proposals))
+	}
+	c.Partition(c.Members[3:])
+	for _, proposal := range proposals {
+		c.Members[3].Tell(step.PBFT, step.Letter{From: c.Members[0].ID, Data: proposal})
+		c.Run(50 * time.Millisecond)
+		c.Members[3].Restart()
+	}
+}
