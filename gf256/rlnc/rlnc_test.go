@@ -82,7 +82,8 @@ func TestSymbolIsYieldedOnceAsSoonAsDetermined(t *testing.T) {
 		symbols, _ := generation(random, n, 5, 0)
 		decoder, span, yields := NewDecoder(n, 5), []byte{0}, make([]int, n)
 		for range n {
-			bits := byte(random.Uint64() & random.Uint64())
+			bits := byte(random.Uint64())
+			bits &= byte(random.Uint64()) // sparse rows solve symbols early
 			if !slices.Contains(span, bits) {
 				for _, member := range span {
 					span = append(span, member^bits)
