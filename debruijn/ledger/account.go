@@ -1,0 +1,111 @@
+package ledger
+
+import (
+	"fmt"
+
+	"google.golang.org/protobuf/proto"
+
+	pb "github.com/peerd/peerd/internal/wire/ledgerpb"
+)
+
+// readAccount passes on a whole book of an open account, and otherwise ends or
+// retries the operation. What this member wrote last counts too, so it never
+// reuses a number, whichever holders it reaches.
+func (m *Machine) readAccount(o *operation, name string, then func(*poll, Account)) {
+	about := accountSubject(name)
+	m.ask(o, about, nil, func(p *poll) {
+		if last := m.lastWritten(about); last != nil {
+			p.book.merge(last)
+		}
+		if p.book[slotOpening] == nil {
+			m.finish(o, nil, fmt.Errorf("account %q %w", name, ErrNotFound))
+		} else if account, whole := p.book.account(); whole {
+			then(p, account)
+		} else {
+			m.retry(o)
+		}
+	})
+}
+
+func (m *Machine) prepareBalance(o *operation, balance Balance) error {
+	o.attempt = func() {
+		m.readAccount(o, balance.Account, func(_ *poll, account Account) { m.finish(o, account, nil) })
+	}
+	return checkName("an account's name", balance.Account)
+}
+
+func (m *Machine) prepareOpen(o *operation, open Open) error {
+	e := verifyEntry(m.env.Cluster, open.opening)
+	if e == nil {
+		return fmt.Errorf("%w opening: it is not signed by this cluster's authority", ErrInvalid)
+	}
+	o.writes = &e.subject
+	o.attempt = func() {
+		m.ask(o, e.subject, nil, func(p *poll) {
+			last := m.lastWritten(e.subject)
+			for _, earlier := range []*entry{p.book[slotOpening], last} {
+				if earlier != nil && !proto.Equal(earlier.opening, e.opening) {
+					m.finish(o, nil, fmt.Errorf("the name %q is %w for an account with another owner or credit", e.opening.Account, ErrConflict))
+					return
+				}
+			}
+			p.book.merge(e)
+			account, whole := p.book.account()
+			if !whole {
+				m.retry(o)
+				return
+			}
+			if o.entry = e; last == nil {
+				m.journal(o)
+			}
+			m.commit(o, func() { m.complete(o, account) })
+		})
+	}
+	return nil
+}
+
+func (m *Machine) prepareTransfer(o *operation, t Transfer) error {
+	about := accountSubject(t.From)
+	o.writes = &about
+	o.attempt = func() {
+		m.readAccount(o, t.From, func(p *poll, account Account) {
+			lock, earlier := p.book[slotLock], p.book[slotPaid+t.To]
+			switch {
+			case account.Owner != m.env.Self:
+				m.finish(o, nil, fmt.Errorf("account %q is %w, and only that one can pay from it", t.From, ErrNotOwner))
+			case lock != nil && lock.author == m.env.Self && p.book.allows(lock):
+				// This member signed it before it lost its disk, and it holds the next number.
+				m.resumeFirst(lock)
+			case earlier != nil && earlier.command() == t:
+				o.entry = earlier
+				m.commit(o, func() { m.finish(o, t, nil) })
+			case t.Number != 0 && t.Number <= account.Transfers:
+				m.finish(o, nil, fmt.Errorf("number %d is %w by account %q, whose next is %d", t.Number, ErrConflict, t.From, account.Transfers+1))
+			case t.Number > account.Transfers+1:
+				m.finish(o, nil, fmt.Errorf("%w number: the next of account %q is %d", ErrInvalid, t.From, account.Transfers+1))
+			default:
+				m.pay(o, p, t)
+			}
+		})
+	}
+	return t.check()
+}
+
+// pay signs the next transfer. Only one that can be certified may be signed,
+// since its number is then taken for good.
+func (m *Machine) pay(o *operation, payer *poll, t Transfer) {
+	next, err := payer.book.next(t.To, t.Amount)
+	if err != nil {
+		m.finish(o, nil, err)
+		return
+	}
+	m.readAccount(o, t.To, func(payee *poll, _ Account) {
+		if next.Total == next.Amount && payee.book.totals().payers >= MaxCounterparts {
+			m.finish(o, nil, fmt.Errorf("%w: account %q has been paid by %d others", ErrLimit, t.To, MaxCounterparts))
+			return
+		}
+		o.entry = m.sign(&pb.Body{Kind: &pb.Body_Transfer{Transfer: next}})
+		m.journal(o)
+		m.write(o, payer.holders, func() { m.complete(o, o.entry.command()) })
+	})
+}

@@ -1,0 +1,90 @@
+package ledger
+
+import (
+	"bytes"
+	"fmt"
+	"strings"
+
+	"github.com/peerd/peerd/internal/member"
+	"github.com/peerd/peerd/internal/wire"
+	pb "github.com/peerd/peerd/internal/wire/ledgerpb"
+)
+
+// book is what is known of one subject, by slot.
+type book map[string]*entry
+
+func (b book) merge(e *entry) {
+	if old := b[e.slot]; old == nil || e.supersedes(old.header) {
+		b[e.slot] = e
+	}
+}
+
+// totals sums up an account's book.
+type totals struct {
+	// last and spent come from the latest payment.
+	last, spent    uint64
+	paid, received uint64
+	payees, payers int
+}
+
+func (b book) totals() (t totals) {
+	for slot, e := range b {
+		switch {
+		case strings.HasPrefix(slot, slotReceived):
+			t.received += e.transfer.Total
+			t.payers++
+		case strings.HasPrefix(slot, slotPaid):
+			t.paid += e.transfer.Total
+			t.payees++
+			t.last, t.spent = max(t.last, e.transfer.Number), max(t.spent, e.transfer.Spent)
+		}
+	}
+	return t
+}
+
+// account returns the state of an open account. It is false if the book
+// contradicts itself, as when entries are still on their way to new holders.
+func (b book) account() (Account, bool) {
+	opening, t := b[slotOpening].opening, b.totals()
+	funds := opening.Credit + t.received
+	account := Account{Name: opening.Account, Owner: member.ID(opening.Owner), Balance: funds - t.spent, Transfers: t.last}
+	return account, t.paid == t.spent && t.spent <= funds
+}
+
+// next returns the only transfer of amount to an account that can follow those
+// in a whole book, or why there is none.
+func (b book) next(to string, amount uint64) (*pb.Transfer, error) {
+	account, _ := b.account()
+	t, earlier := b.totals(), b[slotPaid+to]
+	// A holder may have padded the opening with anything that its signature does not cover.
+	opening := &pb.Entry{Body: b[slotOpening].signed.Body, Signature: b[slotOpening].signed.Signature}
+	next := &pb.Transfer{
+		Opening: wire.Encode(opening), To: to, Number: t.last + 1, Amount: amount, Total: amount, Spent: t.spent + amount,
+	}
+	switch {
+	case amount > account.Balance:
+		return nil, fmt.Errorf("%w: account %q has %d", ErrOverdraft, account.Name, account.Balance)
+	case next.Spent > MaxSpent:
+		return nil, fmt.Errorf("%w: an account can pay %d in all", ErrLimit, uint64(MaxSpent))
+	case earlier != nil:
+		next.Total += earlier.transfer.Total
+	case t.payees >= MaxCounterparts:
+		return nil, fmt.Errorf("%w: an account can pay %d others", ErrLimit, MaxCounterparts)
+	}
+	return next, nil
+}
+
+// allows reports whether a proposal may be certified, given its subject's book.
+func (b book) allows(e *entry) bool {
+	if e.record != nil {
+		return b[slotRecord] == nil || b[slotRecord].author == e.author
+	}
+	opening := b[slotOpening]
+	if opening == nil || !bytes.Equal(opening.opening.Owner, e.author[:]) {
+		return false
+	}
+	_, whole := b.account()
+	t := e.transfer
+	next, err := b.next(t.To, t.Amount)
+	return whole && err == nil && next.Number == t.Number && next.Total == t.Total && next.Spent == t.Spent
+}

@@ -1,0 +1,142 @@
+package ledger
+
+import (
+	"slices"
+	"time"
+
+	"github.com/peerd/peerd/debruijn"
+	"github.com/peerd/peerd/internal/step"
+)
+
+const (
+	// sourceTime is how long a member of the group may leave a pull unanswered.
+	sourceTime = time.Second
+	// maxSourceTime bounds how long one that keeps answering can hold this one up.
+	maxSourceTime = time.Minute
+	// restartQuiet is how long a restarted member must get nothing new before it
+	// votes. If all restarted, the groups are new, and the entries are still on
+	// their way from whoever held them before.
+	restartQuiet = 4 * time.Second
+
+	minRepairGap = 4 * time.Second
+	maxRepairGap = time.Minute
+)
+
+// catchUp is how a holder gets the entries that it should have. It takes them
+// from each member of its group in turn, and votes on new points only then.
+// Later it keeps comparing, also with the other groups that hold the same
+// subjects, which is what refills a group that was lost.
+type catchUp struct {
+	// ready is where the member votes, if anywhere.
+	ready *debruijn.Prefix
+	// sources are the members to pull from after the current session, if any.
+	sources           []step.Contact
+	session           uint64
+	began, progressAt time.Duration
+	restarted         bool
+	quietUntil        time.Duration
+
+	repairGap, repairAt time.Duration
+}
+
+func (m *Machine) placed(g *debruijn.Group) {
+	old, c := m.group, &m.catchUp
+	if m.group = g; old != nil && g != nil && old.Prefix == g.Prefix {
+		return
+	}
+	m.restartHandOff()
+	c.sources, c.session = nil, 0
+	switch {
+	case g == nil:
+		c.ready = nil
+		return
+	case c.ready != nil && c.ready.Contains(g.Prefix):
+		c.ready = &g.Prefix
+		return
+	case c.ready != nil && !g.Prefix.Contains(*c.ready):
+		c.ready = nil
+	}
+	c.sources = slices.DeleteFunc(slices.Clone(g.Members), func(s step.Contact) bool { return s.ID == m.env.Self })
+	m.missedEntries()
+	m.pullNext()
+}
+
+// missedEntries notes that there may be more to come.
+func (m *Machine) missedEntries() {
+	c := &m.catchUp
+	if c.restarted {
+		c.quietUntil = m.now + restartQuiet
+	}
+	if c.repairGap != minRepairGap {
+		c.repairGap = minRepairGap
+		m.bookRepair()
+	}
+}
+
+func (m *Machine) pullNext() {
+	c := &m.catchUp
+	c.began, c.progressAt = m.now, m.now
+	switch {
+	case len(c.sources) > 0:
+		c.session = m.pull(c.sources[0], m.group)
+		c.sources = c.sources[1:]
+		m.watchSource(c.session)
+	case m.now < c.quietUntil:
+		session := m.env.Rand.Uint64()
+		c.session = session
+		m.after(c.quietUntil-m.now, func() { m.progressed(session, true) })
+	default:
+		c.ready, c.session, c.restarted = &m.group.Prefix, 0, false
+	}
+}
+
+func (m *Machine) watchSource(session uint64) {
+	c := &m.catchUp
+	switch left := min(c.progressAt+sourceTime, c.began+maxSourceTime) - m.now; {
+	case c.session != session:
+	case left > 0:
+		m.after(left, func() { m.watchSource(session) })
+	default:
+		m.pullNext()
+	}
+}
+
+func (m *Machine) progressed(session uint64, ended bool) {
+	if c := &m.catchUp; session == c.session && session != 0 {
+		if c.progressAt = m.now; ended {
+			m.pullNext()
+		}
+	}
+}
+
+func (m *Machine) bookRepair() {
+	wait := m.about(m.catchUp.repairGap)
+	at := m.now + wait
+	m.catchUp.repairAt = at
+	m.after(wait, func() {
+		if m.catchUp.repairAt == at {
+			m.repair()
+		}
+	})
+}
+
+// repair compares with one holder at each of a random subject's points, ever
+// more rarely while that brings nothing.
+func (m *Machine) repair() {
+	m.catchUp.repairGap = min(2*m.catchUp.repairGap, maxRepairGap)
+	m.bookRepair()
+	if m.group == nil || m.catchUp.session != 0 {
+		return
+	}
+	point := m.group.Prefix.Then(debruijn.Point(m.env.Rand.Uint64()))
+	for i := range debruijn.Point(copies) {
+		m.locate(point+i*spacing, func(g *debruijn.Group) {
+			if g == nil || m.group == nil || m.catchUp.session != 0 {
+				return
+			}
+			if c := g.Members[m.env.Rand.IntN(len(g.Members))]; c.ID != m.env.Self {
+				m.pull(c, g)
+			}
+		})
+	}
+}

@@ -1,0 +1,321 @@
+package ledger
+
+import (
+	"errors"
+	"fmt"
+	"os"
+	"strconv"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/peerd/peerd/debruijn"
+	"github.com/peerd/peerd/debruijn/overlaytest"
+	"github.com/peerd/peerd/internal/member"
+	"github.com/peerd/peerd/internal/misbehave"
+	"github.com/peerd/peerd/internal/sim"
+	"github.com/peerd/peerd/internal/step"
+)
+
+type cluster struct {
+	*overlaytest.Cluster
+	t testing.TB
+	// modes takes effect when a member next starts.
+	modes map[member.ID]misbehave.Mode
+}
+
+func newCluster(t testing.TB, seed uint64, n int, modes map[member.ID]misbehave.Mode) *cluster {
+	c := &cluster{overlaytest.New(seed, debruijn.DefaultConfig()), t, modes}
+	c.Extend = func(machines step.Machines, envOf func(step.Proto) step.Env) {
+		env := envOf(step.Ledger)
+		machines[step.Ledger] = misbehave.Ledger(c.modes[env.Self], env, scripted{New(env)})
+		machines[step.Overlay] = misbehave.DeBruijn(c.modes[env.Self], env, machines[step.Overlay])
+	}
+	c.must(c.Grow(n))
+	return c
+}
+
+// eachSeed runs a test for one seed, or for PEERD_RUNS.
+func eachSeed(t *testing.T, test func(t *testing.T, seed uint64)) {
+	runs, _ := strconv.Atoi(os.Getenv("PEERD_RUNS"))
+	for seed := range uint64(max(runs, 1)) {
+		t.Run(fmt.Sprint("seed=", seed), func(t *testing.T) { test(t, seed) })
+	}
+}
+
+func (c *cluster) must(err error) {
+	c.t.Helper()
+	if err != nil {
+		c.t.Fatalf("at %v: %v", c.Now(), err)
+	}
+}
+
+func (c *cluster) wait(result *sim.Result) (any, error) {
+	c.t.Helper()
+	if !c.RunUntil(Patience+time.Second, func() bool { return result.Done }) {
+		c.t.Fatal("a call got no reply")
+	}
+	return result.Value, result.Err
+}
+
+func (c *cluster) do(m *sim.Member, command any) any {
+	c.t.Helper()
+	value, err := c.wait(m.Call(step.Ledger, command))
+	c.must(err)
+	return value
+}
+
+func (c *cluster) refuses(m *sim.Member, command any, want error) {
+	c.t.Helper()
+	if _, err := c.wait(m.Call(step.Ledger, command)); !errors.Is(err, want) {
+		c.t.Fatalf("%.80v: got %v, want %v", command, err, want)
+	}
+}
+
+func (c *cluster) opening(name string, owner *sim.Member, credit uint64) Open {
+	open, err := NewOpen(c.World.Cluster, c.Authority, name, owner.ID, credit)
+	c.must(err)
+	return open
+}
+
+func (c *cluster) wantBalances(want map[string]uint64) {
+	c.t.Helper()
+	for _, name := range []string{"a", "b", "c"} {
+		if balance, ok := want[name]; ok {
+			if got := c.do(c.Any(), Balance{Account: name}).(Account); got.Balance != balance {
+				c.t.Fatalf("account %s has %d, want %d", name, got.Balance, balance)
+			}
+		}
+	}
+}
+
+func (c *cluster) putRecords(n int) {
+	c.t.Helper()
+	for i := range n {
+		c.do(c.Any(), Put{Key: fmt.Sprint("key", i), Value: fmt.Append(nil, "value", i)})
+	}
+}
+
+func (c *cluster) wantRecords(n int) {
+	c.t.Helper()
+	for i := range n {
+		if got := c.do(c.Any(), Get{Key: fmt.Sprint("key", i)}).(Record); string(got.Value) != fmt.Sprint("value", i) {
+			c.t.Fatalf("got %+v", got)
+		}
+	}
+}
+
+func TestRecordsBelongToTheirFirstWriter(t *testing.T) {
+	for _, n := range []int{1, 2, 3, 12} {
+		c := newCluster(t, 1, n, nil)
+		owner := c.Members[n-1]
+		c.refuses(owner, Get{Key: "k"}, ErrNotFound)
+		c.do(owner, Put{Key: "k", Value: make([]byte, MaxValueBytes)})
+		c.do(owner, Put{Key: "k", Value: []byte("second")})
+		if n > 1 {
+			c.refuses(c.Members[0], Put{Key: "k"}, ErrNotOwner)
+		}
+		got := c.do(c.Members[0], Get{Key: "k"}).(Record)
+		if string(got.Value) != "second" || got.Version != 2 || got.Owner != owner.ID {
+			t.Errorf("%d members: got %+v", n, got)
+		}
+	}
+}
+
+func TestOneOfTwoRacingWritersGetsTheKey(t *testing.T) {
+	eachSeed(t, func(t *testing.T, seed uint64) {
+		c := newCluster(t, seed, 20, nil)
+		for i := range 10 {
+			put := Put{Key: fmt.Sprint(i)}
+			a, b := c.Members[i].Call(step.Ledger, put), c.Members[10+i].Call(step.Ledger, put)
+			_, errA := c.wait(a)
+			_, errB := c.wait(b)
+			if (errA == nil) == (errB == nil) {
+				t.Fatalf("the writers got %v and %v", errA, errB)
+			}
+		}
+	})
+}
+
+func TestBadCommandsAreRefused(t *testing.T) {
+	c := newCluster(t, 1, 4, nil)
+	m := c.Members[1]
+	forged, err := NewOpen(c.World.Cluster, sim.Key(1), "a", m.ID, 5)
+	c.must(err)
+	for _, command := range []any{
+		Put{}, Put{Key: "\xff"}, Get{Key: "a\nb"}, Get{Key: strings.Repeat("k", MaxNameBytes+1)},
+		Put{Key: "k", Value: make([]byte, MaxValueBytes+1)}, forged, Open{}, Balance{},
+		Transfer{From: "a", To: "b"}, Transfer{From: "a", To: "a", Amount: 1},
+		Transfer{From: "a", To: "b", Amount: MaxAmount + 1},
+	} {
+		c.refuses(m, command, ErrInvalid)
+	}
+}
+
+func TestAccounts(t *testing.T) {
+	c := newCluster(t, 1, 12, nil)
+	founder, alice, bob := c.Members[0], c.Members[1], c.Members[2]
+	c.do(founder, c.opening("a", alice, 100))
+	c.do(founder, c.opening("b", bob, 0))
+	c.refuses(founder, c.opening("a", alice, 101), ErrConflict)
+	c.refuses(bob, Transfer{From: "a", To: "b", Amount: 1}, ErrNotOwner)
+	c.refuses(alice, Transfer{From: "a", To: "nobody", Amount: 1}, ErrNotFound)
+	c.refuses(alice, Transfer{From: "a", To: "b", Amount: 101}, ErrOverdraft)
+	c.refuses(alice, Transfer{From: "a", To: "b", Amount: 1, Number: 2}, ErrInvalid)
+
+	first := c.do(alice, Transfer{From: "a", To: "b", Amount: 30})
+	c.do(alice, first)
+	c.do(founder, c.opening("a", alice, 100))
+	c.refuses(alice, Transfer{From: "a", To: "b", Amount: 31, Number: 1}, ErrConflict)
+	c.do(bob, Transfer{From: "b", To: "a", Amount: 10})
+	c.wantBalances(map[string]uint64{"a": 80, "b": 20})
+
+	var results []*sim.Result
+	for range 10 {
+		results = append(results, alice.Call(step.Ledger, Transfer{From: "a", To: "b", Amount: 25}))
+	}
+	for i, result := range results {
+		if _, err := c.wait(result); errors.Is(err, ErrOverdraft) != (i >= 3) {
+			t.Errorf("payment %d: %v", i, err)
+		}
+	}
+	c.wantBalances(map[string]uint64{"a": 5, "b": 95})
+}
+
+func TestAPayerThatStopsAtAnyMomentLosesNoCredit(t *testing.T) {
+	fates := map[string]func(*sim.Member){
+		"restarts": (*sim.Member).Restart,
+		"dies":     (*sim.Member).Crash,
+		"is wiped": func(m *sim.Member) { m.Restore(nil); m.Restart() },
+	}
+	for name, fate := range fates {
+		t.Run(name, func(t *testing.T) {
+			c := newCluster(t, 1, 14, nil)
+			outcomes := map[uint64]bool{}
+			for after := 5 * time.Millisecond; after < 130*time.Millisecond; after += 9 * time.Millisecond {
+				payer, from, to := c.Join(), fmt.Sprint("from", after), fmt.Sprint("to", after)
+				c.do(payer, c.opening(from, payer, 10))
+				c.do(payer, c.opening(to, payer, 0))
+				payer.Call(step.Ledger, Transfer{From: from, To: to, Amount: 3})
+				c.Run(after)
+				fate(payer)
+				c.Run(20 * time.Second)
+				balance := func(name string) uint64 { return c.do(c.Any(), Balance{Account: name}).(Account).Balance }
+				if outcomes[balance(to)] = true; balance(from)+balance(to) != 10 {
+					t.Fatalf("stopped after %v: the balances are %d and %d", after, balance(from), balance(to))
+				}
+				if payer.Up() {
+					c.do(payer, Transfer{From: from, To: to, Amount: 3, Number: 1})
+					if balance(from) != 7 || balance(to) != 3 {
+						t.Fatalf("stopped after %v and retried: the balances are %d and %d", after, balance(from), balance(to))
+					}
+					payer.Crash()
+				}
+			}
+			if !outcomes[0] || !outcomes[3] {
+				t.Errorf("the stops all came before or all after the transfer: %v", outcomes)
+			}
+		})
+	}
+}
+
+func TestRecordsSurviveTheDeathOfHalfTheMembers(t *testing.T) {
+	eachSeed(t, func(t *testing.T, seed uint64) {
+		c := newCluster(t, seed, 40, nil)
+		c.putRecords(60)
+		for range 20 {
+			c.Any().Crash()
+			c.Run(time.Second)
+		}
+		c.wantRecords(60)
+	})
+}
+
+func TestRecordsMoveWithTheGroupsAndLeaveNothingBehind(t *testing.T) {
+	eachSeed(t, func(t *testing.T, seed uint64) {
+		const records = 40
+		c := newCluster(t, seed, 1, nil)
+		c.putRecords(records)
+		c.must(c.Grow(50))
+		c.Run(20 * time.Second)
+		c.Members[0].Crash()
+		c.wantRecords(records)
+		stored := 0
+		for _, m := range c.Live() {
+			stored += c.do(m, step.Inspect{}).(Status).Entries
+		}
+		if stored < records*3*c.Config.MinMembers || stored > records*3*c.Config.MaxMembers {
+			t.Errorf("%d copies of %d records", stored, records)
+		}
+	})
+}
+
+func TestRecordsSurviveTheLossOfOneGroupAfterAnother(t *testing.T) {
+	eachSeed(t, func(t *testing.T, seed uint64) {
+		c := newCluster(t, seed, 60, nil)
+		c.putRecords(40)
+		for range 6 {
+			for _, m := range c.Groups()[c.Any().Neighbors.Group] {
+				m.Vanish()
+			}
+			c.Run(50 * time.Second)
+		}
+		c.wantRecords(40)
+	})
+}
+
+func TestEverythingSurvivesARestartOfTheWholeCluster(t *testing.T) {
+	eachSeed(t, func(t *testing.T, seed uint64) {
+		c := newCluster(t, seed, 40, nil)
+		c.putRecords(40)
+		c.do(c.Members[0], c.opening("a", c.Members[1], 10))
+		c.do(c.Members[0], c.opening("b", c.Members[2], 0))
+		c.do(c.Members[1], Transfer{From: "a", To: "b", Amount: 4})
+		for _, m := range c.Members {
+			m.Crash()
+		}
+		for _, m := range c.Members {
+			m.Restart()
+		}
+		c.wantRecords(40)
+		c.wantBalances(map[string]uint64{"a": 6, "b": 4})
+	})
+}
+
+func TestWritesOnBothSidesOfAPartitionSurviveItsHealing(t *testing.T) {
+	eachSeed(t, func(t *testing.T, seed uint64) {
+		c := newCluster(t, seed, 30, nil)
+		c.Partition(c.Members[:12])
+		c.Run(time.Minute)
+		c.putRecords(30)
+		c.Heal()
+		c.Run(time.Minute)
+		c.must(c.Check())
+		c.wantRecords(30)
+	})
+}
+
+func TestAMemberThatDropsOrCorruptsChangesNoAnswer(t *testing.T) {
+	for _, mode := range []misbehave.Mode{misbehave.Drop, misbehave.Corrupt} {
+		for _, n := range []int{3, 10, 30} {
+			eachSeed(t, func(t *testing.T, seed uint64) {
+				c := newCluster(t, seed, n, map[member.ID]misbehave.Mode{sim.Key(int(seed+2) % n).ID(): mode})
+				c.putRecords(20)
+				c.wantRecords(20)
+				c.do(c.Members[0], c.opening("a", c.Members[1], 10))
+				c.do(c.Members[0], c.opening("b", c.Members[2], 0))
+				c.do(c.Members[1], Transfer{From: "a", To: "b", Amount: 4})
+				c.wantBalances(map[string]uint64{"a": 6, "b": 4})
+				for range 100 {
+					point := debruijn.Point(c.Rand.Uint64())
+					route, err := c.wait(c.Any().Call(step.Overlay, debruijn.Lookup{Point: point}))
+					c.must(err)
+					g := route.(debruijn.Route).Group
+					if !g.Prefix.Covers(point) || len(g.Members) != len(c.Groups()[g.Prefix.String()]) {
+						t.Fatalf("%s: a lookup gave %v with %d members", mode, g.Prefix, len(g.Members))
+					}
+				}
+			})
+		}
+	}
+}

@@ -1,0 +1,58 @@
+package ledger
+
+import (
+	"fmt"
+
+	pb "github.com/peerd/peerd/internal/wire/ledgerpb"
+)
+
+func (e *entry) asRecord() Record {
+	return Record{Key: e.record.Key, Value: e.record.Value, Owner: e.author, Version: e.record.Version}
+}
+
+func (m *Machine) prepareGet(o *operation, get Get) error {
+	o.attempt = func() {
+		m.ask(o, recordSubject(get.Key), nil, func(p *poll) {
+			done := func() { m.finish(o, o.entry.asRecord(), nil) }
+			switch o.entry = p.book[slotRecord]; {
+			case o.entry == nil:
+				m.finish(o, nil, fmt.Errorf("record %q %w", get.Key, ErrNotFound))
+			case p.widelyHeld(o.entry):
+				done()
+			default: // or a later read could return an older value
+				m.commit(o, done)
+			}
+		})
+	}
+	return CheckKey(get.Key)
+}
+
+func (m *Machine) preparePut(o *operation, put Put) error {
+	about := recordSubject(put.Key)
+	done := func() { m.finish(o, o.entry.asRecord(), nil) }
+	o.writes = &about
+	o.attempt = func() {
+		m.ask(o, about, nil, func(p *poll) {
+			switch held := p.book[slotRecord]; {
+			case held != nil && held.author != m.env.Self:
+				m.finish(o, nil, fmt.Errorf("record %q is %w, which wrote it first", put.Key, ErrNotOwner))
+			case o.entry != nil && o.entry.certified():
+				m.commit(o, done)
+			default:
+				o.entry = m.nextRecord(put, held)
+				m.write(o, p.holders, done)
+			}
+		})
+	}
+	return put.check()
+}
+
+func (m *Machine) nextRecord(put Put, held *entry) *entry {
+	record := &pb.Record{Key: put.Key, Value: put.Value, Owner: m.env.Self[:], Version: 1}
+	if held != nil {
+		record.Version, m.stamp = held.record.Version+1, max(m.stamp, held.order)
+	}
+	m.stamp++
+	record.Stamp = m.stamp
+	return m.sign(&pb.Body{Kind: &pb.Body_Record{Record: record}})
+}

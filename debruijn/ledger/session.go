@@ -1,0 +1,178 @@
+package ledger
+
+import (
+	"bytes"
+	"crypto/subtle"
+	"time"
+
+	"github.com/peerd/peerd/debruijn"
+	"github.com/peerd/peerd/internal/member"
+	"github.com/peerd/peerd/internal/step"
+	pb "github.com/peerd/peerd/internal/wire/ledgerpb"
+)
+
+// A session copies entries to another member, a page at a time: it offers their
+// ids, and pushes those that are wanted. The receiver keeps no state.
+
+const (
+	// pageEntries of the largest size fit in a frame.
+	pageEntries = 64
+	// sessionTime is how long a session waits for each answer.
+	sessionTime = 2 * time.Second
+)
+
+// sessionKey allows two sessions with a peer: one that it asked for, and one
+// that hands entries off to it.
+type sessionKey struct {
+	peer    member.ID
+	handOff bool
+}
+
+type session struct {
+	number uint64
+	// prefix is what the receiver must be holding.
+	prefix debruijn.Prefix
+	// ids starts with the page on offer.
+	ids      []entryID
+	pushed   bool
+	deadline time.Duration
+	// done, if set, is called once the receiver has everything on disk.
+	done func()
+}
+
+// shared lists the entries here that groups with both prefixes should hold, and
+// sums up their ids.
+func (m *Machine) shared(a, b debruijn.Prefix) (ids []entryID, digest []byte) {
+	ids = m.store.ids(m.store.subjects(func(s subject) bool { return s.within(a) != 0 && s.within(b) != 0 }))
+	digest = make([]byte, len(entryID{}))
+	for _, id := range ids {
+		subtle.XORBytes(digest, digest, id[:])
+	}
+	return ids, digest
+}
+
+// pull asks a member of g for what this member lacks, and returns the session's number.
+func (m *Machine) pull(from step.Contact, g *debruijn.Group) uint64 {
+	_, digest := m.shared(m.group.Prefix, g.Prefix)
+	summary := &pb.Summary{Session: m.env.Rand.Uint64(), Prefix: m.group.Prefix.Wire(), YourPrefix: g.Prefix.Wire(), Digest: digest}
+	m.send(from, &pb.Frame{Kind: &pb.Frame_Summary{Summary: summary}})
+	return summary.Session
+}
+
+func (m *Machine) onSummary(from member.ID, summary *pb.Summary) {
+	theirs, okTheirs := debruijn.PrefixFrom(summary.Prefix)
+	ours, okOurs := debruijn.PrefixFrom(summary.YourPrefix)
+	if !okTheirs || !okOurs {
+		return
+	}
+	s := &session{number: summary.Session, prefix: theirs}
+	if ids, digest := m.shared(theirs, ours); !bytes.Equal(digest, summary.Digest) {
+		s.ids = ids
+	}
+	m.openSession(sessionKey{peer: from}, s)
+}
+
+func (m *Machine) openSession(key sessionKey, s *session) {
+	m.sessions[key] = s
+	m.offerPage(key, s)
+	m.watchSession(key, s.number)
+}
+
+func (m *Machine) watchSession(key sessionKey, number uint64) {
+	switch s := m.sessions[key]; {
+	case s == nil || s.number != number:
+	case m.now >= s.deadline:
+		delete(m.sessions, key)
+	default:
+		m.after(s.deadline-m.now, func() { m.watchSession(key, number) })
+	}
+}
+
+func (s *session) page() []entryID { return s.ids[:min(len(s.ids), pageEntries)] }
+
+func (m *Machine) offerPage(key sessionKey, s *session) {
+	offer := &pb.Offer{Session: s.number, Prefix: s.prefix.Wire()}
+	for _, id := range s.page() {
+		offer.Ids = append(offer.Ids, id[:])
+	}
+	s.pushed, s.deadline = false, m.now+sessionTime
+	if len(s.ids) > 0 || !key.handOff {
+		m.reply(key.peer, &pb.Frame{Kind: &pb.Frame_Offer{Offer: offer}})
+	}
+	if len(s.ids) == 0 {
+		delete(m.sessions, key)
+		if s.done != nil {
+			s.done()
+		}
+	}
+}
+
+// holds reports whether all of a prefix is this member's to hold.
+func (m *Machine) holds(wire uint64) bool {
+	prefix, ok := debruijn.PrefixFrom(wire)
+	return ok && m.group != nil && m.group.Prefix.Contains(prefix)
+}
+
+func (m *Machine) onOffer(from member.ID, offer *pb.Offer) {
+	if !m.holds(offer.Prefix) || len(offer.Ids) > pageEntries {
+		return
+	}
+	if m.progressed(offer.Session, len(offer.Ids) == 0); len(offer.Ids) == 0 {
+		return
+	}
+	want := &pb.Want{Session: offer.Session}
+	for _, id := range offer.Ids {
+		if len(id) != len(entryID{}) {
+			return
+		}
+		if _, held := m.store.byID[entryID(id)]; !held {
+			want.Ids = append(want.Ids, id)
+		}
+	}
+	m.reply(from, &pb.Frame{Kind: &pb.Frame_Want{Want: want}})
+}
+
+func (m *Machine) onWant(from member.ID, want *pb.Want) {
+	key := sessionKey{peer: from}
+	if s := m.sessions[key]; s == nil || s.number != want.Session {
+		key.handOff = true
+	}
+	s := m.sessions[key]
+	switch {
+	case s == nil || s.number != want.Session || len(want.Ids) > pageEntries:
+	case len(want.Ids) == 0:
+		s.ids = s.ids[len(s.page()):]
+		m.offerPage(key, s)
+	case !s.pushed:
+		var wanted []header
+		for _, id := range want.Ids {
+			if len(id) == len(entryID{}) {
+				wanted = append(wanted, m.store.byID[entryID(id)])
+			}
+		}
+		s.pushed, s.deadline = true, m.now+sessionTime
+		push := &pb.Push{Session: s.number, Prefix: s.prefix.Wire(), Entries: m.store.read(wanted)}
+		m.reply(from, &pb.Frame{Kind: &pb.Frame_Push{Push: push}})
+	}
+}
+
+func (m *Machine) onPush(from member.ID, push *pb.Push) {
+	if !m.holds(push.Prefix) || len(push.Entries) > pageEntries {
+		return
+	}
+	news := 0
+	for _, encoded := range push.Entries {
+		e := verifyEntry(m.env.Cluster, encoded)
+		if e == nil {
+			return
+		}
+		if e.subject.within(m.group.Prefix) != 0 && (e.certified() || e.slot == slotLock) && m.store.merge(e, m.out) {
+			news++
+		}
+	}
+	if news > 0 {
+		m.out.Count("ledger_entries_copied", news)
+		m.missedEntries()
+	}
+	m.reply(from, &pb.Frame{Kind: &pb.Frame_Want{Want: &pb.Want{Session: push.Session}}})
+}

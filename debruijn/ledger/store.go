@@ -1,0 +1,140 @@
+package ledger
+
+import (
+	"bytes"
+	"slices"
+
+	"github.com/peerd/peerd/internal/member"
+	"github.com/peerd/peerd/internal/step"
+)
+
+// The first bytes of the stored keys.
+const (
+	keyEntry   = 'e'
+	keyJournal = 'j'
+)
+
+// maxSlots leaves room for payers that raced past MaxCounterparts.
+const maxSlots = 3 * MaxCounterparts
+
+// store is the entries that a member holds: on disk, with their headers in memory.
+type store struct {
+	env     step.Env
+	shelves map[subject][]header
+	byID    map[entryID]header
+	// counts holds each author's number of records or openings.
+	counts map[member.ID]int
+}
+
+func newStore(env step.Env) store {
+	return store{env, map[subject][]header{}, map[entryID]header{}, map[member.ID]int{}}
+}
+
+func (h header) key() []byte { return append(append([]byte{keyEntry}, h.subject[:]...), h.slot...) }
+
+// quota is how many such entries an author may have here, or zero if the number
+// of slots is what bounds them.
+func (h header) quota() int {
+	switch h.slot {
+	case slotRecord:
+		return MaxRecords
+	case slotOpening:
+		return MaxAccounts
+	}
+	return 0
+}
+
+func (s *store) load() {
+	s.env.Store.Scan([]byte{keyEntry}, []byte{keyEntry + 1}, func(_, value []byte) bool {
+		if e := parseEntry(s.env.Cluster, value); e != nil {
+			s.index(e.header)
+		}
+		return true
+	})
+}
+
+func (s *store) find(about subject, slot string) (header, bool) {
+	for _, h := range s.shelves[about] {
+		if h.slot == slot {
+			return h, true
+		}
+	}
+	return header{}, false
+}
+
+func (s *store) index(h header) {
+	s.shelves[h.subject], s.byID[h.id] = append(s.shelves[h.subject], h), h
+	if h.quota() > 0 {
+		s.counts[h.author]++
+	}
+}
+
+func (s *store) unindex(h header) {
+	delete(s.byID, h.id)
+	s.shelves[h.subject] = slices.DeleteFunc(s.shelves[h.subject], func(other header) bool { return other == h })
+	if len(s.shelves[h.subject]) == 0 {
+		delete(s.shelves, h.subject)
+	}
+	if h.quota() > 0 {
+		if s.counts[h.author]--; s.counts[h.author] == 0 {
+			delete(s.counts, h.author)
+		}
+	}
+}
+
+// hasRoom reports whether h may take a new slot.
+func (s *store) hasRoom(h header) bool {
+	return len(s.shelves[h.subject]) < maxSlots && (h.quota() == 0 || s.counts[h.author] < h.quota())
+}
+
+// merge stores a verified entry unless it is superseded, and reports whether it did.
+func (s *store) merge(e *entry, out *step.Output) bool {
+	old, taken := s.find(e.subject, e.slot)
+	if taken && !e.supersedes(old) || !taken && !s.hasRoom(e.header) {
+		return false
+	}
+	if taken {
+		s.unindex(old)
+	}
+	s.index(e.header)
+	out.Put(e.key(), e.encoded)
+	return true
+}
+
+func (s *store) remove(about subject, out *step.Output) {
+	for _, h := range slices.Clone(s.shelves[about]) {
+		s.unindex(h)
+		out.Delete(h.key())
+	}
+}
+
+// read returns the entries, as many as fit in a frame.
+func (s *store) read(headers []header) (entries [][]byte) {
+	room := step.MaxFrameBytes - maxEntryBytes
+	for _, h := range headers {
+		if value, ok := s.env.Store.Get(h.key()); ok && len(value) <= room {
+			entries, room = append(entries, value), room-len(value)
+		}
+	}
+	return entries
+}
+
+// subjects returns those that match, in order.
+func (s *store) subjects(match func(subject) bool) (found []subject) {
+	for about := range s.shelves {
+		if match(about) {
+			found = append(found, about)
+		}
+	}
+	slices.SortFunc(found, func(a, b subject) int { return bytes.Compare(a[:], b[:]) })
+	return found
+}
+
+func (s *store) ids(subjects []subject) (ids []entryID) {
+	for _, about := range subjects {
+		for _, h := range s.shelves[about] {
+			ids = append(ids, h.id)
+		}
+	}
+	return ids
+}

@@ -1,0 +1,162 @@
+package debruijn_test
+
+import (
+	"errors"
+	"maps"
+	"slices"
+	"testing"
+	"time"
+
+	"github.com/peerd/peerd/debruijn"
+	"github.com/peerd/peerd/debruijn/overlaytest"
+	"github.com/peerd/peerd/internal/graph"
+	"github.com/peerd/peerd/internal/member"
+	"github.com/peerd/peerd/internal/sim"
+	"github.com/peerd/peerd/internal/step"
+)
+
+func TestNeighborsAreWellConnectedAndFew(t *testing.T) {
+	for _, config := range []debruijn.Config{debruijn.DefaultConfig(), sized(2, 3, 5), sized(16, 8, 16)} {
+		for _, n := range []int{4, 9, 40, 200} {
+			c := overlaytest.New(1, config)
+			must(t, c.Grow(n))
+			links := make([][]int, n)
+			for i, m := range c.Members {
+				for _, id := range m.Neighbors.IDs {
+					links[i] = append(links[i], c.Member(id).Index)
+				}
+				if len(links[i]) >= debruijn.MaxNeighbors {
+					t.Errorf("%+v: %s has %d neighbors", config, m.Name, len(links[i]))
+				}
+			}
+			if connectivity := graph.Connectivity(links); connectivity < 3 {
+				t.Errorf("%+v: %d members have connectivity %d", config, n, connectivity)
+			}
+		}
+	}
+}
+
+func sized(degree, minMembers, maxMembers int) debruijn.Config {
+	config := debruijn.DefaultConfig()
+	config.Degree, config.MinMembers, config.MaxMembers = degree, minMembers, maxMembers
+	return config
+}
+
+func TestValidate(t *testing.T) {
+	for _, config := range []debruijn.Config{debruijn.DefaultConfig(), sized(2, 2, 3), sized(16, 8, 16), sized(8, 16, 32)} {
+		must(t, config.Validate())
+	}
+	hasty := debruijn.DefaultConfig()
+	hasty.Suspect = hasty.Heartbeat
+	for _, config := range []debruijn.Config{{}, hasty, sized(3, 3, 8), sized(32, 3, 8), sized(4, 1, 8), sized(4, 5, 8), sized(16, 3, 17)} {
+		if config.Validate() == nil {
+			t.Errorf("%+v was accepted", config)
+		}
+	}
+}
+
+func TestOnlyTheFounderIsReadyAlone(t *testing.T) {
+	c := overlaytest.New(1, debruijn.DefaultConfig())
+	founder, other := c.Join(), c.Join()
+	c.Partition([]*sim.Member{founder})
+	result := other.Call(step.Overlay, debruijn.Lookup{})
+	c.Run(time.Minute)
+	if founder.Neighbors.Unready != "" || other.Neighbors.Unready == "" || !errors.Is(result.Err, debruijn.ErrUnplaced) {
+		t.Errorf("got %+v, %+v and %v", founder.Neighbors, other.Neighbors, result.Err)
+	}
+}
+
+func TestARevokedMemberIsDroppedAtOnce(t *testing.T) {
+	c := overlaytest.New(1, debruijn.DefaultConfig())
+	must(t, c.Grow(20))
+	revoked := c.Members[0] // a leader
+	for _, m := range c.Members[1:] {
+		m.Tell(step.Overlay, &step.View{Revoked: map[member.ID]bool{revoked.ID: true}})
+	}
+	for _, wait := range []time.Duration{100 * time.Millisecond, time.Minute} {
+		c.Run(wait)
+		for _, m := range c.Members[1:] {
+			if slices.Contains(m.Neighbors.IDs, revoked.ID) || c.Status(m).Group.Has(revoked.ID) {
+				t.Fatalf("after %v, %s still lists it", wait, m.Name)
+			}
+		}
+	}
+}
+
+// paused holds a machine's events back until a time, as SIGSTOP does.
+type paused struct {
+	step.Machine
+	from, until time.Duration
+	held        []step.Event
+}
+
+func (p *paused) Step(now time.Duration, event step.Event, out *step.Output) {
+	if p.held = append(p.held, event); now >= p.from && now < p.until {
+		return
+	}
+	for _, event := range slices.Backward(p.held) { // the tick first, which is the worst case
+		p.Machine.Step(now, event, out)
+	}
+	p.held = nil
+}
+
+func (p *paused) Deadline() time.Duration {
+	if deadline := p.Machine.Deadline(); deadline < p.from || deadline > p.until {
+		return deadline
+	}
+	return p.until
+}
+
+func TestAPauseOfTheWholeHostChangesNothing(t *testing.T) {
+	c := overlaytest.New(1, debruijn.DefaultConfig())
+	c.Extend = func(machines step.Machines, _ func(step.Proto) step.Env) {
+		machines[step.Overlay] = &paused{Machine: machines[step.Overlay], from: time.Minute, until: 2 * time.Minute}
+	}
+	must(t, c.Grow(30))
+	c.Run(50*time.Second - c.Now())
+	before := c.Groups()
+	c.Run(2 * time.Minute)
+	if !maps.EqualFunc(before, c.Groups(), slices.Equal) {
+		t.Error("the groups changed")
+	}
+}
+
+func TestAnIdleMemberSendsLittle(t *testing.T) {
+	const members, seconds, frameOverhead = 64, 60, 170
+	c := overlaytest.New(1, debruijn.DefaultConfig())
+	must(t, c.Grow(members))
+	comesToRest(t, c)
+	bytes := 0
+	c.Filter = func(_, _ *sim.Member, _ step.Proto, data []byte) bool {
+		bytes += len(data) + frameOverhead
+		return true
+	}
+	c.Run(seconds * time.Second)
+	rate := bytes / members / seconds
+	if t.Logf("%d B/s", rate); rate > 1000 {
+		t.Errorf("a member sends %d B/s", rate)
+	}
+}
+
+// FuzzFrame gives any frame to leaders and followers, from mates and strangers.
+func FuzzFrame(f *testing.F) {
+	c := overlaytest.New(1, debruijn.DefaultConfig())
+	kinds := map[byte]int{}
+	c.Filter = func(from, to *sim.Member, _ step.Proto, data []byte) bool {
+		if kinds[data[0]]++; kinds[data[0]] <= 3 {
+			f.Add(uint8(from.Index), uint8(to.Index), data)
+		}
+		return true
+	}
+	must(f, c.Grow(24))
+	for range 14 {
+		c.Any().Crash()
+		c.Run(time.Second)
+	}
+	c.Filter = nil
+	f.Fuzz(func(_ *testing.T, from, to uint8, data []byte) {
+		live := c.Live()
+		live[int(to)%len(live)].Tell(step.Overlay, step.Frame{From: live[int(from)%len(live)].ID, Data: data})
+		c.Run(100 * time.Millisecond)
+	})
+}
