@@ -91,9 +91,10 @@ func (m *Machine) seekGaps() {
 		}
 	}
 	if len(m.table) > 0 && m.due(&m.auditAt, auditHeartbeats*m.config.Heartbeat) {
-		m.seek(m.group.Prefix)
-		if len(m.firstHops()) < m.config.Degree {
-			m.seek(m.group.Prefix.sibling().drop(m.shift))
+		own := m.group.Prefix
+		m.seek(own)
+		if len(m.groups(func(g *Group) bool { return own.LinksTo(g.Prefix, m.shift) })) < m.config.Degree {
+			m.seek(own.sibling().drop(m.shift))
 		}
 	}
 }

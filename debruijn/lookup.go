@@ -28,6 +28,7 @@ type Lookup struct{ Point Point }
 type Route struct {
 	Group *Group
 	// Paths are those that led to Group, each from this member's group to that.
+	// The first one tried is the greedy route.
 	Paths [][]Prefix
 	// Sent is how many paths were tried, and Answered how many brought any answer.
 	Sent, Answered int
@@ -83,7 +84,7 @@ func (m *Machine) startLookup(l *lookup) {
 		l.finish(Route{}, ErrUnplaced)
 		return
 	}
-	hops := m.firstHops()
+	hops := m.firstHops(l.point)
 	switch l.from = m.group.Prefix; {
 	case l.from.Covers(l.point):
 		l.finish(Route{Group: m.group, Paths: [][]Prefix{{l.from}}}, nil)

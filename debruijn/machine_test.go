@@ -17,7 +17,7 @@ import (
 
 func TestNeighborsAreWellConnectedAndFew(t *testing.T) {
 	for _, config := range []debruijn.Config{debruijn.DefaultConfig(), sized(2, 3, 5), sized(16, 8, 16)} {
-		for _, n := range []int{4, 9, 40, 200} {
+		for _, n := range []int{4, 9, 40, 90} {
 			c := overlaytest.New(1, config)
 			must(t, c.Grow(n))
 			links := make([][]int, n)

@@ -43,19 +43,31 @@ func (m *Machine) nextGroup(point Point) *Group {
 }
 
 // firstHops returns up to Degree groups for a multi-path route to start with:
-// one for each next digit, then irregular links where those coincide.
-func (m *Machine) firstHops() []*Group {
-	own := m.group.Prefix
-	var hops []*Group
-	for digit := range Point(m.config.Degree) {
-		if g := m.covering(own.drop(m.shift).Then(digit << (64 - m.shift))); g != nil && !slices.Contains(hops, g) {
-			hops = append(hops, g)
+// the greedy one, then one for each wrong digit. Where digits lead to the same
+// group, irregular links make up the number, and then any other related group.
+func (m *Machine) firstHops(point Point) []*Group {
+	greedy := m.nextGroup(point)
+	if greedy == nil {
+		return nil
+	}
+	own, hops := m.group.Prefix, []*Group{greedy}
+	add := func(groups ...*Group) {
+		for _, g := range groups {
+			if g != nil && len(hops) < m.config.Degree && !slices.Contains(hops, g) {
+				hops = append(hops, g)
+			}
 		}
 	}
-	hops = append(hops, m.groups(func(g *Group) bool {
-		return (own.LinksTo(g.Prefix, m.shift) || m.irregular(own, g.Prefix)) && !slices.Contains(hops, g)
-	})...)
-	return hops[:min(len(hops), m.config.Degree)]
+	rest := own.drop(m.shift)
+	for digit := range Point(m.config.Degree) {
+		next := rest.Then(digit<<(64-m.shift) | point>>m.shift)
+		if !next.Prefix(rest.level + m.shift).Overlaps(greedy.Prefix) {
+			add(m.covering(next))
+		}
+	}
+	add(m.groups(func(g *Group) bool { return m.irregular(own, g.Prefix) })...)
+	add(m.Status().Related...)
+	return hops
 }
 
 // reachable returns g's member of the given rank, or the next whose connection
