@@ -69,13 +69,10 @@ func parseContact(pb *memberpb.Contact) (step.Contact, bool) {
 	return step.Contact{ID: id, Addrs: boundAddrs(pb.GetAddrs())}, ok
 }
 
-func boundAddrs(addrs []string) (kept []string) {
-	for _, addr := range addrs {
-		if len(kept) < maxAddrs && len(addr) <= maxAddrBytes && utf8.ValidString(addr) {
-			kept = append(kept, addr)
-		}
-	}
-	return kept
+// boundAddrs edits addrs in place.
+func boundAddrs(addrs []string) []string {
+	addrs = slices.DeleteFunc(addrs, func(addr string) bool { return len(addr) > maxAddrBytes || !utf8.ValidString(addr) })
+	return addrs[:min(len(addrs), maxAddrs)]
 }
 
 // Has reports whether id is a member of the group.

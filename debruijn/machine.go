@@ -187,7 +187,7 @@ func (m *Machine) call(call step.Call) {
 }
 
 func (m *Machine) self() step.Contact {
-	return step.Contact{ID: m.env.Self, Addrs: boundAddrs(m.env.Addrs())}
+	return step.Contact{ID: m.env.Self, Addrs: boundAddrs(slices.Clone(m.env.Addrs()))}
 }
 
 func (m *Machine) leads() bool { return m.group != nil && m.group.leader().ID == m.env.Self }

@@ -237,8 +237,10 @@ func (m *Machine) onState(from member.ID, state *pb.State) {
 		return // the next heartbeat's digest asks for the whole State
 	}
 	old, led := m.group, m.leads()
-	m.table, m.gaps = nil, nil
-	m.setGroup(groups[0])
+	m.table, m.gaps = m.table[:0], nil
+	if m.touch(); groups[0] != old {
+		m.setGroup(groups[0])
+	}
 	m.adopt(groups[1:])
 	if m.mates[from] != nil {
 		m.heard(from)

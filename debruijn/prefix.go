@@ -4,9 +4,9 @@ import (
 	"cmp"
 	"crypto/sha256"
 	"encoding/binary"
-	"fmt"
 	"math"
 	"math/bits"
+	"strconv"
 )
 
 // maxLevel leaves room in a Point for a hop's digit, and in a weight for a size.
@@ -47,7 +47,7 @@ func (p Prefix) Wire() uint64 { return 1<<p.level | uint64(p.first)>>(64-p.level
 func (p Prefix) Level() int { return p.level }
 
 // String writes the bits.
-func (p Prefix) String() string { return fmt.Sprintf("%b", p.Wire())[1:] }
+func (p Prefix) String() string { return strconv.FormatUint(p.Wire(), 2)[1:] }
 
 // MarshalText writes the bits.
 func (p Prefix) MarshalText() ([]byte, error) { return []byte(p.String()), nil }

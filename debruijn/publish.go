@@ -1,6 +1,7 @@
 package debruijn
 
 import (
+	"bytes"
 	"log/slog"
 	"slices"
 
@@ -36,7 +37,7 @@ func (m *Machine) publish() {
 			m.announce(old.group)
 		}
 		m.pruneTable()
-		m.published.digests = []uint64{m.group.digest}
+		m.published.digests = append(make([]uint64, 0, len(m.table)+1), m.group.digest)
 		for _, l := range m.table {
 			m.published.digests = append(m.published.digests, l.digest)
 		}
@@ -72,17 +73,7 @@ func (m *Machine) tellMates(old publication) {
 func (m *Machine) tellNeighbors(old step.Neighbors) {
 	note := step.Neighbors{Unready: "no member of the overlay has taken this one into a group yet"}
 	if m.group != nil {
-		note = step.Neighbors{Group: m.group.Prefix.String(), InGroup: true}
-		for _, c := range m.neighbors() {
-			if len(note.IDs) == MaxNeighbors || c.ID == m.env.Self || m.banned(c.ID) || slices.Contains(note.IDs, c.ID) {
-				continue
-			}
-			note.IDs = append(note.IDs, c.ID)
-			if !slices.Contains(old.IDs, c.ID) {
-				m.meet(c)
-			}
-		}
-		slices.SortFunc(note.IDs, member.ID.Compare)
+		note = step.Neighbors{IDs: m.meetNeighbors(old.IDs), Group: m.group.Prefix.String(), InGroup: true}
 	}
 	m.published.neighbors = note
 	moved := note.Group != old.Group || note.Unready != old.Unready || note.InGroup != old.InGroup
@@ -94,18 +85,39 @@ func (m *Machine) tellNeighbors(old step.Neighbors) {
 	}
 }
 
+// meetNeighbors returns the neighbors in order, and tells the driver where the
+// new ones are.
+func (m *Machine) meetNeighbors(old []member.ID) []member.ID {
+	contacts := slices.DeleteFunc(m.neighbors(), func(c *step.Contact) bool { return c.ID == m.env.Self || m.banned(c.ID) })
+	contacts = contacts[:min(len(contacts), MaxNeighbors)]
+	slices.SortFunc(contacts, func(a, b *step.Contact) int { return bytes.Compare(a.ID[:], b.ID[:]) })
+	ids := make([]member.ID, len(contacts))
+	for i, c := range contacts {
+		for len(old) > 0 && bytes.Compare(old[0][:], c.ID[:]) < 0 {
+			old = old[1:]
+		}
+		if ids[i] = c.ID; len(old) == 0 || old[0] != c.ID {
+			m.meet(*c)
+		}
+	}
+	return slices.Compact(ids)
+}
+
 // neighbors lists the whole group, and this member's partners in each linked
 // one. Two groups pair their members by rank, going round the smaller group
 // again as often as MaxNeighbors allows, so both ends arrive at the same pairs.
-func (m *Machine) neighbors() []step.Contact {
-	contacts := slices.Clone(m.group.Members)
+func (m *Machine) neighbors() []*step.Contact {
+	contacts := make([]*step.Contact, 0, MaxNeighbors)
+	for i := range m.group.Members {
+		contacts = append(contacts, &m.group.Members[i])
+	}
 	rank, size := m.group.rank(m.env.Self), m.group.size()
 	// Within one level, at most 2K groups are linked from a group and K to it.
 	rounds := (MaxNeighbors - m.config.MaxMembers) / (3 * m.config.Degree)
 	for _, g := range m.groups(m.linked) {
 		pairs := min(max(size, g.size()), rounds*min(size, g.size()))
 		for i := rank; i < pairs; i += size {
-			contacts = append(contacts, g.Members[i%g.size()])
+			contacts = append(contacts, &g.Members[i%g.size()])
 		}
 	}
 	return contacts
