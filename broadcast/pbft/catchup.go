@@ -17,10 +17,10 @@ const (
 	fetchTimeout = time.Second
 	// A jump loses messages, so one neighbor's word is not enough for it. Those
 	// that are not ahead get jumpDelay to say otherwise. Those that are, or say
-	// nothing, get jumpPatience to supply the blocks, or blobPatience for a blob.
+	// nothing, get jumpPatience to supply a block, or blobPatience a blob's next chunk.
 	jumpDelay    = 2 * time.Second
 	jumpPatience = 20 * time.Second
-	blobPatience = 5 * time.Minute
+	blobPatience = time.Minute
 )
 
 // catchUp is state transfer: fetching committed blocks from one neighbor at a time.
@@ -176,7 +176,7 @@ func (m *Machine) onCheckpoint(n *neighbor, pb *pbftpb.Checkpoint) {
 		return
 	}
 	n.offer, n.offerProof = b, proof
-	if !c.stuck {
+	if grew := m.parcelGrew(); grew || !c.stuck {
 		c.stuck, c.stuckAt = true, m.now
 	}
 	if !m.mustJump() {

@@ -16,10 +16,12 @@ const (
 	// while neither moves.
 	progressEvery    = 200 * time.Millisecond
 	maxProgressEvery = 3 * time.Second
-	// A neighbor's fetches are answered at up to serveBytesPerSecond, and each
-	// frame that it asks for costs at least serveCost.
+	// A neighbor waits between answers, for as long as the last one cost: so it
+	// cannot keep this member reading its disk.
 	serveBytesPerSecond = 64 << 20
 	serveCost           = 2 * time.Millisecond
+	serveBlockCost      = 100 * time.Microsecond
+	serveCheckpointCost = 100 * time.Millisecond
 )
 
 // place is where a member stands. The view is the last that it entered.
@@ -148,10 +150,15 @@ func (m *Machine) serve(n *neighbor) {
 		m.tellPlace(n, false)
 	}
 	if n.wants > 0 {
-		answer := wire.Encode(m.history(n.wants))
+		frame := m.history(n.wants)
+		answer := wire.Encode(frame)
 		m.out.Early.Send(n.id, answer)
 		m.out.Count("pbft_history_bytes_sent", len(answer))
 		n.wants = 0
 		n.freeAt += time.Duration(len(answer)) * time.Second / serveBytesPerSecond
+		n.freeAt += time.Duration(len(frame.GetHistory().GetBlocks())) * serveBlockCost
+		if frame.GetCheckpoint() != nil {
+			n.freeAt += serveCheckpointCost
+		}
 	}
 }

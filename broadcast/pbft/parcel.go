@@ -9,6 +9,7 @@ import (
 
 	"github.com/peerd/peerd/internal/graph"
 	"github.com/peerd/peerd/internal/member"
+	"github.com/peerd/peerd/internal/payload"
 	"github.com/peerd/peerd/internal/step"
 	"github.com/peerd/peerd/internal/wire"
 	"github.com/peerd/peerd/internal/wire/pbftpb"
@@ -31,6 +32,8 @@ type parcel struct {
 	// and needed that it is committed or this member's own.
 	whole, kept, needed bool
 	offered             time.Duration
+	// seen is how much of the blob parcelGrew last found.
+	seen int64
 }
 
 func parcelKey(name step.Blob) []byte { return append([]byte{keyParcel}, name[:]...) }
@@ -201,6 +204,17 @@ func (m *Machine) gatherParcels(chain []*block) bool {
 // awaitsParcel reports whether execution is waiting for a blob.
 func (m *Machine) awaitsParcel() bool {
 	return slices.ContainsFunc(m.parcels, func(p *parcel) bool { return p.needed && !p.whole })
+}
+
+// parcelGrew reports whether more of a blob that execution waits for has arrived
+// since it was last asked.
+func (m *Machine) parcelGrew() (grew bool) {
+	for _, p := range m.parcels {
+		for p.needed && !p.whole && len(m.env.Store.ReadBlob(p.name, p.seen, 1)) > 0 {
+			p.seen, grew = p.seen+payload.ChunkBytes, true
+		}
+	}
+	return grew
 }
 
 // handOver forgets a parcel whose blob the delivery log takes over.

@@ -71,7 +71,7 @@ func (m *Machine) stalled() string {
 	case len(flights) > 0 && flights[0].receipts != nil:
 		return fmt.Sprintf("a large payload has reached %d of the %d replicas that must hold it", len(flights[0].receipts), m.quorum())
 	default:
-		return fmt.Sprintf("a request has waited %v: a commit takes the primary and a quorum, %d of the %d replicas",
+		return fmt.Sprintf("a request has waited %v: a commit takes the primary and a quorum (%d of %d replicas)",
 			waited.Round(time.Second), m.quorum(), len(m.replicas()))
 	}
 }

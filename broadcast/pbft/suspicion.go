@@ -35,7 +35,12 @@ func (m *Machine) watchPrimary() {
 	case m.silent() && (m.tip.seq > m.head.seq || waiting && m.leading()):
 		// It restarted, and can take a full part only in a new view.
 		m.suspect()
-	case !waiting || m.leading() || m.awaitsParcel():
+	case !waiting || m.awaitsParcel():
+	case m.leading():
+		// Its word alone ends the view, so it gives up later than the others.
+		if m.reached(max(oldest, m.pace.progressAt) + censorTimeouts*m.timeout()) {
+			m.suspect()
+		}
 	case m.reached(min(max(oldest, m.pace.progressAt)+m.timeout(), oldest+censorTimeouts*m.timeout())):
 		m.suspect()
 	}

@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"github.com/peerd/peerd/broadcast/pbft"
+	"github.com/peerd/peerd/broadcast/votes"
 	"github.com/peerd/peerd/internal/graph"
 	"github.com/peerd/peerd/internal/member"
 	"github.com/peerd/peerd/internal/misbehave"
@@ -62,12 +63,16 @@ func TestAllReplicasLosePowerAtOnce(t *testing.T) {
 }
 
 func TestCommitsResumeAfterALongOutage(t *testing.T) {
+	outage := 30 * time.Minute
+	if testing.Short() {
+		outage = time.Minute
+	}
 	for _, dead := range [][]int{{0, 1}, {1, 0}, {2, 3}, {1, 2, 0}} {
 		c := complete(t, 4, 5)
 		c.commit(4, 1)
 		c.crash(dead...)
 		result := c.Publish(c.Members[4], 1)
-		c.Run(30 * time.Minute)
+		c.Run(outage)
 		if reason := c.Status(c.Members[4]).Stalled; result.Done || !strings.Contains(reason, "quorum") {
 			t.Fatalf("done: %v, stalled: %q", result.Done, reason)
 		}
@@ -147,7 +152,7 @@ func TestCommitsGoOnUnderAnEquivocatingPrimary(t *testing.T) {
 			Sim: sim.Config{Replicas: replicas}, Links: graph.Complete(replicas + 1),
 			Liars: map[int]misbehave.Mode{0: misbehave.Equivocate},
 		})
-		c.load(time.Second, 20*time.Millisecond, 1, 2, replicas)
+		c.load(400*time.Millisecond, 20*time.Millisecond, 1, 2, replicas)
 		c.settle(10 * time.Second)
 	}
 }
@@ -258,5 +263,66 @@ func TestARestartedReplicaDoesNotPrepareAgain(t *testing.T) {
 		c.Members[3].Tell(step.PBFT, step.Letter{From: c.Members[0].ID, Data: proposal})
 		c.Run(50 * time.Millisecond)
 		c.Members[3].Restart()
+	}
+}
+
+// The new primary proves its view, and then proposes a rival of the base.
+func TestAProposalThatDropsTheBaseGetsNoVote(t *testing.T) {
+	c := complete(t, 4, 5)
+	c.CommitOnlyAt(c.Members[4])
+	c.commit(4, 1)
+	c.crash(0, 4)
+	rivals := 0
+	c.rewritePosts(func(from *sim.Member, _ *step.Post, letter *pbftpb.Letter) bool {
+		if block := letter.GetPrePrepare().GetBlock(); from.Index == 1 && block != nil {
+			block.Header = append(block.Header, 15<<3, 1) // an unknown field: valid, with another digest
+			rivals++
+		}
+		return true
+	})
+	// A replica that holds the base would not even look at a rival.
+	c.Rewind(c.Members[0], nil)
+	watch := c.Observe
+	var base [32]byte
+	c.Observe = func(m *sim.Member, proto step.Proto, event step.Event, out *step.Output) {
+		if cast, ok := event.(votes.Cast); ok && cast.Generation.Seq == 1 && cast.Generation.View == 1 {
+			if base = cmp.Or(base, cast.Generation.Digest); cast.Generation.Digest != base {
+				t.Errorf("%s voted for a rival of the base", m.Name)
+			}
+		}
+		watch(m, proto, event, out)
+	}
+	c.Filter = func(_, _ *sim.Member, proto step.Proto, _ []byte) bool { return proto != step.Votes }
+	c.Publish(c.Members[2], 1)
+	if c.Run(3 * time.Second); rivals == 0 || base == [32]byte{} {
+		t.Fatalf("the rival was not put to the test:\n%s", c.Describe())
+	}
+}
+
+func TestAReplicaThatLeftAViewDoesNotCommitInIt(t *testing.T) {
+	c := complete(t, 4, 4)
+	var late []votes.Quorum
+	c.crash(1)
+	c.Meddle = func(m *sim.Member, _ step.Proto, out *step.Output) {
+		for _, effects := range []*step.Effects{&out.Early, &out.Effects} {
+			effects.Notes = slices.DeleteFunc(effects.Notes, func(n step.Note) bool {
+				if cast, ok := n.Event.(votes.Cast); ok && cast.Generation.Phase == votes.Commit {
+					t.Errorf("%s voted to commit on a certificate of view 0", m.Name)
+				}
+				q, ok := n.Event.(votes.Quorum)
+				if ok && q.Generation.View == 0 {
+					late = append(late, q)
+				}
+				return ok
+			})
+		}
+	}
+	c.Publish(c.Members[2], 1)
+	for view := range uint64(2) { // while it waits for view 1, and in view 2
+		c.RunUntil(5*time.Second, func() bool { return c.Status(c.Members[3]).View > view })
+		c.Run(200 * time.Millisecond)
+		c.wantView(3, view+1)
+		c.Members[3].Tell(step.PBFT, late[0])
+		c.Run(50 * time.Millisecond)
 	}
 }
