@@ -111,6 +111,9 @@ func measure(t testing.TB, s setup, net conditions, silent, seqs int) cost {
 				clear(m.Counters)
 			}
 		}
+		for _, m := range voters {
+			m.Tell(step.Votes, votes.Open{Generation: question(seq+1, votes.Commit)})
+		}
 		for _, phase := range []votes.Phase{votes.Prepare, votes.Commit} {
 			g := question(seq+1, phase)
 			c.propose(g, net.spread, voters...)

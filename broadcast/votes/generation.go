@@ -36,6 +36,8 @@ type generation struct {
 	pulled bool
 	// stalled says that this member or a neighbor has waited too long.
 	stalled bool
+	// needed says that pBFT or a neighbor has asked for it, settled here or not.
+	needed bool
 	// retries counts the timers that have run out since progressAt.
 	retries                        int
 	createdAt, progressAt, retryAt time.Duration

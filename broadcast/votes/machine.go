@@ -5,9 +5,10 @@
 //
 // It reports a quorum only of votes whose signatures it has verified. A member
 // that has opened a generation gets its quorum if that many replicas cast their
-// votes and paths of honest members lead from them, however the others lie and
-// whatever frames are lost meanwhile. It stores nothing: after a restart pBFT
-// opens and casts again.
+// votes and paths of honest members that opened it lead from them, however the
+// others lie and whatever frames are lost meanwhile. Members relay generations
+// that they have not opened too, within bounds. Nothing is stored: after a
+// restart pBFT opens and casts again.
 package votes
 
 import (

@@ -147,6 +147,37 @@ func TestRepeatedCastSendsNothing(t *testing.T) {
 	c.expectRest()
 }
 
+func TestGenerationThatTheLogPassedIsNotPolled(t *testing.T) {
+	c := newCluster(t, setup{Config: sim.Config{Replicas: 4}, links: graph.Complete(4), mode: all(votes.Coded)})
+	c.propose(question(1, votes.Prepare), 0, c.Members...) // opens the connections
+	c.expectRest()
+	c.propose(question(1, votes.Commit), 0, c.Members[:2]...)
+	c.Run(votes.Patience / 2)
+	for _, m := range c.Members {
+		m.Tell(step.Votes, c.window(2))
+	}
+	before := c.frames
+	if c.expectRest(); c.frames != before {
+		t.Errorf("%d more frames", c.frames-before)
+	}
+}
+
+func TestSettledMembersFetchLostVotesForANeighbor(t *testing.T) {
+	eachMode(t, func(t *testing.T, mode func(int) votes.Mode) {
+		c := newCluster(t, setup{Config: sim.Config{Replicas: 4}, links: path, mode: mode})
+		for _, m := range c.Members[4:] {
+			m.Tell(step.Votes, c.window(100))
+		}
+		c.Filter = func(from, to *sim.Member, _ step.Proto, _ []byte) bool { return from.Index+to.Index != 5+6 }
+		g := question(1, votes.Commit)
+		c.propose(g, 0, c.Members[:4]...)
+		c.Run(time.Minute)
+		c.Filter = nil
+		c.await(g, 10*time.Second, c.Members[:4]...)
+		c.expectRest()
+	})
+}
+
 func TestNewViewProposesManyAtOnce(t *testing.T) {
 	eachMode(t, func(t *testing.T, mode func(int) votes.Mode) {
 		c := newCluster(t, setup{Config: sim.Config{Replicas: 4}, links: path, mode: mode})

@@ -15,7 +15,10 @@ func (m *Machine) receiveRequests(g *generation, l *link, r report) {
 	}
 	if r.Poll {
 		p.answer, p.describe = true, p.describe || r.Proposal != nil
-		g.stalled = g.stalled || !g.stopped(p)
+		if !g.stopped(p) {
+			g.stalled = g.stalled || r.holds != g.holds
+			m.need(g)
+		}
 	}
 	if p.wants = p.wants.union(r.want); r.Poll || !r.want.empty() {
 		m.schedule(l, g, 0)
@@ -59,9 +62,9 @@ func (m *Machine) demand(g *generation, l *link) {
 // request returns the votes to ask a neighbor for. Each is asked of only one
 // neighbor at a time: one that has a quorum, or after a stall any that has it.
 // A neighbor that has let this member down is asked too, but not waited for.
-func (m *Machine) request(g *generation, l *link, poll bool) set {
+func (m *Machine) request(g *generation, l *link) set {
 	p := g.peer(l)
-	demand := p.demand || poll && g.plain
+	demand := p.demand
 	p.demand = false
 	switch {
 	case g.decided():

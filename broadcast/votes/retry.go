@@ -41,8 +41,10 @@ func (m *Machine) postpone(g *generation) {
 
 func (m *Machine) arm(g *generation) {
 	doublings := min(g.retries, 4)
-	if g.decided() {
-		doublings += 2 // a neighbor that knows of the generation polls sooner
+	// With no vote yet, voting may not have begun. With a quorum, it is for the
+	// neighbors to hurry. Either way one that has some of the votes polls sooner.
+	if len(g.votes) == 0 || g.decided() {
+		doublings += 2
 	}
 	g.retryAt = (m.now + min(m.patience<<doublings, maxPatience) + timerGrain - 1).Truncate(timerGrain)
 	m.timerAt = min(m.timerAt, g.retryAt)
@@ -84,37 +86,58 @@ func (m *Machine) runTimers() {
 	}
 }
 
+// worthPolling reports whether anyone may still be waiting for the generation.
+// A log can pass one that never gets its quorum, so that is no reason to poll.
+func (m *Machine) worthPolling(g *generation) bool {
+	return m.wanted(g) || m.now <= g.progressAt+persistence && (g.decided() || g.needed || m.ahead(g))
+}
+
+// need notes that somebody waits for the generation, even if the log here has passed it.
+func (m *Machine) need(g *generation) {
+	if g.needed = true; g.retryAt == step.Never && g.credible() && !g.decided() {
+		m.arm(g)
+	}
+}
+
 // retry polls the neighbors: all of them if the generation lacks a quorum, else
 // those that have not said that they have one. The first poll costs a few bytes,
-// since the network may only be slow. The second asks everyone for everything.
+// since the network may only be slow. Later ones ask everyone for everything.
 func (m *Machine) retry(g *generation) {
-	g.retryAt = step.Never
-	if m.now > g.progressAt+persistence && !m.wanted(g) {
+	if g.retryAt = step.Never; !m.worthPolling(g) {
 		return
 	}
 	g.retries++
-	if !g.decided() {
-		m.out.Count(CountStalls, 1)
-		g.stalled, g.asked = true, set{}
-		g.stuck = g.stuck || g.rank() > len(g.votes)
-		if g.retries > 1 {
+	again := !g.decided()
+	if again {
+		m.stall(g)
+	}
+	for _, l := range m.links {
+		if p := g.peer(l); !g.decided() || !g.stopped(p) {
+			p.poll, p.describe, p.demand = true, g.retries > 1 || !p.heard, g.retries > 1
+			m.schedule(l, g, 0)
+			again = true
+		}
+	}
+	if again {
+		m.arm(g)
+	}
+}
+
+// stall gives up on the requests under way, and the second time on the packets
+// that are not solved.
+func (m *Machine) stall(g *generation) {
+	m.out.Count(CountStalls, 1)
+	g.stalled, g.asked = g.stalled || len(g.votes) > 0, set{}
+	if g.rank() > len(g.votes) {
+		if g.stuck = true; g.retries > 1 {
 			m.stopCoding(g)
 		}
 	}
 	for _, l := range m.links {
 		p := g.peer(l)
-		if g.decided() && g.stopped(p) {
-			continue
-		}
-		if !g.decided() && !p.asked.minus(g.holds).empty() {
+		if !p.asked.minus(g.holds).empty() {
 			l.shunnedUntil = m.now + shunning
 		}
 		p.asked = set{}
-		p.poll, p.describe = true, g.retries > 1 || !p.heard
-		m.schedule(l, g, 0)
-		m.arm(g)
-	}
-	if !g.decided() {
-		m.arm(g)
 	}
 }

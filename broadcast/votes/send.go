@@ -105,7 +105,7 @@ func (m *Machine) compose(g *generation, l *link) *votespb.Entry {
 			columns, packets = m.recode(g, l, votes)
 		}
 	}
-	want := m.request(g, l, poll)
+	want := m.request(g, l)
 	news := p.told < len(g.votes) && p.told < g.epoch.quorum && (g.decided() || g.stalled && !g.stopped(p))
 	if votes.empty() && len(packets) == 0 && want.empty() && !poll && !answer && !news {
 		return nil

@@ -117,8 +117,9 @@ func (m *Machine) cast(c Cast) {
 		return
 	}
 	if !g.own.empty() {
-		if !g.decided() && g.retryAt == step.Never {
-			m.progress(g) // pBFT still waits, though its log has passed the generation
+		if !m.ahead(g) && !g.decided() && g.retryAt == step.Never {
+			g.needed = true // pBFT still waits, though its log has passed the generation
+			m.progress(g)
 		}
 		return
 	}
