@@ -17,6 +17,9 @@ const (
 	// votes. If all restarted, the groups are new, and the entries are still on
 	// their way from whoever held them before.
 	restartQuiet = 4 * time.Second
+	// restartDoubt is how much longer it waits before it votes that a subject
+	// does not exist, unless its group is the only one.
+	restartDoubt = 10 * time.Second
 
 	minRepairGap = 4 * time.Second
 	maxRepairGap = time.Minute
@@ -30,11 +33,11 @@ type catchUp struct {
 	// ready is where the member votes, if anywhere.
 	ready *debruijn.Prefix
 	// sources are the members to pull from after the current session, if any.
-	sources           []step.Contact
-	session           uint64
-	began, progressAt time.Duration
-	restarted         bool
-	quietUntil        time.Duration
+	sources                []step.Contact
+	session                uint64
+	began, progressAt      time.Duration
+	restarted              bool
+	quietUntil, doubtUntil time.Duration
 
 	repairGap, repairAt time.Duration
 }
@@ -65,12 +68,21 @@ func (m *Machine) placed(g *debruijn.Group) {
 func (m *Machine) missedEntries() {
 	c := &m.catchUp
 	if c.restarted {
-		c.quietUntil = m.now + restartQuiet
+		c.quietUntil, c.doubtUntil = m.now+restartQuiet, m.now+restartQuiet+restartDoubt
 	}
 	if c.repairGap != minRepairGap {
 		c.repairGap = minRepairGap
 		m.bookRepair()
 	}
+}
+
+// votesOn has a bit for each of a subject's points at which the member may vote.
+func (m *Machine) votesOn(about subject) uint32 {
+	c := &m.catchUp
+	if c.ready == nil || m.now < c.doubtUntil && m.group.Prefix.Level() > 0 && len(m.store.shelves[about]) == 0 {
+		return 0
+	}
+	return about.within(*c.ready)
 }
 
 func (m *Machine) pullNext() {

@@ -88,7 +88,7 @@ func (m *Machine) handTo(g *debruijn.Group, round int) {
 
 // watchRound moves on once the sessions have ended short of a quorum.
 func (m *Machine) watchRound(g *debruijn.Group, round int) {
-	m.after(sessionTime, func() {
+	m.after(handOffDelay, func() {
 		if round != m.handOff.round {
 			return
 		}

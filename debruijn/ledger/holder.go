@@ -46,8 +46,8 @@ func (m *Machine) onAsk(from member.ID, ask *pb.Ask) {
 		return
 	}
 	reply.Entries = m.store.read(m.store.shelves[about])
-	if ready := m.catchUp.ready; ready != nil && (e == nil || m.accept(e)) {
-		reply.Votes = about.within(*ready)
+	if votes := m.votesOn(about); votes != 0 && (e == nil || m.accept(e)) {
+		reply.Votes = votes
 	}
 }
 

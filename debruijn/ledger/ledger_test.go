@@ -282,6 +282,22 @@ func TestEverythingSurvivesARestartOfTheWholeCluster(t *testing.T) {
 	})
 }
 
+// Most members restart with nothing, and must not say that there is nothing.
+func TestASingleRecordIsNeverMissingAfterARestart(t *testing.T) {
+	eachSeed(t, func(t *testing.T, seed uint64) {
+		c := newCluster(t, seed, 40, nil)
+		c.putRecords(1)
+		for _, m := range c.Members {
+			m.Crash()
+		}
+		for _, m := range c.Members {
+			c.After(time.Duration(m.Index)*80*time.Millisecond, m.Restart)
+		}
+		c.Run(time.Second)
+		c.wantRecords(1)
+	})
+}
+
 func TestWritesOnBothSidesOfAPartitionSurviveItsHealing(t *testing.T) {
 	eachSeed(t, func(t *testing.T, seed uint64) {
 		c := newCluster(t, seed, 30, nil)

@@ -92,7 +92,9 @@ func (m *Machine) Step(now time.Duration, event step.Event, out *step.Output) {
 	switch e := event.(type) {
 	case step.Start:
 		m.store.load()
-		m.catchUp.restarted = len(m.store.byID) > 0
+		if _, m.catchUp.restarted = m.env.Store.Get([]byte{keyStarted}); !m.catchUp.restarted {
+			out.Put([]byte{keyStarted}, nil)
+		}
 		m.resumeJournal()
 	case step.Tick:
 		// One at a time, so that each can read what the last one wrote.

@@ -107,14 +107,18 @@ func (m *Machine) offerPage(key sessionKey, s *session) {
 	}
 }
 
-// holds reports whether all of a prefix is this member's to hold.
-func (m *Machine) holds(wire uint64) bool {
-	prefix, ok := debruijn.PrefixFrom(wire)
-	return ok && m.group != nil && m.group.Prefix.Contains(prefix)
+// refuse ends a session unless all of its prefix is this member's to hold, and
+// reports whether it did.
+func (m *Machine) refuse(from member.ID, session, wire uint64) bool {
+	if prefix, ok := debruijn.PrefixFrom(wire); ok && m.group != nil && m.group.Prefix.Contains(prefix) {
+		return false
+	}
+	m.reply(from, &pb.Frame{Kind: &pb.Frame_Want{Want: &pb.Want{Session: session, Refused: true}}})
+	return true
 }
 
 func (m *Machine) onOffer(from member.ID, offer *pb.Offer) {
-	if !m.holds(offer.Prefix) || len(offer.Ids) > pageEntries {
+	if m.refuse(from, offer.Session, offer.Prefix) || len(offer.Ids) > pageEntries {
 		return
 	}
 	if m.progressed(offer.Session, len(offer.Ids) == 0); len(offer.Ids) == 0 {
@@ -140,6 +144,8 @@ func (m *Machine) onWant(from member.ID, want *pb.Want) {
 	s := m.sessions[key]
 	switch {
 	case s == nil || s.number != want.Session || len(want.Ids) > pageEntries:
+	case want.Refused:
+		delete(m.sessions, key)
 	case len(want.Ids) == 0:
 		s.ids = s.ids[len(s.page()):]
 		m.offerPage(key, s)
@@ -157,7 +163,7 @@ func (m *Machine) onWant(from member.ID, want *pb.Want) {
 }
 
 func (m *Machine) onPush(from member.ID, push *pb.Push) {
-	if !m.holds(push.Prefix) || len(push.Entries) > pageEntries {
+	if m.refuse(from, push.Session, push.Prefix) || len(push.Entries) > pageEntries {
 		return
 	}
 	news := 0

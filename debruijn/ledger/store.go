@@ -12,6 +12,8 @@ import (
 const (
 	keyEntry   = 'e'
 	keyJournal = 'j'
+	// keyStarted is present from the second start on.
+	keyStarted = 's'
 )
 
 // maxSlots leaves room for payers that raced past MaxCounterparts.

@@ -1148,9 +1148,11 @@ func (x *Offer) GetIds() [][]byte {
 
 // Want asks for some of a page. An empty one says that the page is on disk.
 type Want struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
-	Session       uint64                 `protobuf:"fixed64,1,opt,name=session,proto3" json:"session,omitempty"`
-	Ids           [][]byte               `protobuf:"bytes,2,rep,name=ids,proto3" json:"ids,omitempty"`
+	state   protoimpl.MessageState `protogen:"open.v1"`
+	Session uint64                 `protobuf:"fixed64,1,opt,name=session,proto3" json:"session,omitempty"`
+	Ids     [][]byte               `protobuf:"bytes,2,rep,name=ids,proto3" json:"ids,omitempty"`
+	// The prefix is not the sender's to hold, which ends the session.
+	Refused       bool `protobuf:"varint,3,opt,name=refused,proto3" json:"refused,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1197,6 +1199,13 @@ func (x *Want) GetIds() [][]byte {
 		return x.Ids
 	}
 	return nil
+}
+
+func (x *Want) GetRefused() bool {
+	if x != nil {
+		return x.Refused
+	}
+	return false
 }
 
 type Push struct {
@@ -1340,10 +1349,11 @@ const file_internal_wire_ledgerpb_ledger_proto_rawDesc = "" +
 	"\x05Offer\x12\x18\n" +
 	"\asession\x18\x01 \x01(\x06R\asession\x12\x16\n" +
 	"\x06prefix\x18\x02 \x01(\x04R\x06prefix\x12\x10\n" +
-	"\x03ids\x18\x03 \x03(\fR\x03ids\"2\n" +
+	"\x03ids\x18\x03 \x03(\fR\x03ids\"L\n" +
 	"\x04Want\x12\x18\n" +
 	"\asession\x18\x01 \x01(\x06R\asession\x12\x10\n" +
-	"\x03ids\x18\x02 \x03(\fR\x03ids\"R\n" +
+	"\x03ids\x18\x02 \x03(\fR\x03ids\x12\x18\n" +
+	"\arefused\x18\x03 \x01(\bR\arefused\"R\n" +
 	"\x04Push\x12\x18\n" +
 	"\asession\x18\x01 \x01(\x06R\asession\x12\x16\n" +
 	"\x06prefix\x18\x02 \x01(\x04R\x06prefix\x12\x18\n" +
