@@ -135,7 +135,7 @@ func (t *table) checkRow(r row, ids map[string]int) error {
 	// Text beside a link is a remark only if every row has one, and it is no id.
 	first, last := t.rows[0], t.rows[len(t.rows)-1]
 	isRemark := (r.separator != spaces || t.header != nil && len(r.cells) == len(t.header.cells)) &&
-		ids[keyOf(extra[0].text)] == 0 && len(first.cells) == len(r.cells) && len(last.cells) == len(r.cells)
+		len(t.rows) > 1 && ids[keyOf(extra[0].text)] == 0 && len(first.cells) == len(r.cells) && len(last.cells) == len(r.cells)
 	switch {
 	case !isWeight(extra[0].text) && !isRemark:
 		return errorAt(r.line, "found %.40q after two ids, and it is not a weight: "+

@@ -131,10 +131,10 @@ func (t *table) judge(r row, ids map[string]int) verdict {
 		return isTitle
 	case r.err != nil || to == "" || len(r.cells) > t.columns[1]+1 && !isWeight(r.cell(t.columns[1]+1)):
 		return t.judgeMisfit(r, known)
-	case below < 2 || alike && !(isWord(from) && isWord(to)):
-		return isLink
-	case alike:
+	case alike && below > 1 && isWord(from) && isWord(to):
 		return isUnclear // "My network", above names of cities
+	case alike:
+		return isLink
 	}
 	return isTitle
 }

@@ -39,7 +39,7 @@ var (
 	dictionary   = regexp.MustCompile(`[\s,;]\{('.*)?\}$`)
 	decimalComma = regexp.MustCompile(`^[^\s,;]+ +[^\s,;]+ +-?\d+,\d+$`)
 	// rule matches the empty rows of a spreadsheet, and a table's underlines.
-	rule = regexp.MustCompile(`^([\s,;|:+=-]|"")*$`)
+	rule = regexp.MustCompile(`^[\s,;|:+=-]*(""[\s,;|]+)*("")?$`)
 )
 
 // splitRows returns the lines that hold data, split into cells, and the

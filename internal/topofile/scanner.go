@@ -167,9 +167,10 @@ func (s *scanner) scanString() {
 func (s *scanner) scanHTML() {
 	depth := 0
 	for i, r := range s.rest {
-		if r == '<' {
+		switch r {
+		case '<':
 			depth++
-		} else if r == '>' {
+		case '>':
 			depth--
 		}
 		if depth == 0 {

@@ -67,6 +67,7 @@ var readable = map[string][]string{
 	"a~New York New York~A":   {"a,New York\nNew\u00a0York,A\n"},
 	"node1~node2 node2~node3": {"node1 node2\nnode2 node3\n"},
 	"source~target target~x":  {"source target\ntarget x\n"},
+	"0~1":                     {"My network\n0 1\n", "\"\",\"\"\n0,1\n"},
 	"a~b c~d d~e":             {"a b\nc d\nd e\n"},
 	"graph~a a~Rack #2":       {"graph,a\na,Rack #2\n"},
 	"Paris, TX~b b~c":         {"\"Paris, TX\",b\nb,c\n", "Paris, TX;b\nb;c\n"},
@@ -186,7 +187,7 @@ func checkRoundTrips(t *testing.T, want *Topology) {
 }
 
 var awkward = []string{
-	"graph", "[", "{", "source", "target", `say "hi"`, "# x", "a, b;c|d", " padded ", `C:\`, "<script>&amp;", "1 2", "{}", "x -> y", "é",
+	"graph", "[", "{", "source", "target", `say "hi"`, "# x", "a, b;c|d", " padded ", `C:\`, "<script>&amp;", "1 2", "{}", "x -> y", "é", `"`, `""`,
 }
 
 func TestWrittenFilesReadBackExactly(t *testing.T) {
