@@ -66,7 +66,7 @@ func (t *trial) search(v, from int) bool {
 
 func (t *trial) valid() bool {
 	flow := graph.NewFlow(graph.Reverse(t.into))
-	defer func() { t.work.spend(flow.Work + 4*(len(t.into)+countEdges(t.into))) }()
+	defer func() { t.work.spend(flow.Work + copySteps(t.into)) }()
 	for v, need := range t.needs {
 		if flow.Run(t.source, v, need) < need {
 			return false

@@ -9,6 +9,9 @@ const (
 	maxBuilderSteps = 1 << 25
 )
 
+// copySteps is the cost of preparing a graph for a search.
+func copySteps(adj [][]int) int { return 4 * (len(adj) + countEdges(adj)) }
+
 // budget counts the steps that are left.
 type budget int
 

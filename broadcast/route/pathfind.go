@@ -10,7 +10,7 @@ import (
 // one shortest path at a time, whose relays that node then cannot use again. It
 // fails where every shortest path blocks the others that the node needs.
 func pathfind(p problem) ([][]int, error) {
-	f := pathfinder{problem: p, work: maxBuilderSteps, next: make([][]int, len(p.adj)), size: len(p.adj) + countEdges(p.adj)}
+	f := pathfinder{problem: p, work: maxBuilderSteps, next: make([][]int, len(p.adj)), size: copySteps(p.adj)}
 	levels := make([][]int, len(p.adj))
 	for v, hops := range graph.Distances(p.adj, p.source) {
 		if hops > 0 {
@@ -39,7 +39,7 @@ type pathfinder struct {
 	problem
 	work budget
 	next [][]int
-	size int // the steps of one pass over the graph
+	size int // the steps of copying the graph
 }
 
 func (f *pathfinder) add(path []int) {

@@ -65,7 +65,7 @@ func (f *Figure) WriteSVG(w io.Writer) error {
 	svg := vgsvg.New(width+legendWidth, height)
 	page := draw.New(svg)
 	page.SetColor(color.White)
-	page.Fill(page.Rectangle.Path())
+	page.Fill(page.Path())
 	c.Draw(draw.Crop(page, padding, -legendWidth-padding, padding, -padding))
 	c.legend.Draw(draw.Crop(page, width, 0, 0, -3*padding))
 	var text strings.Builder
