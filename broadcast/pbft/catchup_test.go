@@ -112,7 +112,10 @@ func TestALaggardOutrunsRetentionBesideASilentNeighbor(t *testing.T) {
 }
 
 func TestOwnRecordsStayBounded(t *testing.T) {
-	for name, config := range map[string]pbft.Config{"retention": {CheckpointEvery: 4}, "history": {CheckpointEvery: 4, History: 16}} {
+	for name, config := range map[string]pbft.Config{
+		"retention": {CheckpointEvery: 4},
+		"history":   {CheckpointEvery: 4, History: 16},
+	} {
 		c := start(t, ordered.Options{Links: graph.Complete(2), PBFT: config})
 		var sizes []int
 		for range 10 {

@@ -40,7 +40,9 @@ func TestTheChecksCatchAQuorumOneTooSmall(t *testing.T) {
 
 func TestACommitWaitsForNoTimerAndTwoDiskWrites(t *testing.T) {
 	const hop, sync = 100 * time.Microsecond, 20 * time.Millisecond
-	c := start(t, ordered.Options{Sim: sim.Config{Replicas: 4, MinDelay: hop, MaxDelay: hop, SyncDelay: sync}, Links: graph.Complete(4)})
+	c := start(t, ordered.Options{
+		Sim: sim.Config{Replicas: 4, MinDelay: hop, MaxDelay: hop, SyncDelay: sync}, Links: graph.Complete(4),
+	})
 	c.commit(1, 1)
 	for range 50 {
 		c.Run(time.Second)

@@ -134,7 +134,9 @@ func (s *state) encode() *pbftpb.State {
 	pb := &pbftpb.State{Position: s.position, Floor: s.floor}
 	for i := range s.cursors {
 		c := &s.cursors[i]
-		pb.Sources = append(pb.Sources, &pbftpb.Source{Id: c.source[:], Stream: c.stream[:], Seq: c.seq, Opened: c.opened, Used: c.used})
+		pb.Sources = append(pb.Sources, &pbftpb.Source{
+			Id: c.source[:], Stream: c.stream[:], Seq: c.seq, Opened: c.opened, Used: c.used,
+		})
 	}
 	return pb
 }

@@ -78,7 +78,9 @@ func TestTheLargestMessagesFit(t *testing.T) {
 	most := ^uint64(0)
 	proof := &certificate{
 		votes.Generation{Epoch: most, View: most, Seq: most},
-		&pbftpb.Signatures{Signers: make([]byte, member.MaxReplicas), Signatures: make([]byte, member.MaxReplicas*member.SignatureSize)},
+		&pbftpb.Signatures{
+			Signers: make([]byte, member.MaxReplicas), Signatures: make([]byte, member.MaxReplicas*member.SignatureSize),
+		},
 	}
 	b := &pbftpb.Block{Header: make([]byte, maxHeaderBytes), Certificate: proof.encode()}
 	for range maxBlockRequests {
