@@ -2,9 +2,9 @@
 // matrices of vectors. Addition is XOR. The field's polynomial is
 // x^8 + x^4 + x^3 + x^2 + 1 (0x11d), the one that Reed-Solomon libraries use.
 //
-// The vector operations use AVX-512 with GFNI where there is one, and otherwise
-// the kernels of github.com/klauspost/reedsolomon: AVX2, SSSE3, NEON or portable
-// Go. The build tag noasm selects the last. They panic if lengths differ.
+// The vector operations use AVX-512 with GFNI where the processor has it, else
+// the AVX2, SSSE3 or NEON kernels of github.com/klauspost/reedsolomon, else
+// portable Go, which the build tag noasm also selects. They panic if lengths differ.
 //
 // Nothing here allocates, and everything is safe for concurrent use. Running
 // time depends on the values, so the package is not fit for secrets.

@@ -4,7 +4,7 @@ package gf256
 
 import "golang.org/x/sys/cpu"
 
-// The library uses GFNI only behind an encoder built for one fixed matrix, and
+// reedsolomon uses GFNI only behind an encoder built for one fixed matrix, and
 // network coding never uses a matrix twice. Hence kernels of our own.
 var useGFNI = cpu.X86.HasAVX512GFNI && cpu.X86.HasAVX512BW && cpu.X86.HasBMI2
 
@@ -32,7 +32,7 @@ func scale(dst, src []byte, c byte) {
 	if useGFNI {
 		scaleGFNI(dst, src, affine[c])
 	} else {
-		library.GalMulSlice(c, src, dst)
+		scaleRow(dst, src, c)
 	}
 }
 
@@ -40,7 +40,7 @@ func mulAdd(dst, src []byte, c byte) {
 	if useGFNI {
 		mulAddGFNI(dst, src, affine[c])
 	} else {
-		library.GalMulSliceXor(c, src, dst)
+		mulAddRow(dst, src, c)
 	}
 }
 

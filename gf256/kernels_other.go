@@ -2,8 +2,8 @@
 
 package gf256
 
-func scale(dst, src []byte, c byte)  { library.GalMulSlice(c, src, dst) }
-func mulAdd(dst, src []byte, c byte) { library.GalMulSliceXor(c, src, dst) }
+func scale(dst, src []byte, c byte)  { scaleRow(dst, src, c) }
+func mulAdd(dst, src []byte, c byte) { mulAddRow(dst, src, c) }
 
 func combine(dst, coefficients []byte, rows [][]byte, from int) {
 	combineByRows(dst, coefficients, rows, from)

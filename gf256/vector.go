@@ -1,10 +1,5 @@
 package gf256
 
-import "github.com/klauspost/reedsolomon"
-
-// library has SSSE3, AVX2, NEON and portable kernels for one vector at a time.
-var library reedsolomon.LowLevel
-
 // stripeBytes is how much of each row a matrix product works on at once, so
 // that the sources stay in the cache from one result to the next.
 const stripeBytes = 4096
@@ -64,7 +59,7 @@ func requireLength(n int, vectors ...[]byte) {
 func combineByRows(dst, coefficients []byte, rows [][]byte, from int) {
 	for i, c := range coefficients {
 		if c != 0 {
-			library.GalMulSliceXor(c, rows[i][from:from+len(dst)], dst)
+			mulAddRow(dst, rows[i][from:from+len(dst)], c)
 		}
 	}
 }

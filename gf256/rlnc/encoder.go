@@ -1,5 +1,5 @@
-// Package rlnc is random linear network coding over GF(2^8), after "A random
-// linear network coding approach to multicast" (Ho and others).
+// Package rlnc is random linear network coding over GF(2^8), as described in
+// "Efficient practical Byzantine consensus using random linear network coding".
 //
 // A generation is n symbols of size bytes each. A packet is n+size bytes: a
 // coefficient for each symbol, and then the sum of the symbols times their
