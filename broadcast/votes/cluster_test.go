@@ -131,8 +131,10 @@ func (c *cluster) expectRest() {
 }
 
 func eachMode(t *testing.T, test func(*testing.T, func(int) votes.Mode)) {
-	t.Run("coded", func(t *testing.T) { test(t, all(votes.Coded)) })
-	t.Run("forward", func(t *testing.T) { test(t, all(votes.Forward)) })
+	if !testing.Short() {
+		t.Run("coded", func(t *testing.T) { test(t, all(votes.Coded)) })
+		t.Run("forward", func(t *testing.T) { test(t, all(votes.Forward)) })
+	}
 	t.Run("mixed", func(t *testing.T) {
 		test(t, func(i int) votes.Mode { return []votes.Mode{votes.Coded, votes.Forward}[i%2] })
 	})
