@@ -97,7 +97,11 @@ func (m *Machine) startLookup(l *lookup) {
 		l.sent = max(m.config.Degree, 2*m.env.Cluster.Faults+1)
 		m.lookups[l.nonce] = l
 		for path := range l.sent {
-			m.forward(m.newPacket(l.nonce, l.point, path), hops[path%len(hops)], path/len(hops))
+			packet, first := m.newPacket(l.nonce, l.point, path), hops[path%len(hops)]
+			if path > 0 { // a short cut would lead onto another path
+				packet.Digits = uint32(first.Prefix.digits(m.shift))
+			}
+			m.forward(packet, first, path/len(hops))
 		}
 	}
 }

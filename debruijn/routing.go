@@ -12,14 +12,14 @@ import (
 // This file is the paper's third layer: greedy and multi-path routing.
 
 // toward returns a point in the next group on the greedy route from p, which
-// does not cover target. It finds the fewest digits to shift out so that the
-// rest of p begins target, and shifts out one. The next group needs one fewer,
-// so a route has at most ⌈level/shift⌉ hops.
+// does not cover target. It finds the fewest digits to shift out, but at least
+// the given number, so that the rest of p begins target, and shifts out one. The
+// next group needs one fewer, so a route has at most ⌈level/shift⌉ hops.
 //
 // With a shift of 2, from 0110 to 1011…: 10 begins the target, so the packet
 // stands at 01·1011…, and moves to 1011….
-func (p Prefix) toward(target Point, shift int) Point {
-	out := shift
+func (p Prefix) toward(target Point, shift, digits int) Point {
+	out := shift * max(min(digits, p.digits(shift)), 1)
 	for !p.drop(out).Covers(target) {
 		out += shift
 	}
@@ -30,13 +30,15 @@ func (p Prefix) toward(target Point, shift int) Point {
 	return at.drop(shift).Then(target)
 }
 
+func (p Prefix) digits(shift int) int { return (p.level + shift - 1) / shift }
+
 // nextGroup returns where to send a packet for a point outside this group. Where
 // the table has a gap, any other group may know a way.
-func (m *Machine) nextGroup(point Point) *Group {
+func (m *Machine) nextGroup(point Point, digits int) *Group {
 	if g := m.covering(point); g != nil {
 		return g
 	}
-	if g := m.covering(m.group.Prefix.toward(point, m.shift)); g != nil || len(m.table) == 0 {
+	if g := m.covering(m.group.Prefix.toward(point, m.shift, digits)); g != nil || len(m.table) == 0 {
 		return g
 	}
 	return pick(m, m.table).Group
@@ -46,7 +48,7 @@ func (m *Machine) nextGroup(point Point) *Group {
 // the greedy one, then one for each wrong digit. Where digits lead to the same
 // group, irregular links make up the number, and then any other related group.
 func (m *Machine) firstHops(point Point) []*Group {
-	greedy := m.nextGroup(point)
+	greedy := m.nextGroup(point, 0)
 	if greedy == nil {
 		return nil
 	}
@@ -123,7 +125,9 @@ func (m *Machine) onPacket(from member.ID, packet *pb.Packet) {
 	}
 	packet.Origin, packet.Trail = encodeContact(origin), append(packet.Trail, own.Wire())
 	if !own.Covers(Point(packet.Point)) {
-		if g := m.nextGroup(Point(packet.Point)); g != nil {
+		digits := min(packet.Digits, maxLevel)
+		if g := m.nextGroup(Point(packet.Point), int(digits)); g != nil {
+			packet.Digits = max(digits, 1) - 1
 			m.forward(packet, g, 0)
 		}
 		return

@@ -28,7 +28,7 @@ type trials struct {
 }
 
 // New returns the experiment.
-func New() *experiment.Experiment {
+func New() experiment.Experiment {
 	flags := pflag.NewFlagSet("debruijn", pflag.ContinueOnError)
 	names := []string{"churn", "levels", "shrink", "paths"}
 	parts := []part{newChurn(flags), newLevels(flags), newShrink(flags), newPaths(flags)}
@@ -54,7 +54,7 @@ func New() *experiment.Experiment {
 		}
 		return figures, nil
 	}
-	return &experiment.Experiment{
+	return experiment.Experiment{
 		Name: "debruijn", Summary: "The de Bruijn overlay under churn: stability, levels, accounts and paths", Flags: flags, Run: run,
 	}
 }

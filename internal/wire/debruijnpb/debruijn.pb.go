@@ -857,7 +857,9 @@ type Packet struct {
 	Point uint64 `protobuf:"fixed64,3,opt,name=point,proto3" json:"point,omitempty"`
 	Path  uint32 `protobuf:"varint,4,opt,name=path,proto3" json:"path,omitempty"`
 	// The groups passed so far.
-	Trail         []uint64 `protobuf:"varint,5,rep,packed,name=trail,proto3" json:"trail,omitempty"`
+	Trail []uint64 `protobuf:"varint,5,rep,packed,name=trail,proto3" json:"trail,omitempty"`
+	// The fewest digits that the receiver should still shift out.
+	Digits        uint32 `protobuf:"varint,6,opt,name=digits,proto3" json:"digits,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -925,6 +927,13 @@ func (x *Packet) GetTrail() []uint64 {
 		return x.Trail
 	}
 	return nil
+}
+
+func (x *Packet) GetDigits() uint32 {
+	if x != nil {
+		return x.Digits
+	}
+	return 0
 }
 
 // Answer goes straight to a packet's origin.
@@ -1047,13 +1056,14 @@ const file_internal_wire_debruijnpb_debruijn_proto_rawDesc = "" +
 	"\x06urgent\x18\x02 \x01(\bR\x06urgent\"7\n" +
 	"\x05Offer\x12\x16\n" +
 	"\x06groups\x18\x01 \x03(\fR\x06groups\x12\x16\n" +
-	"\x06urgent\x18\x02 \x01(\bR\x06urgent\"\x90\x01\n" +
+	"\x06urgent\x18\x02 \x01(\bR\x06urgent\"\xa8\x01\n" +
 	"\x06Packet\x120\n" +
 	"\x06origin\x18\x01 \x01(\v2\x18.peerd.member.v1.ContactR\x06origin\x12\x14\n" +
 	"\x05nonce\x18\x02 \x01(\x06R\x05nonce\x12\x14\n" +
 	"\x05point\x18\x03 \x01(\x06R\x05point\x12\x12\n" +
 	"\x04path\x18\x04 \x01(\rR\x04path\x12\x14\n" +
-	"\x05trail\x18\x05 \x03(\x04R\x05trail\"^\n" +
+	"\x05trail\x18\x05 \x03(\x04R\x05trail\x12\x16\n" +
+	"\x06digits\x18\x06 \x01(\rR\x06digits\"^\n" +
 	"\x06Answer\x12\x14\n" +
 	"\x05nonce\x18\x01 \x01(\x06R\x05nonce\x12\x12\n" +
 	"\x04path\x18\x02 \x01(\rR\x04path\x12\x14\n" +
