@@ -19,7 +19,7 @@ import (
 // With a shift of 2, from 0110 to 1011…: 10 begins the target, so the packet
 // stands at 01·1011…, and moves to 1011….
 func (p Prefix) toward(target Point, shift, digits int) Point {
-	out := shift * max(min(digits, p.digits(shift)), 1)
+	out := shift * max(digits, 1)
 	for !p.drop(out).Covers(target) {
 		out += shift
 	}
@@ -28,6 +28,16 @@ func (p Prefix) toward(target Point, shift, digits int) Point {
 	// last hops differ too.
 	at := p.Then(p.drop(max(p.level-shift, 0)).first).Prefix(out)
 	return at.drop(shift).Then(target)
+}
+
+// detour returns how many of the digits remain once those that would lead from p
+// to itself are shifted out.
+func (p Prefix) detour(target Point, shift, digits int) int {
+	digits = min(digits, p.digits(shift))
+	for digits > 0 && p.Covers(p.toward(target, shift, digits)) {
+		digits--
+	}
+	return digits
 }
 
 func (p Prefix) digits(shift int) int { return (p.level + shift - 1) / shift }
@@ -125,9 +135,9 @@ func (m *Machine) onPacket(from member.ID, packet *pb.Packet) {
 	}
 	packet.Origin, packet.Trail = encodeContact(origin), append(packet.Trail, own.Wire())
 	if !own.Covers(Point(packet.Point)) {
-		digits := min(packet.Digits, maxLevel)
-		if g := m.nextGroup(Point(packet.Point), int(digits)); g != nil {
-			packet.Digits = max(digits, 1) - 1
+		digits := own.detour(Point(packet.Point), m.shift, int(min(packet.Digits, maxLevel)))
+		if g := m.nextGroup(Point(packet.Point), digits); g != nil {
+			packet.Digits = uint32(max(digits-1, 0))
 			m.forward(packet, g, 0)
 		}
 		return
