@@ -104,6 +104,7 @@ func (h *Host) greet(c *connection) error {
 	case err != nil:
 		return errRefused
 	case answer.Revoked:
+		h.turnedAway.Store(true)
 		return errRevoked
 	}
 	if err := h.check(c.peer, answer); err != nil {
@@ -137,6 +138,10 @@ func (h *Host) welcome(c *connection, s network.Stream) error {
 	h.admit(c, hello.Run)
 	return nil
 }
+
+// TurnedAway reports whether a member has refused this one as revoked, and none is
+// connected.
+func (h *Host) TurnedAway() bool { return h.turnedAway.Load() && h.Connections() == 0 }
 
 func (h *Host) hello() []byte {
 	return wire.Encode(&memberpb.Hello{Credential: h.config.Identity.Credential, Run: h.run})

@@ -101,7 +101,7 @@ func (h *Host) connect(l *link) error {
 	defer cancel()
 	var addrs []ma.Multiaddr
 	problem := errors.New("none of its addresses is known")
-	for _, a := range parseAll(texts) {
+	for _, a := range address.ParseAll(texts) {
 		resolved, err := resolve(ctx, a)
 		if err != nil {
 			problem = err

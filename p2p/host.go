@@ -46,14 +46,15 @@ type Receiver interface {
 
 // Host is a member's presence on the network.
 type Host struct {
-	config   Config
-	log      *zap.Logger
-	run      uint64
-	receiver Receiver
-	swarm    *swarm.Swarm
-	host     *blankhost.BlankHost
-	gossip   *gossip
-	view     atomic.Pointer[step.View]
+	config     Config
+	log        *zap.Logger
+	run        uint64
+	receiver   Receiver
+	swarm      *swarm.Swarm
+	host       *blankhost.BlankHost
+	gossip     *gossip
+	view       atomic.Pointer[step.View]
+	turnedAway atomic.Bool
 
 	ctx     context.Context
 	stop    context.CancelFunc
@@ -165,6 +166,12 @@ func (h *Host) SetNeighbors(ids []member.ID) {
 func PeerID(id member.ID) peer.ID {
 	// An identity multihash around the protobuf encoding of an Ed25519 key.
 	return peer.ID(peerIDPrefix + string(id[:]))
+}
+
+// ParsePeerID reads the text form of what PeerID returns.
+func ParsePeerID(text string) (member.ID, bool) {
+	p, _ := peer.Decode(text) // on failure it is empty, and has no key
+	return memberID(p)
 }
 
 const peerIDPrefix = "\x00\x24\x08\x01\x12\x20"

@@ -115,6 +115,7 @@ func (h *Host) admit(c *connection, run uint64) {
 		l.heard.Store(clock())
 		close(l.up)
 		delete(h.failures, c.peer)
+		h.turnedAway.Store(false)
 		h.receiver.Event(step.LinkUp{Peer: c.peer})
 	}
 	isNeighbor := h.neighbors[c.peer]

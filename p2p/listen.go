@@ -71,15 +71,5 @@ func (h *Host) Addrs() []string {
 	if len(h.config.Announce) > 0 {
 		return h.config.Announce
 	}
-	return address.Reachable(parseAll(h.Listening()))
-}
-
-// parseAll reads a list of addresses, leaving out any that are malformed.
-func parseAll(texts []string) (all []address.Address) {
-	for _, text := range texts {
-		if a, err := address.Parse(text); err == nil {
-			all = append(all, a)
-		}
-	}
-	return all
+	return address.Reachable(address.ParseAll(h.Listening()))
 }

@@ -41,6 +41,36 @@ func Parse(text string) (Address, error) {
 	return Address{host, uint16(number), true, true}, nil
 }
 
+// ParseAll reads a list of addresses, leaving out any that are malformed.
+func ParseAll(texts []string) (all []Address) {
+	for _, text := range texts {
+		if a, err := Parse(text); err == nil {
+			all = append(all, a)
+		}
+	}
+	return all
+}
+
+// CheckAll validates a list of at most limit addresses, to dial or to listen on.
+func CheckAll(texts []string, limit int, toDial bool) error {
+	if len(texts) > limit {
+		return fmt.Errorf("at most %d addresses, not %d", limit, len(texts))
+	}
+	for _, text := range texts {
+		a, err := Parse(text)
+		if err != nil {
+			return err
+		}
+		if toDial && !a.Dialable() {
+			return fmt.Errorf("nobody can dial %q: name a host and a port", text)
+		}
+	}
+	return nil
+}
+
+// Dialable reports whether the address names one host and a port.
+func (a Address) Dialable() bool { return !a.Wildcard() && a.Port != 0 }
+
 // isHostName also refuses what can only be a mistyped IP address or a bare port.
 func isHostName(host string) bool {
 	foreign := func(r rune) bool {

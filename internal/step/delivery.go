@@ -5,6 +5,7 @@ import (
 	"encoding/binary"
 	"encoding/hex"
 	"fmt"
+	"strconv"
 
 	"github.com/peerd/peerd/internal/member"
 )
@@ -45,7 +46,19 @@ func StreamOf(source member.ID, g Guarantee, label []byte) Stream {
 
 // MessageID is the id that users see for a message of a batch.
 func (s Stream) MessageID(seq uint64, index int) string {
-	return fmt.Sprintf("%x-%d-%d", s[:], seq, index)
+	id := append(hex.AppendEncode(make([]byte, 0, 64), s[:]), '-')
+	id = append(strconv.AppendUint(id, seq, 10), '-')
+	return string(strconv.AppendInt(id, int64(index), 10))
+}
+
+// ParseMessageID is the inverse of MessageID.
+func ParseMessageID(id string) (s Stream, seq uint64, index int, err error) {
+	var raw []byte
+	_, err = fmt.Sscanf(id, "%x-%d-%d", &raw, &seq, &index)
+	if copy(s[:], raw); err != nil || index < 0 || s.MessageID(seq, index) != id {
+		return Stream{}, 0, 0, fmt.Errorf("%q is not a message id: `peerctl log --json` shows them", id)
+	}
+	return s, seq, index, nil
 }
 
 // Delivery is one batch for the delivery log, or a gap in it.

@@ -178,6 +178,7 @@ func (s *Store) loadBounds() error {
 		last, err = decodeEntry(iter.Value())
 		s.end = last.end
 	}
+	s.setBounds(s.trimmed, s.end)
 	s.durable, s.uptimeAtOpen = s.end.cursor, s.end.uptime
 	return errors.Join(err, iter.Close())
 }

@@ -23,9 +23,14 @@ type Usage struct {
 // Usage describes the log now.
 func (s *Store) Usage() Usage {
 	last, _ := s.Durable()
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	return Usage{s.trimmed.cursor, last, s.end.bytes - s.trimmed.bytes}
+	return Usage{s.trimmedCursor.Load(), last, s.heldBytes.Load()}
+}
+
+// setBounds is called with s.mu held.
+func (s *Store) setBounds(trimmed, end mark) {
+	s.trimmed, s.end = trimmed, end
+	s.trimmedCursor.Store(trimmed.cursor)
+	s.heldBytes.Store(end.bytes - trimmed.bytes)
 }
 
 // Trim removes the oldest entries until the rest are at most maxAge old and
@@ -79,7 +84,8 @@ func (s *Store) trimSome(maxAge time.Duration, maxBytes uint64) (removed int, er
 	}
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	s.trimmed, s.end.uptime = trimmed, s.uptime()
+	s.end.uptime = s.uptime()
+	s.setBounds(trimmed, s.end)
 	_ = batch.Set([]byte(keyBounds), wire.Encode(&storepb.Bounds{Trimmed: trimmed.encode(), End: s.end.encode()}), nil)
 	return removed, s.commitAndRemove(batch, blobs)
 }

@@ -66,6 +66,8 @@ type Store struct {
 	mu           sync.Mutex
 	end, trimmed mark
 	uptimeAtOpen time.Duration
+	// Usage reads these without mu, which a full disk can hold for long.
+	trimmedCursor, heldBytes atomic.Uint64
 
 	durableMu sync.Mutex
 	durable   uint64
@@ -172,7 +174,7 @@ func (s *Store) Apply(proto step.Proto, out *step.Output) error {
 	if err := s.commitAndRemove(batch, dropped); err != nil {
 		return s.explain(err)
 	}
-	s.end = end
+	s.setBounds(s.trimmed, end)
 	return nil
 }
 

@@ -1,0 +1,89 @@
+package main
+
+import (
+	"context"
+	"fmt"
+	"maps"
+	"slices"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"github.com/peerd/peerd/api"
+	"github.com/peerd/peerd/node"
+)
+
+func (a *app) status() *cobra.Command {
+	return &cobra.Command{
+		Use: "status", Short: "Describe this member", Args: cobra.NoArgs,
+		RunE: a.briefly(func(ctx context.Context, client *api.Client, _ []string) error {
+			s, err := client.Status(ctx)
+			if err != nil {
+				return err
+			}
+			return a.show(s, func(t *table) { printStatus(t, s) })
+		}),
+	}
+}
+
+func printStatus(t *table, s node.Status) {
+	t.row("Name", s.Name)
+	t.row("Peer id", s.PeerID)
+	t.row("Ready", yesNo(s.Ready))
+	for _, problem := range s.Problems {
+		t.row("Problem", problem)
+	}
+	if s.Misbehave != "" {
+		t.row("Misbehaving", s.Misbehave)
+	}
+	t.row("Addresses", list(s.Addresses))
+	t.row("Overlay", fmt.Sprintf("%s, %s, %s", s.Overlay, plural(s.Members, "live member"), plural(s.Links, "link")))
+	t.row("Neighbors", list(s.Neighbors))
+	if s.Parent != nil {
+		t.row("Parent", *s.Parent)
+	}
+	if s.Group != nil {
+		t.row("Group", groupName(*s.Group))
+	}
+	t.row("Faults tolerated", fmt.Sprintf("%d of the %d asked for", s.FaultsTolerated, s.Faults))
+	t.row("Replicas", fmt.Sprintf("%s (quorum %d)", list(s.PBFT.Replicas), s.PBFT.Quorum))
+	t.row("Ordered log", fmt.Sprintf("view %d, primary %s, %d committed", s.PBFT.View, s.PBFT.Primary, s.PBFT.Committed))
+	t.row("Delivery log", fmt.Sprintf("cursor %d, %s held", s.Log.Cursor, humanBytes(int64(s.Log.Bytes))))
+	t.row("Version", fmt.Sprintf("%s, up %v", s.Version, time.Duration(s.Uptime)*time.Second))
+	t.row()
+	for _, name := range slices.Sorted(maps.Keys(s.Counters)) {
+		t.row(name, s.Counters[name])
+	}
+}
+
+// groupName shows the id of no bits, which a lone de Bruijn group has.
+func groupName(bits string) string {
+	if bits == "" {
+		return "(all)"
+	}
+	return bits
+}
+
+func (a *app) members() *cobra.Command {
+	return &cobra.Command{
+		Use: "members", Short: "List the members", Args: cobra.NoArgs,
+		RunE: a.briefly(func(ctx context.Context, client *api.Client, _ []string) error {
+			members, err := client.Members(ctx)
+			if err != nil {
+				return err
+			}
+			return a.show(members, func(t *table) { printMembers(t, members) })
+		}),
+	}
+}
+
+func printMembers(t *table, members []node.Member) {
+	t.row("NAME", "STATE", "REPLICA", "LINKS", "ADDRESS", "TAGS", "PEER ID")
+	for _, m := range members {
+		var tags []string
+		for _, key := range slices.Sorted(maps.Keys(m.Tags)) {
+			tags = append(tags, key+"="+m.Tags[key])
+		}
+		t.row(m.Name, m.State, yesNo(m.Replica), m.Degree, list(m.Addresses[:min(len(m.Addresses), 1)]), list(tags), m.PeerID)
+	}
+}

@@ -1,0 +1,38 @@
+package main
+
+import (
+	"os"
+	"time"
+
+	"github.com/libp2p/go-libp2p/gologshim"
+	"go.uber.org/zap"
+	"go.uber.org/zap/exp/zapslog"
+	"go.uber.org/zap/zapcore"
+
+	"github.com/peerd/peerd/config"
+)
+
+// newLogger returns the daemon's logger, and points the libraries' logs at it.
+func newLogger(c config.Log) *zap.Logger {
+	level, _ := zapcore.ParseLevel(c.Level) // validated
+	encoding := zap.NewProductionEncoderConfig()
+	encoding.EncodeTime, encoding.EncodeDuration = zapcore.ISO8601TimeEncoder, zapcore.StringDurationEncoder
+	encoder := zapcore.NewJSONEncoder(encoding)
+	if c.Format == "text" {
+		encoding.EncodeLevel, encoding.ConsoleSeparator = zapcore.CapitalLevelEncoder, " "
+		encoder = zapcore.NewConsoleEncoder(encoding)
+	}
+	// A peer that provokes a message cannot fill the disk with it.
+	const sameMessagePerMinute = 60
+	core := zapcore.NewSamplerWithOptions(zapcore.NewCore(encoder, zapcore.Lock(os.Stderr), level), time.Minute, sameMessagePerMinute, 0)
+	logger := zap.New(core)
+
+	// libp2p calls routine events "info" and "warn".
+	libraries := logger
+	if level > zapcore.DebugLevel {
+		libraries = logger.WithOptions(zap.IncreaseLevel(zapcore.ErrorLevel))
+	}
+	gologshim.SetDefaultHandler(zapslog.NewHandler(libraries.Core(), zapslog.WithName("libp2p")))
+	zap.RedirectStdLog(logger.Named("library"))
+	return logger
+}

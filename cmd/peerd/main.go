@@ -1,0 +1,87 @@
+// Command peerd runs one member of a cluster.
+package main
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"os"
+
+	"github.com/spf13/cobra"
+	"go.uber.org/zap"
+
+	"github.com/peerd/peerd/api"
+	"github.com/peerd/peerd/config"
+	"github.com/peerd/peerd/internal/cli"
+	"github.com/peerd/peerd/node"
+)
+
+func main() {
+	var flags flags
+	root := &cobra.Command{
+		Use:   "peerd",
+		Short: "Run one member of a peerd cluster",
+		Long: "Run one member of a peerd cluster.\n\n" +
+			"A setting comes from its flag, else from PEERD_<KEY> in the environment,\n" +
+			"else from config.toml in the home. --print-config lists them all.",
+		Example: "  peerctl init && peerd      # found a cluster\n  peerd --token TOKEN        # join one",
+		Args:    cobra.NoArgs,
+	}
+	root.CompletionOptions.HiddenDefaultCmd = true
+	flags.register(root.Flags())
+	root.RunE = func(cmd *cobra.Command, _ []string) error {
+		c, err := flags.load()
+		switch {
+		case err != nil:
+			return cli.Invalid(err)
+		case flags.print:
+			c.Token = "" // a secret
+			_, err = os.Stdout.Write(c.Encode())
+			return err
+		case flags.check:
+			return check(c)
+		}
+		return run(cmd.Context(), c)
+	}
+	cli.Main(root)
+}
+
+func check(c config.Config) error {
+	err := node.Check(c)
+	if errors.Is(err, node.ErrNoCluster) {
+		fmt.Fprintln(os.Stderr, "Note:", err)
+	} else if err != nil {
+		return err
+	}
+	fmt.Println("The configuration is valid.")
+	return nil
+}
+
+func run(ctx context.Context, c config.Config) error {
+	logger := newLogger(c.Log)
+	n, err := node.Start(c, node.WithLogger(logger))
+	if err != nil {
+		return err
+	}
+	server, err := api.Serve(n, c.Home, logger)
+	if err != nil {
+		return errors.Join(err, n.Close())
+	}
+	status := n.Status()
+	logger.Info("started", zap.String("name", status.Name), zap.String("peer_id", status.PeerID),
+		zap.Strings("addresses", status.Addresses), zap.String("home", c.Home), zap.String("version", status.Version))
+	if n.IsAuthority() {
+		logger.Info("to add a member, run `peerctl invite` here, and `peerd --token TOKEN` there")
+	}
+	select {
+	case <-ctx.Done():
+	case <-n.Done():
+		if !errors.Is(n.Err(), node.ErrStopped) {
+			err = n.Err()
+		}
+	}
+	if err = errors.Join(err, server.Close(), n.Close()); err == nil {
+		logger.Info("stopped")
+	}
+	return err
+}

@@ -1,0 +1,86 @@
+package config
+
+import (
+	"errors"
+	"fmt"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/peerd/peerd/broadcast/route"
+	"github.com/peerd/peerd/broadcast/votes"
+	"github.com/peerd/peerd/debruijn"
+	"github.com/peerd/peerd/expander"
+	"github.com/peerd/peerd/internal/address"
+	"github.com/peerd/peerd/internal/directory"
+	"github.com/peerd/peerd/internal/misbehave"
+)
+
+const (
+	maxJoinAddrs  = 64
+	minRetainAge  = time.Second
+	minRetainSize = 64 << 10
+)
+
+// Validate names every setting that cannot work. It reads no file.
+func (c *Config) Validate() error {
+	var problems []error
+	check := func(key string, err error) {
+		if err != nil {
+			problems = append(problems, fmt.Errorf("%s: %w", key, err))
+		}
+	}
+	check("home", must(c.Home != "", "it is empty"))
+	if c.Name != "" {
+		check("name", directory.CheckName(c.Name))
+	}
+	check("listen", must(len(c.Listen) > 0, "a member needs at least one address"))
+	check("listen", address.CheckAll(c.Listen, directory.MaxAddrs, false))
+	check("announce", address.CheckAll(c.Announce, directory.MaxAddrs, true))
+	check("join", address.CheckAll(c.Join, maxJoinAddrs, true))
+	check("transport", oneOf(c.Transport, "tcp", "quic"))
+	check("misbehave", second(misbehave.ParseMode(c.Misbehave)))
+	check("tags", directory.CheckTags(c.Tags))
+	check("log.level", oneOf(c.Log.Level, "debug", "info", "warn", "error"))
+	check("log.format", oneOf(c.Log.Format, "text", "json"))
+	if c.Overlay.Heartbeat < Duration(10*time.Millisecond) || c.Overlay.Suspect < 3*c.Overlay.Heartbeat {
+		check("overlay", errors.New("heartbeat must be at least 10ms, and suspect at least three heartbeats"))
+	} else {
+		check("expander", c.ExpanderConfig().Validate())
+		check("debruijn", c.DeBruijnConfig().Validate())
+	}
+	check("broadcast.routes", second(route.ParseAlgorithm(c.Broadcast.Routes)))
+	check("pbft.votes", second(votes.ParseMode(c.PBFT.Votes)))
+	check("storage.retain_age", must(c.Storage.RetainAge >= Duration(minRetainAge), "it must be at least 1s"))
+	check("storage.retain_size", must(c.Storage.RetainSize >= minRetainSize, "it must be at least 64KiB"))
+	return errors.Join(problems...)
+}
+
+// ExpanderConfig returns the settings of the expander overlay.
+func (c *Config) ExpanderConfig() expander.Config {
+	x := expander.DefaultConfig()
+	x.Degree, x.Epsilon, x.Climb = c.Expander.Degree, c.Expander.Epsilon, c.Expander.Climb
+	x.Heartbeat, x.Suspect = time.Duration(c.Overlay.Heartbeat), time.Duration(c.Overlay.Suspect)
+	return x
+}
+
+// DeBruijnConfig returns the settings of the de Bruijn overlay.
+func (c *Config) DeBruijnConfig() debruijn.Config {
+	d := debruijn.DefaultConfig()
+	d.MinMembers, d.MaxMembers, d.Degree = c.DeBruijn.MinMembers, c.DeBruijn.MaxMembers, c.DeBruijn.Degree
+	d.Heartbeat, d.Suspect = time.Duration(c.Overlay.Heartbeat), time.Duration(c.Overlay.Suspect)
+	return d
+}
+
+func must(holds bool, otherwise string) error {
+	if holds {
+		return nil
+	}
+	return errors.New(otherwise)
+}
+
+func oneOf(value string, choices ...string) error {
+	return must(slices.Contains(choices, value), fmt.Sprintf("%q is not one of %s", value, strings.Join(choices, ", ")))
+}
+
+func second[T any](_ T, err error) error { return err }

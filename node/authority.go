@@ -1,0 +1,202 @@
+package node
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"slices"
+
+	"github.com/peerd/peerd/broadcast/pbft"
+	"github.com/peerd/peerd/config"
+	"github.com/peerd/peerd/internal/address"
+	"github.com/peerd/peerd/internal/directory"
+	"github.com/peerd/peerd/internal/home"
+	"github.com/peerd/peerd/internal/member"
+	"github.com/peerd/peerd/internal/step"
+)
+
+// Genesis is what is fixed when a cluster is founded.
+type Genesis struct {
+	// Overlay is "expander", the default, or "debruijn".
+	Overlay string
+	// Faults is how many faulty relays a broadcast's routes should survive.
+	Faults int
+}
+
+// Init founds a cluster whose first member and only replica lives in c.Home. It
+// writes the member's and the authority's keys there, and c as config.toml if
+// there is none. It never overwrites a key.
+func Init(c config.Config, g Genesis) error {
+	if err := c.Validate(); err != nil {
+		return as(ErrInvalid, err)
+	}
+	authority, key := member.NewKey(), member.NewKey()
+	cluster, err := member.Found(member.Genesis{
+		Authority: authority.ID(), Founder: key.ID(), Replicas: []member.ID{key.ID()},
+		Overlay: cmp.Or(g.Overlay, member.Expander), Faults: g.Faults,
+	})
+	if err != nil {
+		return as(ErrInvalid, err)
+	}
+	h := home.Home(c.Home)
+	unlock, err := h.Lock()
+	if err != nil {
+		return err
+	}
+	defer unlock()
+	if h.Has(home.MemberFile) || h.Has(home.AuthorityFile) {
+		return errorf(ErrDenied, "%s already belongs to a cluster: run `peerd`, or choose an empty home with --home", c.Home)
+	}
+	if !h.Has(config.FileName) {
+		if err := h.Write(config.FileName, c.Encode()); err != nil {
+			return err
+		}
+	}
+	if err := h.SaveAuthority(authority); err != nil {
+		return err
+	}
+	return h.SaveMembership(&home.Membership{Identity: member.Certify(cluster, authority, key), Name: cmp.Or(c.Name, defaultName(key.ID()))})
+}
+
+// Invitation describes a token to mint.
+type Invitation struct {
+	// Reusable lets the token's holder add any number of members. Otherwise it is
+	// one member's identity.
+	Reusable bool `json:"reusable"`
+	// Join, if not empty, replaces the addresses that the token would carry.
+	Join []string `json:"join,omitempty"`
+}
+
+// Invite mints a token for a member that is not running. It carries the addresses
+// that c would make the member give out.
+func Invite(c config.Config, i Invitation) (string, error) {
+	m, err := home.Home(c.Home).Membership()
+	if err != nil {
+		return "", err
+	}
+	addrs := c.Announce
+	if len(addrs) == 0 {
+		addrs = address.Reachable(slices.DeleteFunc(address.ParseAll(c.Listen), func(a address.Address) bool { return a.Port == 0 }))
+	}
+	return mint(home.Home(c.Home), m.Cluster, i, addrs)
+}
+
+// Invite mints a token. It carries the addresses of this member and of a few
+// neighbors, so that joining does not need this one to be up.
+func (n *Node) Invite(i Invitation) (string, error) {
+	const neighbors, addrsEach = 2, 2
+	addrs := slices.Clone(n.host.Addrs())
+	ids := n.neighbors.Load().IDs
+	for _, id := range ids[:min(len(ids), neighbors)] {
+		if m := n.currentView().Lookup(id); m != nil {
+			for _, a := range address.ParseAll(m.Addrs[:min(len(m.Addrs), addrsEach)]) {
+				if a.Dialable() {
+					addrs = append(addrs, a.String())
+				}
+			}
+		}
+	}
+	return mint(n.home, n.identity.Cluster, i, addrs)
+}
+
+func mint(h home.Home, cluster *member.Cluster, i Invitation, addrs []string) (string, error) {
+	authority, err := h.Authority(cluster)
+	if err != nil {
+		return "", as(ErrDenied, err)
+	}
+	if len(i.Join) > 0 {
+		if err := address.CheckAll(i.Join, directory.MaxAddrs, true); err != nil {
+			return "", as(ErrInvalid, err)
+		}
+		addrs = i.Join
+	}
+	return member.Invite(cluster, authority, i.Reusable, addrs).Encode(), nil
+}
+
+// IsAuthority reports whether the home holds the authority's key.
+func (n *Node) IsAuthority() bool { return n.home.Has(home.AuthorityFile) }
+
+// authority reads the key for each use, so it can be kept offline in between.
+func (n *Node) authority() (member.Key, error) {
+	key, err := n.home.Authority(n.identity.Cluster)
+	return key, as(ErrDenied, err)
+}
+
+// Revocation names whom to cut off.
+type Revocation struct {
+	// Member is a name or a peer id.
+	Member string `json:"member"`
+	// Token also revokes the reusable token that the member joined with, and so
+	// every member that joined with it.
+	Token bool `json:"token"`
+}
+
+// Revoke cuts a member off from the cluster, for good. It returns once this member
+// has the revocation on disk; the others learn of it as they connect.
+func (n *Node) Revoke(ctx context.Context, r Revocation) error {
+	authority, err := n.authority()
+	if err != nil {
+		return err
+	}
+	key, err := n.resolve(r.Member)
+	if err != nil {
+		return err
+	}
+	view := n.currentView()
+	if r.Token {
+		m := view.Lookup(key)
+		if m == nil || m.Invitation.IsZero() {
+			return errorf(ErrInvalid, "%s did not join with a reusable token", r.Member)
+		}
+		key = m.Invitation
+	}
+	affected := func(id member.ID) bool { m := view.Lookup(id); return id == key || m != nil && m.Invitation == key }
+	if affected(n.identity.ID()) {
+		return errorf(ErrInvalid, "that would revoke this member itself: copy %s to another member's home, and revoke from there", home.AuthorityFile)
+	}
+	// Revoked replicas cannot vote, not even on their own removal.
+	replicas := n.currentReplicas()
+	left := slices.DeleteFunc(slices.Clone(replicas), func(id member.ID) bool { return affected(id) || view.IsRevoked(id) })
+	if slices.ContainsFunc(replicas, affected) && len(left) < member.Quorum(len(replicas)) {
+		return errorf(ErrDenied, "that would leave the replicas without a quorum for good: first run `peerctl replicas remove` for those concerned")
+	}
+	_, err = ask[any](ctx, n, step.Directory, directory.NewRevoke(n.identity.Cluster, authority, key))
+	return err
+}
+
+// AddReplica makes a live member a replica, and returns once that is committed.
+func (n *Node) AddReplica(ctx context.Context, name string) error {
+	return n.changeReplicas(ctx, name, true)
+}
+
+// RemoveReplica makes a replica an ordinary member, and returns once that is committed.
+func (n *Node) RemoveReplica(ctx context.Context, name string) error {
+	return n.changeReplicas(ctx, name, false)
+}
+
+func (n *Node) changeReplicas(ctx context.Context, name string, add bool) error {
+	authority, err := n.authority()
+	if err != nil {
+		return err
+	}
+	id, err := n.resolve(name)
+	if err != nil {
+		return err
+	}
+	change := pbft.RemoveReplica
+	if add {
+		change = pbft.AddReplica
+		if m := n.currentView().Lookup(id); m == nil || !m.Live {
+			return errorf(ErrDenied, "%s is not within reach, and a replica that cannot vote may cost the quorum: start it first", name)
+		}
+	}
+	epoch := inspect[pbft.Status](n, step.PBFT).Epoch
+	_, err = ask[pbft.Status](ctx, n, step.PBFT, change(n.identity.Cluster, authority, epoch, id))
+	switch {
+	case errors.Is(err, ErrTimeout):
+		return errorf(err, "timed out: %s; the change may still commit", n.holdUp(step.Ordered))
+	case errors.Is(err, pbft.ErrAlreadyReplica), errors.Is(err, pbft.ErrNotReplica), errors.Is(err, pbft.ErrLastReplica):
+		return errorf(ErrInvalid, "%s: %w", name, err)
+	}
+	return err
+}

@@ -1,0 +1,234 @@
+package node
+
+import (
+	"bytes"
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"time"
+
+	"golang.org/x/sync/semaphore"
+
+	"github.com/peerd/peerd/internal/payload"
+	"github.com/peerd/peerd/internal/step"
+	"github.com/peerd/peerd/internal/store"
+)
+
+// MaxPayload is the size of the largest message, in bytes.
+const MaxPayload = payload.MaxBytes
+
+// Guarantee is what a broadcast promises.
+type Guarantee string
+
+// The guarantees, weakest first.
+const (
+	// Signed: every honest member delivers an honest source's messages once, in
+	// the source's order.
+	Signed Guarantee = "signed"
+	// Reliable: also, all deliver the same message or none, even if the source lies.
+	Reliable Guarantee = "reliable"
+	// Ordered: also, all deliver such messages in one order.
+	Ordered Guarantee = "ordered"
+)
+
+// Options say how to broadcast. The zero value is Signed, with no topic.
+type Options struct {
+	Guarantee Guarantee
+	Topic     string
+}
+
+// Check reports whether the options are valid.
+func (o Options) Check() error {
+	_, err := o.parse()
+	return err
+}
+
+func (o Options) parse() (step.Guarantee, error) {
+	for g := step.Signed; g <= step.Ordered; g++ {
+		if string(o.Guarantee) == g.String() || o.Guarantee == "" {
+			return g, as(ErrInvalid, payload.CheckTopic(o.Topic))
+		}
+	}
+	return 0, errorf(ErrInvalid, "unknown guarantee %q: choose signed, reliable or ordered", o.Guarantee)
+}
+
+// CheckSize refuses a payload of more than MaxPayload bytes, before it is read.
+func CheckSize(size int64) error {
+	if size > MaxPayload {
+		return errorf(ErrTooLarge, "%v, and this one has %d", store.ErrTooLarge, size)
+	}
+	return nil
+}
+
+// Accepted says that messages are on this member's disk (Signed), certified
+// (Reliable) or committed (Ordered).
+type Accepted struct {
+	// ID and Position are those of the last message.
+	ID        string    `json:"id"`
+	Position  uint64    `json:"position,omitempty"`
+	Guarantee Guarantee `json:"guarantee"`
+	Count     int       `json:"count"`
+}
+
+// The intake bounds what waits to be accepted under one guarantee: 8 MiB, or
+// 4,096 calls, or 8 large payloads. Further senders wait their turn.
+const (
+	intakeBytes = 8 << 20
+	leastWeight = 2 << 10
+	largeWeight = 1 << 20
+)
+
+type intake struct{ *semaphore.Weighted }
+
+func newIntake() intake { return intake{semaphore.NewWeighted(intakeBytes)} }
+
+// Pending is a broadcast on its way to being accepted.
+type Pending struct {
+	node      *Node
+	call      *call
+	guarantee step.Guarantee
+	count     int
+}
+
+// Broadcast sends one message to every member, this one included, and returns
+// once it is accepted. After an ErrTimeout it may still be delivered.
+func (n *Node) Broadcast(ctx context.Context, o Options, data []byte) (Accepted, error) {
+	p, err := n.Submit(ctx, o, data)
+	if err != nil {
+		return Accepted{}, err
+	}
+	return p.Wait(ctx)
+}
+
+// Submit is Broadcast without the wait for acceptance, so that one goroutine can
+// have many messages under way. They are delivered in the order of the calls.
+// It blocks while the cluster is not keeping up, and does not keep data.
+func (n *Node) Submit(ctx context.Context, o Options, data []byte) (*Pending, error) {
+	if len(data) > payload.MaxInlineBytes {
+		if err := CheckSize(int64(len(data))); err != nil {
+			return nil, err
+		}
+		return n.submitLarge(ctx, o, bytes.NewReader(data))
+	}
+	body := make([]byte, 0, len(data)+len(o.Topic)+16)
+	return n.submitBody(ctx, o, payload.Append(body, payload.Message{Topic: o.Topic, Data: data}), 1)
+}
+
+// SubmitFrom is Submit for a payload read from r, which goes to disk as it comes.
+// patience bounds the wait for a turn to send, but not the time that r takes.
+func (n *Node) SubmitFrom(ctx context.Context, o Options, r io.Reader, patience time.Duration) (*Pending, error) {
+	head, err := io.ReadAll(io.LimitReader(r, payload.MaxInlineBytes+1))
+	if err != nil {
+		return nil, fmt.Errorf("reading the payload: %w", err)
+	}
+	ctx, cancel := context.WithTimeout(ctx, patience)
+	defer cancel()
+	if len(head) <= payload.MaxInlineBytes {
+		return n.Submit(ctx, o, head)
+	}
+	return n.submitLarge(ctx, o, io.MultiReader(bytes.NewReader(head), r))
+}
+
+func (n *Node) submitLarge(ctx context.Context, o Options, r io.Reader) (*Pending, error) {
+	g, err := o.parse()
+	if err != nil {
+		return nil, err
+	}
+	if err := n.admit(ctx, g, largeWeight); err != nil {
+		return nil, err
+	}
+	// An upload uses only files, so a slow reader need not keep the store open.
+	manifest := &payload.Manifest{Topic: o.Topic}
+	blob, err := n.store.Upload(r, manifest)
+	if err != nil {
+		n.intake[g].Release(largeWeight)
+		if errors.Is(err, store.ErrTooLarge) {
+			err = as(ErrTooLarge, err)
+		}
+		return nil, err
+	}
+	return n.publish(step.Publish{Guarantee: g, Body: manifest.Body(), Count: 1, Blob: blob}, largeWeight), nil
+}
+
+func (n *Node) submitBody(ctx context.Context, o Options, body []byte, count int) (*Pending, error) {
+	g, err := o.parse()
+	if err != nil {
+		return nil, err
+	}
+	weight := int64(max(len(body), leastWeight))
+	if err := n.admit(ctx, g, weight); err != nil {
+		return nil, err
+	}
+	return n.publish(step.Publish{Guarantee: g, Body: body, Count: count}, weight), nil
+}
+
+func (n *Node) publish(p step.Publish, weight int64) *Pending {
+	proto := step.Broadcast
+	if p.Guarantee == step.Ordered {
+		proto = step.PBFT
+	}
+	return &Pending{n, n.begin(proto, p, func() { n.intake[p.Guarantee].Release(weight) }), p.Guarantee, p.Count}
+}
+
+// admit waits until the neighbors keep up and the intake has room.
+func (n *Node) admit(ctx context.Context, g step.Guarantee, weight int64) error {
+	if n.revoked() {
+		return errorf(ErrDenied, "%s", revokedProblem)
+	}
+	for n.Err() == nil && ctx.Err() == nil && n.congested() {
+		time.Sleep(time.Millisecond)
+	}
+	if err := n.Err(); err != nil {
+		return err
+	}
+	if ctx.Err() == nil && n.intake[g].TryAcquire(weight) {
+		return nil
+	}
+	waiting, cancel := context.WithCancel(ctx)
+	defer cancel()
+	defer context.AfterFunc(n.ctx, cancel)()
+	switch {
+	case n.intake[g].Acquire(waiting, weight) == nil:
+		return nil
+	case errors.Is(ended(ctx), ErrTimeout):
+		return errorf(ended(ctx), "timed out behind earlier messages: %s; this one was not sent", n.holdUp(g))
+	}
+	return errors.Join(ctx.Err(), n.Err())
+}
+
+// congested lets f neighbors fall behind, for repair to catch up, so that a liar
+// cannot slow this member by reading slowly.
+func (n *Node) congested() bool {
+	slow, neighbors := n.host.Congested(step.Broadcast)
+	if !n.config.Broadcast.Repair {
+		return slow > 0
+	}
+	return slow > 0 && slow >= min(n.identity.Cluster.Faults+1, neighbors)
+}
+
+// Wait returns once the message is accepted. If ctx ends first, the message may
+// still be delivered.
+func (p *Pending) Wait(ctx context.Context) (Accepted, error) {
+	reply, err := p.node.await(ctx, p.call)
+	published, ok := reply.(step.Published)
+	if !ok {
+		return Accepted{}, p.explain(err)
+	}
+	accepted := Accepted{
+		ID:        published.Stream.MessageID(published.Seq, published.Index+p.count-1),
+		Guarantee: Guarantee(p.guarantee.String()), Count: p.count,
+	}
+	if p.guarantee == step.Ordered {
+		accepted.Position = published.Position + uint64(p.count) - 1
+	}
+	return accepted, nil
+}
+
+func (p *Pending) explain(err error) error {
+	if !errors.Is(err, ErrTimeout) {
+		return err
+	}
+	outcome := [...]string{step.Signed: "be delivered", step.Reliable: "be certified and delivered", step.Ordered: "commit"}
+	return errorf(err, "timed out: %s; the message may still %s", p.node.holdUp(p.guarantee), outcome[p.guarantee])
+}

@@ -1,0 +1,82 @@
+package node
+
+import (
+	"context"
+	"encoding/hex"
+	"errors"
+	"fmt"
+
+	"github.com/peerd/peerd/internal/member"
+	"github.com/peerd/peerd/internal/slot"
+	"github.com/peerd/peerd/internal/step"
+	"github.com/peerd/peerd/internal/wire"
+	"github.com/peerd/peerd/internal/wire/broadcastpb"
+	"github.com/peerd/peerd/p2p"
+)
+
+// Evidence proves that a member signed two different messages under one id. It is
+// complete in itself: Verify needs no daemon and no key.
+type Evidence struct {
+	// Accused is a name, for convenience. What the proof names is AccusedID.
+	Accused   string `json:"accused"`
+	AccusedID string `json:"accused_id"`
+	// Kind is "equivocation".
+	Kind      string    `json:"kind"`
+	ID        string    `json:"id"`
+	Guarantee Guarantee `json:"guarantee"`
+	Cluster   string    `json:"cluster"`
+	// Genesis is the record whose hash is Cluster, and Proof the two signed headers.
+	Genesis []byte `json:"genesis"`
+	Proof   []byte `json:"proof"`
+}
+
+// Evidence returns one proof for each member known to have equivocated.
+func (n *Node) Evidence(ctx context.Context) ([]Evidence, error) {
+	proofs, err := ask[[][]byte](ctx, n, step.Evidence, step.Inspect{})
+	if err != nil {
+		return nil, err
+	}
+	all := make([]Evidence, len(proofs))
+	for i, proof := range proofs {
+		var accused member.ID
+		if all[i], accused, err = readEvidence(n.identity.Cluster, proof); err != nil {
+			return nil, err
+		}
+		all[i].Accused = n.nameOf(accused)
+	}
+	return all, nil
+}
+
+func readEvidence(cluster *member.Cluster, proof []byte) (Evidence, member.ID, error) {
+	var pb broadcastpb.Equivocation
+	if !wire.Decode(proof, &pb) {
+		return Evidence{}, member.ID{}, errors.New("the proof is malformed")
+	}
+	claim, _, err := slot.Conflict(cluster, &pb)
+	if err != nil {
+		return Evidence{}, member.ID{}, err
+	}
+	return Evidence{
+		AccusedID: p2p.PeerID(claim.Source).String(), Kind: "equivocation",
+		ID: claim.Stream.MessageID(claim.Seq, 0), Guarantee: Guarantee(claim.Guarantee.String()),
+		Cluster: hex.EncodeToString(cluster.ID[:]), Genesis: cluster.Encoded, Proof: proof,
+	}, claim.Source, nil
+}
+
+// Verify checks that the proof holds and says what the other fields claim, apart
+// from the name in Accused.
+func (e Evidence) Verify() error {
+	cluster, err := member.ParseCluster(e.Genesis)
+	if err != nil {
+		return err
+	}
+	proven, _, err := readEvidence(cluster, e.Proof)
+	if err != nil {
+		return err
+	}
+	if e.AccusedID != proven.AccusedID || e.Kind != proven.Kind || e.ID != proven.ID || e.Guarantee != proven.Guarantee || e.Cluster != proven.Cluster {
+		return fmt.Errorf("the fields do not match the proof, which is against %s for %s message %s in cluster %s",
+			proven.AccusedID, proven.Guarantee, proven.ID, proven.Cluster)
+	}
+	return nil
+}

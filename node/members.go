@@ -1,0 +1,152 @@
+package node
+
+import (
+	"maps"
+	"slices"
+
+	"github.com/peerd/peerd/internal/graph"
+	"github.com/peerd/peerd/internal/member"
+	"github.com/peerd/peerd/internal/step"
+	"github.com/peerd/peerd/internal/text"
+	"github.com/peerd/peerd/p2p"
+)
+
+// The states of a Member.
+const (
+	Alive   = "alive"
+	Down    = "down"
+	Left    = "left"
+	Revoked = "revoked"
+)
+
+// Member is one member, as this one sees it.
+type Member struct {
+	Name   string `json:"name"`
+	PeerID string `json:"peer_id"`
+	// State is Alive if links lead to it from here; else Down, Left or Revoked.
+	State     string            `json:"state"`
+	Replica   bool              `json:"replica"`
+	Addresses []string          `json:"addresses"`
+	Tags      map[string]string `json:"tags,omitempty"`
+	Degree    int               `json:"degree"`
+	Parent    *string           `json:"parent"`
+	Group     *string           `json:"group"`
+}
+
+// Members lists every member that this one has heard of, by name.
+func (n *Node) Members() []Member {
+	view, replicas := n.currentView(), n.currentReplicas()
+	members := make([]Member, len(view.Members))
+	for i, m := range view.Members {
+		members[i] = Member{
+			Name: m.Name, PeerID: n.peerID(m.ID), State: stateOf(m), Replica: slices.Contains(replicas, m.ID),
+			Addresses: append([]string{}, m.Addrs...), Tags: maps.Clone(m.Tags),
+		}
+		if !m.Live {
+			continue
+		}
+		members[i].Degree = len(view.Links[i])
+		if !m.Parent.IsZero() {
+			members[i].Parent = new(n.nameOf(m.Parent))
+		}
+		if m.InGroup {
+			members[i].Group = &m.Group
+		}
+	}
+	slices.SortFunc(members, func(a, b Member) int { return text.CompareNames(a.Name, b.Name) })
+	return members
+}
+
+func stateOf(m step.Member) string {
+	switch {
+	case m.Revoked:
+		return Revoked
+	case m.Left:
+		return Left
+	case m.Live:
+		return Alive
+	}
+	return Down
+}
+
+// Topology is the graph of the live members, as this one sees it.
+type Topology struct {
+	Nodes []string    `json:"nodes"`
+	Edges [][2]string `json:"edges"`
+	// Connectivity is the fewest members whose loss splits the graph.
+	Connectivity int `json:"connectivity"`
+	// Lambda2 is the Laplacian's second eigenvalue: the larger, the better an expander.
+	Lambda2  float64 `json:"lambda2"`
+	Diameter int     `json:"diameter"`
+	// Parents maps each member to its parent in the tree.
+	Parents map[string]string `json:"parents,omitempty"`
+	// Groups maps each de Bruijn group to its members.
+	Groups map[string][]string `json:"groups,omitempty"`
+}
+
+// Topology measures the overlay.
+func (n *Node) Topology() Topology {
+	view := n.currentView()
+	ids, links := view.LiveGraph()
+	t := Topology{
+		Nodes: n.namesOf(ids), Edges: [][2]string{},
+		Connectivity: graph.Connectivity(links), Lambda2: graph.Lambda2(links), Diameter: graph.Diameter(links),
+		Parents: map[string]string{}, Groups: map[string][]string{},
+	}
+	for i, id := range ids {
+		m := view.Lookup(id)
+		for _, j := range links[i] {
+			if other := view.Lookup(ids[j]).Name; text.CompareNames(m.Name, other) < 0 {
+				t.Edges = append(t.Edges, [2]string{m.Name, other})
+			}
+		}
+		if parent := view.Lookup(m.Parent); parent != nil && parent.Live {
+			t.Parents[m.Name] = parent.Name
+		}
+		if m.InGroup {
+			t.Groups[m.Group] = append(t.Groups[m.Group], m.Name)
+		}
+	}
+	slices.SortFunc(t.Edges, func(a, b [2]string) int { return slices.CompareFunc(a[:], b[:], text.CompareNames) })
+	for _, names := range t.Groups {
+		slices.SortFunc(names, text.CompareNames)
+	}
+	return t
+}
+
+func (n *Node) currentView() *step.View {
+	view, _ := n.view.get()
+	return view
+}
+
+// nameOf falls back on the peer id of a member that has not been heard of.
+func (n *Node) nameOf(id member.ID) string {
+	if m := n.currentView().Lookup(id); m != nil {
+		return m.Name
+	}
+	return p2p.PeerID(id).String()
+}
+
+// namesOf returns names in order, and never nil.
+func (n *Node) namesOf(ids []member.ID) []string {
+	names := make([]string, len(ids))
+	for i, id := range ids {
+		names[i] = n.nameOf(id)
+	}
+	slices.SortFunc(names, text.CompareNames)
+	return names
+}
+
+// resolve finds a member by name or peer id. A peer id need not be in the
+// directory, as that of a replica that never started is not.
+func (n *Node) resolve(name string) (member.ID, error) {
+	if id, ok := p2p.ParsePeerID(name); ok {
+		return id, nil
+	}
+	for _, m := range n.currentView().Members {
+		if m.Name == name {
+			return m.ID, nil
+		}
+	}
+	return member.ID{}, errorf(ErrInvalid, "no member is called %q: `peerctl members` lists them", name)
+}

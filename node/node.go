@@ -1,0 +1,222 @@
+// Package node runs one member of a cluster. It is all of peerd but the flags and
+// the HTTP API, and what a Go program embeds.
+//
+// Found a cluster with Init, or put a token in the configuration; then Start.
+// A Node's methods are safe for concurrent use.
+package node
+
+import (
+	"context"
+	cryptorand "crypto/rand"
+	"errors"
+	"math/rand/v2"
+	"slices"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"go.uber.org/zap"
+
+	"github.com/peerd/peerd/config"
+	"github.com/peerd/peerd/internal/directory"
+	"github.com/peerd/peerd/internal/fixed"
+	"github.com/peerd/peerd/internal/home"
+	"github.com/peerd/peerd/internal/member"
+	"github.com/peerd/peerd/internal/stack"
+	"github.com/peerd/peerd/internal/step"
+	"github.com/peerd/peerd/internal/store"
+	"github.com/peerd/peerd/p2p"
+)
+
+// Node is a running member.
+type Node struct {
+	config   config.Config
+	home     home.Home
+	identity *member.Identity
+	log      *zap.Logger
+	started  time.Time
+
+	store    *store.Store
+	host     *p2p.Host
+	lanes    [step.Protos]*lane
+	calls    calls
+	counters counters
+	intake   [step.Ordered + 1]intake
+
+	// The last notes that the machines told everyone.
+	view      watched[*step.View]
+	neighbors atomic.Pointer[step.Neighbors]
+	replicas  atomic.Pointer[step.Replicas]
+	peerIDs   sync.Map // member.ID → string
+	inspected sync.Map // step.Proto → that machine's last status
+
+	ctx     context.Context
+	stop    context.CancelCauseFunc
+	workers sync.WaitGroup
+	// inUse is read-locked around each use of the store from outside the lanes.
+	inUse  sync.RWMutex
+	unlock func()
+	close  func() error
+}
+
+// Option changes how a Node starts.
+type Option func(*Node)
+
+// WithLogger sends the node's log to logger. Without it, nothing is logged.
+func WithLogger(logger *zap.Logger) Option { return func(n *Node) { n.log = logger } }
+
+// Start runs a member in c.Home until Close. It returns once the member listens,
+// which is before it has joined: see WaitReady.
+func Start(c config.Config, options ...Option) (*Node, error) {
+	n := &Node{home: home.Home(c.Home), log: zap.NewNop(), started: time.Now()}
+	for _, option := range options {
+		option(n)
+	}
+	n.ctx, n.stop = context.WithCancelCause(context.Background())
+	n.close = sync.OnceValue(n.shutDown)
+	if err := n.open(c); err != nil {
+		return nil, errors.Join(err, n.Close())
+	}
+	return n, nil
+}
+
+func (n *Node) open(c config.Config) error {
+	// Checking first leaves no trace in a home that cannot start.
+	if err := Check(c); err != nil {
+		return err
+	}
+	var err error
+	if n.unlock, err = n.home.Lock(); err != nil {
+		return err
+	}
+	setup, err := prepare(c)
+	if err != nil {
+		return err
+	}
+	n.config, n.identity = setup.config, setup.membership.Identity
+	if n.host, err = p2p.Listen(p2p.Config{
+		Identity: n.identity, Listen: c.Listen, Announce: c.Announce, Join: setup.config.Join,
+		PreferQUIC: c.Transport == "quic", Logger: n.log, Count: n.counters.add,
+	}); err != nil {
+		return err
+	}
+	if setup.changed {
+		if err := n.home.SaveMembership(setup.membership); err != nil {
+			return err
+		}
+	}
+	self := n.identity.ID()
+	if n.store, err = store.Open(n.home.Data(), store.Options{
+		Owner: slices.Concat(n.identity.Cluster.ID[:], self[:]), Sync: c.Storage.Sync, Logger: n.log, Fail: n.fail,
+	}); err != nil {
+		return err
+	}
+	if c.Misbehave != "" {
+		n.log.Warn("THIS MEMBER MISBEHAVES ON PURPOSE; use it only to test a cluster", zap.String("misbehave", c.Misbehave))
+	}
+	return n.run(setup.topology)
+}
+
+func (n *Node) run(topology *fixed.Config) error {
+	n.neighbors.Store(&step.Neighbors{Unready: "it is starting"})
+	n.replicas.Store(&step.Replicas{Sets: [][]member.ID{n.identity.Cluster.Replicas}})
+	for g := range n.intake {
+		n.intake[g] = newIntake()
+	}
+	for proto, machine := range stack.Build(n.config, topology, n.env) {
+		n.lanes[proto] = newLane(n, proto, machine)
+	}
+	n.tell(step.Everyone, step.Note{Event: step.Start{}})
+	screen := directory.NewScreen(n.identity.Cluster)
+	if err := n.host.Start(receiver{n}, func(data []byte) bool { return screen.Passes(n.now(), data) }); err != nil {
+		return err
+	}
+	for _, l := range n.lanes {
+		if l != nil {
+			n.workers.Go(l.run)
+			n.workers.Go(l.syncs)
+		}
+	}
+	n.workers.Go(n.retain)
+	// Every method may count on a view that includes this member.
+	for view, changed := n.view.get(); view == nil; view, changed = n.view.get() {
+		select {
+		case <-changed:
+		case <-n.ctx.Done():
+			return context.Cause(n.ctx)
+		}
+	}
+	return nil
+}
+
+func (n *Node) env(proto step.Proto) step.Env {
+	var seed [32]byte
+	_, _ = cryptorand.Read(seed[:]) // documented never to fail
+	return step.Env{
+		Self: n.identity.ID(), Identity: n.identity, Store: n.store.For(proto),
+		Rand: rand.New(rand.NewChaCha8(seed)), Boot: n.store.Boot(), Addrs: n.host.Addrs,
+	}
+}
+
+func (n *Node) now() time.Duration { return time.Since(n.started) }
+
+// retain applies the retention limits every second.
+func (n *Node) retain() {
+	ticker := time.NewTicker(time.Second)
+	defer ticker.Stop()
+	for {
+		select {
+		case <-ticker.C:
+			n.fail(n.store.Trim(time.Duration(n.config.Storage.RetainAge), uint64(n.config.Storage.RetainSize)))
+		case <-n.ctx.Done():
+			return
+		}
+	}
+}
+
+// fail stops the member, if err is not nil.
+func (n *Node) fail(err error) {
+	if err != nil {
+		n.stop(err)
+	}
+}
+
+// withStore runs use unless the node has stopped, and keeps the store open meanwhile.
+func (n *Node) withStore(use func() error) error {
+	n.inUse.RLock()
+	defer n.inUse.RUnlock()
+	if err := n.Err(); err != nil {
+		return err
+	}
+	return use()
+}
+
+// Done is closed when the node stops, by Close or by itself. Close it either way.
+func (n *Node) Done() <-chan struct{} { return n.ctx.Done() }
+
+// Err is nil while the node runs. Then it is ErrStopped, or the failure that
+// stopped it.
+func (n *Node) Err() error { return context.Cause(n.ctx) }
+
+// Close stops the node and releases its home. It may be called more than once.
+func (n *Node) Close() error { return n.close() }
+
+func (n *Node) shutDown() (err error) {
+	n.stop(ErrStopped)
+	if n.store != nil {
+		n.store.Interrupt()
+	}
+	n.workers.Wait()
+	if n.host != nil {
+		n.host.Close()
+	}
+	if n.store != nil {
+		n.inUse.Lock()
+		err = n.store.Close()
+		n.inUse.Unlock()
+	}
+	if n.unlock != nil {
+		n.unlock()
+	}
+	return err
+}

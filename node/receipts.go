@@ -1,0 +1,44 @@
+package node
+
+import (
+	"context"
+	"time"
+
+	"github.com/peerd/peerd/internal/member"
+	"github.com/peerd/peerd/internal/probe"
+	"github.com/peerd/peerd/internal/step"
+)
+
+// Receipts says which of the other live members have a message on their disks.
+type Receipts struct {
+	Received []string `json:"received"`
+	Missing  []string `json:"missing"`
+}
+
+// AwaitReceipts asks the live members to confirm that they have delivered a
+// message, and with it all that its source sent before under that guarantee. It
+// returns when all have answered or gone down, or else after timeout.
+func (n *Node) AwaitReceipts(ctx context.Context, id string, timeout time.Duration) (Receipts, error) {
+	stream, seq, _, err := step.ParseMessageID(id)
+	if err != nil {
+		return Receipts{}, as(ErrInvalid, err)
+	}
+	answers, err := ask[probe.Answers](ctx, n, step.Probe, probe.Ask{Stream: stream, Seq: seq, Timeout: timeout})
+	return Receipts{n.namesOf(member.Sorted(answers.After)), n.namesOf(answers.Missing)}, err
+}
+
+// Ping measures a round trip to a member, over the overlay's links.
+func (n *Node) Ping(ctx context.Context, name string, timeout time.Duration) (time.Duration, error) {
+	id, err := n.resolve(name)
+	if err != nil || id == n.identity.ID() {
+		return 0, err
+	}
+	answers, err := ask[probe.Answers](ctx, n, step.Probe, probe.Ask{Members: []member.ID{id}, Timeout: timeout})
+	if after, answered := answers.After[id]; answered || err != nil {
+		return after, err
+	}
+	if m := n.currentView().Lookup(id); m == nil || !m.Live {
+		return 0, errorf(ErrNotFound, "no link leads to %s: it is down or cut off", name)
+	}
+	return 0, errorf(ErrTimeout, "%s did not answer within %v", name, timeout)
+}

@@ -1,0 +1,229 @@
+package node
+
+import (
+	"context"
+	"encoding/hex"
+	"fmt"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/peerd/peerd/broadcast"
+	"github.com/peerd/peerd/broadcast/pbft"
+	"github.com/peerd/peerd/internal/directory"
+	"github.com/peerd/peerd/internal/member"
+	"github.com/peerd/peerd/internal/step"
+	"github.com/peerd/peerd/internal/version"
+)
+
+// Status is a member's account of itself.
+type Status struct {
+	Name    string `json:"name"`
+	PeerID  string `json:"peer_id"`
+	Cluster string `json:"cluster"`
+	Version string `json:"version"`
+	// Ready says that the member has its place in the overlay, so that Signed
+	// broadcasts reach it and leave it. The other guarantees also need PBFT.HasQuorum.
+	Ready bool `json:"ready"`
+	// Problems says in words what is wrong, the reason for not being Ready first.
+	Problems []string `json:"problems"`
+	// Revoked says that the authority has cut this member off.
+	Revoked bool `json:"revoked,omitempty"`
+	// Overlay is "expander", "debruijn" or "fixed".
+	Overlay string `json:"overlay"`
+	// Members counts the live members, this one included, and Links their links.
+	Members   int      `json:"members"`
+	Links     int      `json:"links"`
+	Neighbors []string `json:"neighbors"`
+	Parent    *string  `json:"parent"`
+	Group     *string  `json:"group"`
+	// FaultsTolerated is how many faulty relays this member's routes survive, up
+	// to the cluster's Faults. Flooding says that they fall short, and are not used.
+	Faults          int  `json:"faults"`
+	FaultsTolerated int  `json:"faults_tolerated"`
+	Flooding        bool `json:"flooding"`
+
+	PBFT      PBFTStatus        `json:"pbft"`
+	Log       LogStatus         `json:"log"`
+	Addresses []string          `json:"addresses"`
+	Misbehave string            `json:"misbehave,omitempty"`
+	Uptime    float64           `json:"uptime_seconds"`
+	Counters  map[string]uint64 `json:"counters"`
+}
+
+// PBFTStatus describes the replicas and the ordered log.
+type PBFTStatus struct {
+	// Epoch counts the changes of replicas. Views start from 0 in each.
+	Epoch   uint64 `json:"epoch"`
+	View    uint64 `json:"view"`
+	Primary string `json:"primary"`
+	// Committed is the position of the last ordered message; Height counts blocks.
+	Committed uint64   `json:"committed"`
+	Height    uint64   `json:"height"`
+	Replicas  []string `json:"replicas"`
+	// Quorum is how many replicas must vote, and HasQuorum whether so many are live.
+	Quorum    int  `json:"quorum"`
+	HasQuorum bool `json:"has_quorum"`
+}
+
+// LogStatus describes the delivery log.
+type LogStatus struct {
+	// Cursor is the last entry's. Retention has removed those up to Trimmed.
+	Cursor  uint64 `json:"cursor"`
+	Trimmed uint64 `json:"trimmed"`
+	Bytes   uint64 `json:"bytes"`
+}
+
+const revokedProblem = "this member has been revoked: join again with a new token and an empty home"
+
+// Status describes the member now.
+func (n *Node) Status() Status {
+	routes := inspect[broadcast.Status](n, step.Broadcast)
+	order := inspect[pbft.Status](n, step.PBFT)
+	view, place, usage := n.currentView(), n.neighbors.Load(), n.store.Usage()
+	live, links := view.LiveGraph()
+	replicas, unready, noQuorum := n.currentReplicas(), n.unready(), n.quorumProblem()
+	s := Status{
+		Name: n.config.Name, PeerID: n.peerID(n.identity.ID()), Cluster: n.ClusterID(), Version: version.String(),
+		Ready: unready == "", Revoked: n.revoked(), Overlay: n.overlay(), Members: len(live), Neighbors: n.namesOf(place.IDs),
+		Faults: n.identity.Cluster.Faults, FaultsTolerated: routes.Tolerated, Flooding: routes.Flooding,
+		PBFT: PBFTStatus{
+			Epoch: order.Epoch, View: order.View, Primary: n.nameOf(order.Primary), Committed: order.Committed, Height: order.Height,
+			Replicas: n.namesOf(replicas), Quorum: member.Quorum(len(replicas)), HasQuorum: noQuorum == "",
+		},
+		Log:       LogStatus{usage.Last, usage.Trimmed, usage.Bytes},
+		Addresses: n.host.Addrs(), Misbehave: n.config.Misbehave, Uptime: n.now().Round(time.Millisecond).Seconds(),
+		Counters: n.counters.snapshot(),
+	}
+	for i, adjacent := range links {
+		above, _ := slices.BinarySearch(adjacent, i)
+		s.Links += len(adjacent) - above
+	}
+	if !place.Parent.IsZero() {
+		s.Parent = new(n.nameOf(place.Parent))
+	}
+	if place.InGroup {
+		s.Group = &place.Group
+	}
+	s.Problems = []string{unready, noQuorum}
+	if noQuorum == "" && order.Stalled != "" {
+		s.Problems = append(s.Problems, "the ordered log is stalled: "+order.Stalled)
+	}
+	if routes.Flooding && s.Ready && routes.Tolerated < s.Faults {
+		s.Problems = append(s.Problems, fmt.Sprintf("the links tolerate %d faulty relays, not %d, so broadcasts are flooded", routes.Tolerated, s.Faults))
+	}
+	if routes.BuilderError != "" {
+		s.Problems = append(s.Problems, "the optimal route builder stands in for the configured one: "+routes.BuilderError)
+	}
+	if inspect[directory.Status](n, step.Directory).Duplicate {
+		s.Problems = append(s.Problems, "duplicate identity: another peerd runs with this member's key; stop one of them")
+	}
+	s.Problems = slices.DeleteFunc(s.Problems, func(p string) bool { return p == "" })
+	return s
+}
+
+// ClusterID identifies the cluster, in hexadecimal.
+func (n *Node) ClusterID() string { return hex.EncodeToString(n.identity.Cluster.ID[:]) }
+
+func (n *Node) overlay() string {
+	if n.config.Overlay.Topology != "" {
+		return "fixed"
+	}
+	return n.identity.Cluster.Overlay
+}
+
+// WaitReady returns once Status would say Ready.
+func (n *Node) WaitReady(ctx context.Context) error {
+	for n.unready() != "" {
+		select {
+		case <-time.After(20 * time.Millisecond):
+		case <-ctx.Done():
+			return errorf(ended(ctx), "not ready: %s", n.unready())
+		case <-n.Done():
+			return n.Err()
+		}
+	}
+	return nil
+}
+
+// unready says why the member is not ready, or returns "".
+func (n *Node) unready() string {
+	view, place := n.currentView(), n.neighbors.Load()
+	self, _ := view.Index(n.identity.ID())
+	expected := func(m step.Member) bool { return m.ID != n.identity.ID() && !m.Left && !m.Revoked }
+	switch {
+	case n.revoked():
+		return revokedProblem
+	case n.store.Full():
+		return "the disk is full: free some space, and the member carries on"
+	case len(place.IDs) == 0 && slices.ContainsFunc(view.Members, expected):
+		return "cut off: it has no neighbors" + n.failedDials(view)
+	case place.Unready != "" && len(place.IDs) == 0:
+		return "not joined: " + place.Unready + n.failedDials(view)
+	case place.Unready != "":
+		return "joining: " + place.Unready
+	case len(place.IDs) > 0 && len(view.Links[self]) == 0:
+		return "joining: its links are not in the directory yet"
+	}
+	return ""
+}
+
+// revoked also believes the members that turn this one away, but only while no
+// other lets it in: a refusal carries no proof.
+func (n *Node) revoked() bool {
+	return n.currentView().IsRevoked(n.identity.ID()) || n.host.TurnedAway()
+}
+
+// failedDials lists a few recent failures to connect, as the end of a sentence.
+func (n *Node) failedDials(view *step.View) string {
+	const shown = 4
+	var failures []string
+	for _, join := range n.host.Joins() {
+		if join.Err != nil {
+			failures = append(failures, fmt.Sprintf("; join address %s: %v", join.Address, join.Err))
+		}
+	}
+	for _, m := range view.Members {
+		if err := n.host.Unreachable(m.ID); err != nil && !m.Revoked {
+			failures = append(failures, fmt.Sprintf("; %s: %v", m.Name, err))
+		}
+	}
+	return strings.Join(failures[:min(len(failures), shown)], "")
+}
+
+func (n *Node) currentReplicas() []member.ID {
+	sets := n.replicas.Load().Sets
+	return sets[len(sets)-1]
+}
+
+// quorumProblem says which replicas are missing, if too many are, or returns "".
+func (n *Node) quorumProblem() string {
+	view, replicas := n.currentView(), n.currentReplicas()
+	missing := slices.DeleteFunc(slices.Clone(replicas), func(id member.ID) bool {
+		m := view.Lookup(id)
+		return m != nil && m.Live
+	})
+	live, quorum := len(replicas)-len(missing), member.Quorum(len(replicas))
+	if live >= quorum {
+		return ""
+	}
+	return fmt.Sprintf("no quorum: %d of %d replicas are within reach, and reliable and ordered broadcasts need %d (missing: %s)",
+		live, len(replicas), quorum, strings.Join(n.namesOf(missing), ", "))
+}
+
+// holdUp says why a broadcast has not been accepted.
+func (n *Node) holdUp(g step.Guarantee) string {
+	switch noQuorum := n.quorumProblem(); {
+	case n.store.Full():
+		return n.unready()
+	case g == step.Signed:
+		return "the disk or the neighbors are not keeping up"
+	case noQuorum != "":
+		return noQuorum
+	case g == step.Ordered:
+		if stalled := inspect[pbft.Status](n, step.PBFT).Stalled; stalled != "" {
+			return "no quorum of replicas has committed it: " + stalled
+		}
+	}
+	return "no quorum of replicas has answered"
+}
