@@ -12,6 +12,7 @@ import (
 	"github.com/peerd/peerd/broadcast/votes"
 	"github.com/peerd/peerd/config"
 	"github.com/peerd/peerd/debruijn"
+	"github.com/peerd/peerd/debruijn/ledger"
 	"github.com/peerd/peerd/expander"
 	"github.com/peerd/peerd/internal/directory"
 	"github.com/peerd/peerd/internal/fixed"
@@ -33,7 +34,8 @@ func Build(c config.Config, topology *fixed.Config, env func(step.Proto) step.En
 		case topology != nil:
 			return fixed.New(*topology)
 		case env.Cluster.Overlay == member.DeBruijn:
-			return debruijn.New(env, c.DeBruijnConfig())
+			add(step.Ledger, func(env step.Env) step.Machine { return misbehave.Ledger(mode, env, ledger.New(env)) })
+			return misbehave.DeBruijn(mode, env, debruijn.New(env, c.DeBruijnConfig()))
 		}
 		return expander.New(env, c.ExpanderConfig())
 	})

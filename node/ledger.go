@@ -1,0 +1,186 @@
+package node
+
+import (
+	"context"
+	"errors"
+	"time"
+	"unicode/utf8"
+
+	"github.com/peerd/peerd/debruijn"
+	"github.com/peerd/peerd/debruijn/ledger"
+	"github.com/peerd/peerd/internal/member"
+	"github.com/peerd/peerd/internal/step"
+)
+
+// MaxValue is the size of the largest record.
+const MaxValue = ledger.MaxValueBytes
+
+// Lookup says which de Bruijn group covers a key.
+type Lookup struct {
+	Key     string   `json:"key"`
+	Group   string   `json:"group"`
+	Members []string `json:"members"`
+	// Paths lists the groups on each path that answered, from this member's on.
+	Paths [][]string `json:"paths"`
+}
+
+// Record is a value in the ledger.
+type Record struct {
+	Key   string `json:"key"`
+	Value []byte `json:"value"`
+	// Text is the value, if it is UTF-8.
+	Text    *string `json:"text,omitempty"`
+	Owner   string  `json:"owner"`
+	Version uint64  `json:"version"`
+}
+
+// Opening describes an account to open.
+type Opening struct {
+	Name string `json:"name"`
+	// Owner is the member that may pay from it: this one, if empty.
+	Owner  string `json:"owner"`
+	Credit uint64 `json:"credit"`
+}
+
+// Account is the state of an account.
+type Account struct {
+	Name    string `json:"name"`
+	Owner   string `json:"owner"`
+	Balance uint64 `json:"balance"`
+	// Transfers is the number of its last payment.
+	Transfers uint64 `json:"transfers"`
+}
+
+// Transfer is a payment between accounts.
+type Transfer struct {
+	From   string `json:"from"`
+	To     string `json:"to"`
+	Amount uint64 `json:"amount"`
+	// Number is its place among From's payments, from 1. Zero takes the next.
+	// With a number, repeating the transfer never pays twice.
+	Number uint64 `json:"number"`
+}
+
+// Lookup finds the group that covers a key, over separate paths.
+func (n *Node) Lookup(ctx context.Context, key string) (Lookup, error) {
+	const attempts, pause = 10, 300 * time.Millisecond
+	if err := errors.Join(n.needLedger(), as(ErrInvalid, ledger.CheckKey(key))); err != nil {
+		return Lookup{}, err
+	}
+	for attempt := 1; ; attempt++ {
+		route, err := ask[debruijn.Route](ctx, n, step.Overlay, debruijn.Lookup{Point: debruijn.PointOf(key)})
+		if err == nil {
+			return n.describeRoute(key, route), nil
+		}
+		if attempt == attempts || !errors.Is(err, debruijn.ErrNoAnswer) && !errors.Is(err, debruijn.ErrUnplaced) {
+			return Lookup{}, err
+		}
+		select {
+		case <-time.After(pause):
+		case <-ctx.Done():
+			return Lookup{}, ended(ctx)
+		}
+	}
+}
+
+func (n *Node) describeRoute(key string, route debruijn.Route) Lookup {
+	var ids []member.ID
+	for _, c := range route.Group.Members {
+		ids = append(ids, c.ID)
+	}
+	lookup := Lookup{Key: key, Group: route.Group.Prefix.String(), Members: n.namesOf(ids), Paths: make([][]string, len(route.Paths))}
+	for i, path := range route.Paths {
+		for _, group := range path {
+			lookup.Paths[i] = append(lookup.Paths[i], group.String())
+		}
+	}
+	return lookup
+}
+
+// Put writes a record, and returns once a quorum of its holders has it on disk.
+// The first member to write a key owns it.
+func (n *Node) Put(ctx context.Context, key string, value []byte) (Record, error) {
+	return n.record(ctx, ledger.Put{Key: key, Value: append([]byte{}, value...)})
+}
+
+// Get reads a record from a quorum of its holders.
+func (n *Node) Get(ctx context.Context, key string) (Record, error) {
+	return n.record(ctx, ledger.Get{Key: key})
+}
+
+func (n *Node) record(ctx context.Context, command any) (Record, error) {
+	r, err := askLedger[ledger.Record](ctx, n, command)
+	if err != nil {
+		return Record{}, err
+	}
+	record := Record{Key: r.Key, Value: append([]byte{}, r.Value...), Owner: n.nameOf(r.Owner), Version: r.Version}
+	if utf8.Valid(r.Value) {
+		record.Text = new(string(r.Value))
+	}
+	return record, nil
+}
+
+// OpenAccount issues credit to a new account. The member's home must hold the
+// authority's key. Repeating it is harmless.
+func (n *Node) OpenAccount(ctx context.Context, o Opening) (Account, error) {
+	if err := n.needLedger(); err != nil {
+		return Account{}, err
+	}
+	authority, err := n.authority()
+	owner := n.identity.ID()
+	if err == nil && o.Owner != "" {
+		owner, err = n.resolve(o.Owner)
+	}
+	if err != nil {
+		return Account{}, err
+	}
+	open, err := ledger.NewOpen(n.identity.Cluster, authority, o.Name, owner, o.Credit)
+	if err != nil {
+		return Account{}, as(ErrInvalid, err)
+	}
+	return n.account(ctx, open)
+}
+
+// Account reads an account from a quorum of its holders.
+func (n *Node) Account(ctx context.Context, name string) (Account, error) {
+	return n.account(ctx, ledger.Balance{Account: name})
+}
+
+func (n *Node) account(ctx context.Context, command any) (Account, error) {
+	a, err := askLedger[ledger.Account](ctx, n, command)
+	if err != nil {
+		return Account{}, err
+	}
+	return Account{Name: a.Name, Owner: n.nameOf(a.Owner), Balance: a.Balance, Transfers: a.Transfers}, nil
+}
+
+// Transfer pays from an account that this member owns, and returns the transfer
+// with its number once both balances show it.
+func (n *Node) Transfer(ctx context.Context, t Transfer) (Transfer, error) {
+	done, err := askLedger[ledger.Transfer](ctx, n, ledger.Transfer(t))
+	return Transfer(done), err
+}
+
+func (n *Node) needLedger() error {
+	if n.lanes[step.Ledger] == nil {
+		return errorf(ErrInvalid, "this needs the de Bruijn overlay: found the cluster with --overlay debruijn, and no fixed topology")
+	}
+	return nil
+}
+
+// askLedger is ask, with the ledger's errors sorted into a Node's kinds.
+func askLedger[T any](ctx context.Context, n *Node, command any) (result T, err error) {
+	if err := n.needLedger(); err != nil {
+		return result, err
+	}
+	result, err = ask[T](ctx, n, step.Ledger, command)
+	for cause, kind := range map[error]error{
+		ledger.ErrInvalid: ErrInvalid, ledger.ErrNotFound: ErrNotFound, ledger.ErrUnavailable: ErrTimeout,
+		ledger.ErrNotOwner: ErrDenied, ledger.ErrConflict: ErrDenied, ledger.ErrOverdraft: ErrDenied, ledger.ErrLimit: ErrDenied,
+	} {
+		if errors.Is(err, cause) {
+			return result, as(kind, err)
+		}
+	}
+	return result, err
+}
