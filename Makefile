@@ -1,7 +1,11 @@
 GO ?= go
 VERSION ?= $(shell git describe --tags --always --dirty 2>/dev/null || echo dev)
 LDFLAGS := -s -w -X github.com/peerd/peerd/internal/version.stamped=$(VERSION)
-BUILD := CGO_ENABLED=0 $(GO) build -trimpath -ldflags '$(LDFLAGS)'
+BUILD := $(GO) build -ldflags '$(LDFLAGS)'
+
+# One set of flags for the programs and the tests, so that both share a build cache.
+export CGO_ENABLED := 0
+export GOFLAGS += -trimpath
 
 .PHONY: build test lint generate demo clean
 

@@ -59,6 +59,7 @@ func routes() []route {
 		{"GET /v1/accounts", []string{"name"}, (*Server).account},
 		{"POST /v1/accounts", nil, (*Server).openAccount},
 		{"POST /v1/transfers", nil, (*Server).transfer},
+		{"POST /v1/agreements", []string{"timeout"}, (*Server).agree},
 		{"POST /v1/invitations", nil, (*Server).invite},
 		{"POST /v1/revocations", nil, (*Server).revoke},
 		{"PUT /v1/replicas/{name}", []string{"timeout"}, (*Server).changeReplicas},

@@ -11,7 +11,6 @@ import (
 
 	"github.com/peerd/peerd/internal/cli"
 	"github.com/peerd/peerd/internal/localcluster"
-	"github.com/peerd/peerd/internal/topofile"
 )
 
 const (
@@ -64,8 +63,8 @@ func (a *app) clusterUp() *cobra.Command {
 			return cli.Invalidf("--replicas must be at least 1")
 		}
 		if given("topology") {
-			if spec.Topology, err = topofile.ReadFile(topology); err != nil {
-				return cli.Invalid(err)
+			if spec.Topology, err = readTopology(topology); err != nil {
+				return err
 			}
 			if !given("nodes") {
 				spec.Nodes = 0

@@ -52,9 +52,9 @@ func (a *app) routes() *cobra.Command {
 		if faults < 0 || faults > maxRouteFaults {
 			return cli.Invalidf("--faults must be between 0 and %d", maxRouteFaults)
 		}
-		topology, err := topofile.ReadFile(file)
+		topology, err := readTopology(file)
 		if err != nil {
-			return cli.Invalid(err)
+			return err
 		}
 		from, found := topology.Index(source)
 		if !cmd.Flags().Changed("source") {
@@ -65,6 +65,18 @@ func (a *app) routes() *cobra.Command {
 		return a.buildRoutes(topology, from, faults, builder)
 	}
 	return cmd
+}
+
+// readTopology also tells the user which lines it took for something else than links.
+func readTopology(file string) (*topofile.Topology, error) {
+	topology, err := topofile.ReadFile(file)
+	if err != nil {
+		return nil, cli.Invalid(err)
+	}
+	for _, note := range topology.Notes {
+		notice("%s: %s", file, note)
+	}
+	return topology, nil
 }
 
 func (a *app) buildRoutes(topology *topofile.Topology, source, faults int, builder route.Algorithm) error {

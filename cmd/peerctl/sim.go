@@ -9,7 +9,9 @@ import (
 
 	"github.com/peerd/peerd/internal/cli"
 	"github.com/peerd/peerd/internal/experiment"
+	"github.com/peerd/peerd/internal/experiment/coding"
 	"github.com/peerd/peerd/internal/experiment/debruijn"
+	"github.com/peerd/peerd/internal/experiment/expander"
 	"github.com/peerd/peerd/internal/experiment/routing"
 )
 
@@ -20,7 +22,7 @@ func (a *app) sim() *cobra.Command {
 	cmd.PersistentFlags().Uint64Var(&options.Seed, "seed", 1, "the same seed gives the same results")
 	cmd.PersistentFlags().BoolVar(&options.Quick, "quick", false, "shrink the defaults, so that a run takes seconds")
 	cmd.PersistentFlags().StringVar(&dir, "out", "results", "the `directory` for the CSV files and SVG plots")
-	for _, e := range []experiment.Experiment{routing.New(), debruijn.New()} {
+	for _, e := range []experiment.Experiment{expander.New(), routing.New(), coding.New(), debruijn.New()} {
 		sub := &cobra.Command{
 			Use: e.Name, Short: e.Summary, Args: cobra.NoArgs,
 			RunE: func(cmd *cobra.Command, _ []string) error { return a.runExperiment(cmd.Context(), e, options, dir) },

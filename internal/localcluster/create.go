@@ -7,7 +7,6 @@ import (
 	"fmt"
 	"maps"
 	"path/filepath"
-	"reflect"
 	"slices"
 	"strconv"
 	"strings"
@@ -253,5 +252,5 @@ func (c *Cluster) contacts(name string) (addrs []string) {
 
 // SameTopology reports whether t is the graph that the cluster was made with.
 func (c *Cluster) SameTopology(t *topofile.Topology) bool {
-	return reflect.DeepEqual(c.topology, t)
+	return c.topology != nil && t != nil && slices.Equal(c.topology.Nodes, t.Nodes) && slices.EqualFunc(c.topology.Links, t.Links, slices.Equal)
 }

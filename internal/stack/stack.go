@@ -6,6 +6,7 @@ import (
 	"github.com/peerd/peerd/broadcast"
 	"github.com/peerd/peerd/broadcast/courier"
 	"github.com/peerd/peerd/broadcast/evidence"
+	"github.com/peerd/peerd/broadcast/generals"
 	"github.com/peerd/peerd/broadcast/pbft"
 	"github.com/peerd/peerd/broadcast/route"
 	"github.com/peerd/peerd/broadcast/transfer"
@@ -54,6 +55,9 @@ func Build(c config.Config, topology *fixed.Config, env func(step.Proto) step.En
 		return misbehave.Votes(mode, env, votes.New(env, votes.Config{Mode: votes.Mode(c.PBFT.Votes)}))
 	})
 	add(step.PBFT, func(env step.Env) step.Machine { return misbehave.PBFT(mode, env, pbft.New(env, pbft.DefaultConfig())) })
+	add(step.Agree, func(env step.Env) step.Machine {
+		return misbehave.Agree(mode, env, generals.New(env, generals.Config{}))
+	})
 	add(step.Probe, func(env step.Env) step.Machine { return probe.New(env) })
 	add(step.Evidence, func(env step.Env) step.Machine { return evidence.New(env) })
 	return machines
