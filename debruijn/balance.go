@@ -24,7 +24,7 @@ func (m *Machine) balance() {
 	if len(donors)+len(tooDeep) == 0 && (!m.thin(own) || own.level() == 0) {
 		return
 	}
-	pace := m.config.Heartbeat
+	pace := m.pace
 	if m.thin(own) {
 		pace /= 8
 	}

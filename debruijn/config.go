@@ -46,7 +46,7 @@ type Config struct {
 
 // DefaultConfig returns the settings for a LAN.
 func DefaultConfig() Config {
-	return Config{MinMembers: 3, MaxMembers: 8, Degree: 4, Samples: 3, Heartbeat: time.Second, Suspect: 5 * time.Second}
+	return Config{MinMembers: 3, MaxMembers: 8, Degree: 4, Samples: 3, Heartbeat: 2 * time.Second, Suspect: 7 * time.Second}
 }
 
 // Validate says what is wrong with the settings, if anything.
@@ -65,8 +65,8 @@ func (c Config) Validate() error {
 		return fmt.Errorf("samples must be between 1 and 16, not %d", c.Samples)
 	case c.Heartbeat < 10*time.Millisecond:
 		return fmt.Errorf("heartbeat must be at least 10ms, not %v", c.Heartbeat)
-	case c.Suspect/4 < c.Heartbeat:
-		return fmt.Errorf("suspect must be at least four heartbeats (%v), not %v", 4*c.Heartbeat, c.Suspect)
+	case c.Suspect/3 < c.Heartbeat:
+		return fmt.Errorf("suspect must be at least three heartbeats (%v), not %v", 3*c.Heartbeat, c.Suspect)
 	}
 	return nil
 }

@@ -58,7 +58,7 @@ func (m *Machine) findGaps() {
 		}
 	}
 	if len(m.gaps) > 0 {
-		m.wakeBy(m.now + m.config.Heartbeat/8)
+		m.wakeBy(m.now + m.pace/8)
 	}
 }
 
@@ -85,7 +85,7 @@ func (m *Machine) findGapsIn(region Prefix) {
 // it now and then asks who covers this group's own points, which exposes a
 // rival, and who its irregular links are.
 func (m *Machine) seekGaps() {
-	if len(m.gaps) > 0 && m.due(&m.seekAt, m.config.Heartbeat/3) {
+	if len(m.gaps) > 0 && m.due(&m.seekAt, m.pace/3) {
 		for range min(len(m.gaps), maxSeeksAtOnce) {
 			m.seek(pick(m, m.gaps))
 		}

@@ -93,7 +93,7 @@ func (m *Machine) startLookup(l *lookup) {
 	case len(m.lookups) >= maxLookups:
 		l.finish(Route{}, ErrBusy)
 	default:
-		l.nonce, l.deadline = m.env.Rand.Uint64()|1, m.now+m.config.Heartbeat
+		l.nonce, l.deadline = m.env.Rand.Uint64()|1, m.now+m.pace
 		l.sent = max(m.config.Degree, 2*m.env.Cluster.Faults+1)
 		m.lookups[l.nonce] = l
 		for path := range l.sent {

@@ -31,8 +31,10 @@ type Machine struct {
 	env    step.Env
 	config Config
 	shift  int
-	view   *step.View
-	out    *step.Output
+	// pace is how long an answer may take, and the unit of time for repairs.
+	pace time.Duration
+	view *step.View
+	out  *step.Output
 
 	// now leaves out the time for which this member was paused, so that it does
 	// not wake up to find everyone silent.
@@ -68,7 +70,7 @@ type Machine struct {
 // New returns the overlay for a member. The config must be valid.
 func New(env step.Env, config Config) *Machine {
 	return &Machine{
-		env: env, config: config, shift: config.Shift(),
+		env: env, config: config, shift: config.Shift(), pace: min(config.Heartbeat, time.Second),
 		down: map[member.ID]time.Duration{}, lookups: map[uint64]*lookup{},
 	}
 }

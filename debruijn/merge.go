@@ -26,7 +26,7 @@ func (m *Machine) merge(urgent bool) {
 		offer.Groups = append(offer.Groups, l.encoded)
 	}
 	m.send(sibling.leader(), &pb.Frame{Kind: &pb.Frame_Offer{Offer: offer}})
-	m.offeredTo, m.steadyUntil = sibling.leader().ID, m.now+m.config.Heartbeat/4
+	m.offeredTo, m.steadyUntil = sibling.leader().ID, m.now+m.pace/4
 }
 
 // mayMerge reports whether the level rule lets this group lose a level. If not,
@@ -79,6 +79,6 @@ func (m *Machine) onOffer(from member.ID, offer *pb.Offer) {
 		m.adopt([]*Group{parseGroup(encoded)})
 	}
 	// Whoever asked for this merge must see it before the group splits again.
-	m.steadyUntil = m.now + m.config.Heartbeat/2
+	m.steadyUntil = m.now + m.pace/2
 	m.out.Count("debruijn_merges", 1)
 }

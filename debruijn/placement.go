@@ -74,7 +74,7 @@ func (m *Machine) sample(ways []step.Contact) {
 	p := m.placement
 	*p = placement{
 		since: p.since, nonce: m.env.Rand.Uint64() | 1, awaited: m.config.Samples,
-		chooseAt: m.now + m.config.Heartbeat/4, retryAt: m.now + m.config.Heartbeat,
+		chooseAt: m.now + m.pace/4, retryAt: m.now + m.pace,
 	}
 	for range p.awaited {
 		m.sendPacket(pick(m, ways), m.newPacket(p.nonce, Point(m.env.Rand.Uint64()), 0))
@@ -117,7 +117,7 @@ func (m *Machine) askToJoin() {
 	if m.thin(p.candidates[0]) {
 		best = p.candidates[0]
 	}
-	p.asked, p.retryAt = true, m.now+m.config.Heartbeat
+	p.asked, p.retryAt = true, m.now+m.pace
 	m.send(best.leader(), &pb.Frame{Kind: &pb.Frame_Join{Join: &pb.Join{Joiner: encodeContact(m.self())}}})
 }
 
