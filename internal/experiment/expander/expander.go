@@ -32,10 +32,10 @@ type study struct {
 	ctx  context.Context
 	step func() error
 
-	figures, walkPeriods, degrees, loadSizes []int
-	degree, members, window, measureEvery    int
-	trials, crashTrials, loadTrials          int
-	degreeSamples, loadSamples               int
+	figures, walkPeriods, degrees           []int
+	degree, members, window, measureEvery   int
+	trials, crashTrials, loadTrials         int
+	degreeSamples, loadSamples, loadMembers int
 }
 
 // New returns the experiment.
@@ -55,10 +55,6 @@ func New() experiment.Experiment {
 }
 
 func bind(flags *pflag.FlagSet) func(experiment.Options) *study {
-	var hundreds []int
-	for size := 100; size <= 3000; size += 100 {
-		hundreds = append(hundreds, size)
-	}
 	figures := experiment.List(flags, "figures", "the paper's figures to repeat",
 		sweep{Default: []int{4, 5, 6, 7}, Min: 4, Max: 7})
 	degree := experiment.Number(flags, "degree", "d in figures 4, 5 and 7",
@@ -77,8 +73,8 @@ func bind(flags *pflag.FlagSet) func(experiment.Options) *study {
 		sweep{Default: []int{4, 7, 10, 13, 16, 19, 22, 25}, Quick: []int{4, 10, 16}, Min: 3, Max: maxDegree})
 	degreeSamples := experiment.Number(flags, "degree-samples", "samples of each degree in figure 6",
 		number{Default: 30, Quick: 3, Min: 1, Max: 1000})
-	loadSizes := experiment.List(flags, "load-sizes", "sizes at which figure 7 measures; it hurries over gaps between them",
-		sweep{Default: hundreds, Quick: []int{40, 80, 120}, Min: 20, Max: 10000})
+	loadMembers := experiment.Number(flags, "load-members", "members in figure 7",
+		number{Default: 3000, Quick: 120, Min: 20, Max: 10000})
 	loadTrials := experiment.Number(flags, "load-trials", "trials of figure 7", number{Default: 30, Quick: 1, Min: 1, Max: 1000})
 	loadSamples := experiment.Number(flags, "load-samples", "samples of the static tree in figure 7",
 		number{Default: 15, Quick: 1, Min: 1, Max: 1000})
@@ -86,7 +82,7 @@ func bind(flags *pflag.FlagSet) func(experiment.Options) *study {
 	return func(o experiment.Options) *study {
 		return &study{
 			Options: o, figures: distinct(figures(o)), walkPeriods: distinct(walkPeriods(o)),
-			degrees: distinct(degrees(o)), loadSizes: distinct(loadSizes(o)),
+			degrees: distinct(degrees(o)), loadMembers: loadMembers(o),
 			degree: degree(o), members: members(o), window: window(o), measureEvery: measureEvery(o),
 			trials: trials(o), crashTrials: crashTrials(o), loadTrials: loadTrials(o),
 			degreeSamples: degreeSamples(o), loadSamples: loadSamples(o),
@@ -105,7 +101,7 @@ func (s *study) run() ([]experiment.Figure, error) {
 		4: {s.growth, len(s.walkPeriods) * s.trials, s.degree, s.members / 2},
 		5: {s.crashes, s.crashTrials, s.degree, s.members / 2},
 		6: {s.byDegree, len(s.degrees) * s.degreeSamples, slices.Max(s.degrees), s.members},
-		7: {s.load, s.loadTrials * (len(s.loadSizes) + s.loadSamples), s.degree, s.loadSizes[0]},
+		7: {s.load, s.loadTrials * (len(s.loadSizes()) + s.loadSamples), s.degree, s.loadMembers},
 	}
 	steps := 0
 	for _, figure := range s.figures {

@@ -23,7 +23,7 @@ func run(ctx context.Context, t *testing.T, args string) ([]experiment.Figure, e
 	return figures, err
 }
 
-const tiny = "--members 24 --degree 4 --degrees 4,8 --trials 1 --crash-trials 1 --walk-every 10 --load-sizes 20,50"
+const tiny = "--members 24 --degree 4 --degrees 4,8 --trials 1 --crash-trials 1 --walk-every 10 --load-members 50"
 
 func TestTheFiguresShowThePapersTrends(t *testing.T) {
 	figures, err := run(t.Context(), t, tiny)

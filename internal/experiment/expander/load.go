@@ -22,7 +22,7 @@ type levels map[int][]float64
 
 // load is figure 7: the frames that the root receives, against the others.
 func (s *study) load() ([]experiment.Figure, error) {
-	largest := slices.Max(s.loadSizes)
+	sizes := s.loadSizes()
 	y := experiment.Axis{Label: "frames received", Unit: "per member and round"}
 	bySize := experiment.Figure{
 		Name: "expander-load-size", X: experiment.Axis{Label: "members"}, Y: y,
@@ -30,15 +30,16 @@ func (s *study) load() ([]experiment.Figure, error) {
 	}
 	byLevel := experiment.Figure{
 		Name: "expander-load-level", X: experiment.Axis{Label: "level in the tree", Unit: "the root is 0"}, Y: y,
-		Title: fmt.Sprintf("Load by level, up to %d members (d = %d, p = 0.5)", largest, s.degree),
+		Title: fmt.Sprintf("Load by level, up to %d members (d = %d, p = 0.5)", s.loadMembers, s.degree),
 	}
 	for trial := range s.loadTrials {
 		if err := s.loadTrial(trial, &bySize, &byLevel); err != nil {
 			return nil, err
 		}
 	}
-	for _, size := range distinct([]int{s.loadSizes[0], largest}) {
-		bySize.Summarize("%d members: the root %v, the others %v", size, bySize.At("root", float64(size)), bySize.At("mean of the others", float64(size)))
+	for _, size := range distinct([]int{sizes[0], s.loadMembers}) {
+		root, others := bySize.At("root", float64(size)), bySize.At("mean of the others", float64(size))
+		bySize.Summarize("%d members: the root %v, the others %v", size, root, others)
 	}
 	for _, series := range byLevel.Series {
 		middle := series.Points[len(series.Points)/2]
@@ -47,11 +48,20 @@ func (s *study) load() ([]experiment.Figure, error) {
 	return []experiment.Figure{bySize, byLevel}, nil
 }
 
+// loadSizes lists the sizes at which a window of growth ends.
+func (s *study) loadSizes() (sizes []int) {
+	perWindow := s.window / loadAddEvery * loadBatch
+	for size := s.loadMembers; size > s.degree+1; size -= perWindow {
+		sizes = append(sizes, size)
+	}
+	slices.Reverse(sizes)
+	return sizes
+}
+
 func (s *study) loadTrial(trial int, bySize, byLevel *experiment.Figure) error {
 	n := newNetwork(s.ctx, s.Rand(7, trial).Uint64(), s.degree, walkEvery)
 	growing, static := levels{}, levels{}
-	for _, size := range s.loadSizes {
-		n.hurryTo(size - s.window/loadAddEvery*loadBatch)
+	for _, size := range s.loadSizes() {
 		loads := n.loads(growing, func() { n.grow(size, loadBatch, loadAddEvery) })
 		if err := s.step(); err != nil {
 			return err
@@ -75,19 +85,6 @@ func (l levels) addTo(f *experiment.Figure, series string) {
 	for level, loads := range l {
 		f.Add(series, float64(level), stat.Mean(loads, nil))
 	}
-}
-
-// hurryTo skips sizes that are not measured: it grows by a quarter at a time,
-// and then lets the newcomers find their neighbors.
-func (n *network) hurryTo(size int) {
-	if n.size() >= size {
-		return
-	}
-	for n.size() < size && n.ctx.Err() == nil {
-		n.add(min(n.size()/4+1, size-n.size()))
-		n.run(loadAddEvery / 2)
-	}
-	n.run(2 * loadAddEvery)
 }
 
 // loads returns the frames per round that each member receives during do, the

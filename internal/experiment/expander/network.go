@@ -13,8 +13,9 @@ import (
 	"github.com/peerd/peerd/internal/step"
 )
 
-// round is the paper's unit of time. Every frame takes one.
-const round = 100 * time.Millisecond
+// round is the paper's unit of time. Every frame takes one. It is long, so that
+// the overlay's limits on rates do not clip the load that figure 7 measures.
+const round = time.Second
 
 // network is one trial: the daemon's overlay, set to behave as in the paper.
 type network struct {
