@@ -56,7 +56,7 @@ func (h *Host) startGossip(screen func(data []byte) bool) error {
 		pubsub.WithValidateQueueSize(gossipQueue), pubsub.WithValidateWorkers(1),
 		pubsub.WithSubscriptionFilter(pubsub.NewAllowlistSubscriptionFilter(h.topicName())),
 		pubsub.WithEventTracer(dropCounter{h}),
-		pubsub.WithLogger(slog.New(zapslog.NewHandler(h.log.Core(), zapslog.WithName("pubsub")))))
+		pubsub.WithLogger(slog.New(zapslog.NewHandler(LibraryLogger(h.log).Core(), zapslog.WithName("pubsub")))))
 	if err != nil {
 		return err
 	}

@@ -162,6 +162,15 @@ func (h *Host) SetNeighbors(ids []member.ID) {
 	}
 }
 
+// LibraryLogger is logger for libp2p and pubsub, which call routine events "info"
+// and "warn": short of debugging, only their errors pass.
+func LibraryLogger(logger *zap.Logger) *zap.Logger {
+	if level := logger.Level(); level == zap.DebugLevel || level >= zap.ErrorLevel {
+		return logger
+	}
+	return logger.WithOptions(zap.IncreaseLevel(zap.ErrorLevel))
+}
+
 // PeerID is the libp2p form of a member's key.
 func PeerID(id member.ID) peer.ID {
 	// An identity multihash around the protobuf encoding of an Ed25519 key.

@@ -10,6 +10,7 @@ import (
 	"go.uber.org/zap/zapcore"
 
 	"github.com/peerd/peerd/config"
+	"github.com/peerd/peerd/p2p"
 )
 
 // newLogger returns the daemon's logger, and points the libraries' logs at it.
@@ -27,12 +28,7 @@ func newLogger(c config.Log) *zap.Logger {
 	core := zapcore.NewSamplerWithOptions(zapcore.NewCore(encoder, zapcore.Lock(os.Stderr), level), time.Minute, sameMessagePerMinute, 0)
 	logger := zap.New(core)
 
-	// libp2p calls routine events "info" and "warn".
-	libraries := logger
-	if level > zapcore.DebugLevel {
-		libraries = logger.WithOptions(zap.IncreaseLevel(zapcore.ErrorLevel))
-	}
-	gologshim.SetDefaultHandler(zapslog.NewHandler(libraries.Core(), zapslog.WithName("libp2p")))
+	gologshim.SetDefaultHandler(zapslog.NewHandler(p2p.LibraryLogger(logger).Core(), zapslog.WithName("libp2p")))
 	zap.RedirectStdLog(logger.Named("library"))
 	return logger
 }
