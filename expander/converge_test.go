@@ -2,6 +2,7 @@ package expander
 
 import (
 	"crypto/sha256"
+	"slices"
 	"testing"
 	"time"
 
@@ -29,14 +30,18 @@ func TestSmallClustersBecomeComplete(t *testing.T) {
 }
 
 func TestAQuarterDiesWithTheRoot(t *testing.T) {
-	for name, kill := range map[string]func(*sim.Member){"crash": (*sim.Member).Crash, "vanish": (*sim.Member).Vanish} {
+	for name, silently := range map[string]bool{"connections close": false, "silently": true} {
 		t.Run(name, func(t *testing.T) {
 			seeds(t, 15, func(t *testing.T, seed uint64) {
 				c := newCluster(t, seed).grow(32)
 				c.Run(10 * time.Second)
-				kill(c.Members[0])
-				for _, m := range c.shuffled()[:7] {
-					kill(m)
+				others := slices.DeleteFunc(c.shuffled(), func(m *sim.Member) bool { return m.Index == 0 })
+				victims := append(others[:7], c.Members[0])
+				if silently {
+					c.Partition(victims) // or else the next heartbeat to each would bring a LinkDown
+				}
+				for _, m := range victims {
+					m.Crash()
 				}
 				t.Log("settled in", c.await(15*time.Second, c.settled))
 			})
