@@ -13,10 +13,12 @@ import (
 // it with node.ErrInvalid, node.ErrTimeout and the other kinds.
 type Error struct {
 	Message string `json:"error"`
-	// Kind is invalid, too_large, not_found, denied, timeout, stopped or empty.
+	// Kind is invalid, too_large, not_found, denied, timeout, stopped, unready or empty.
 	Kind string `json:"kind,omitempty"`
 	// Accepted counts the lines, from the first, that a broadcast had got through.
 	Accepted int `json:"accepted,omitempty"`
+	// Reasons lists what keeps a member from being ready.
+	Reasons []string `json:"reasons,omitempty"`
 }
 
 type kind struct {
@@ -34,6 +36,7 @@ func kinds() []kind {
 		{"denied", node.ErrDenied, http.StatusForbidden},
 		{"timeout", node.ErrTimeout, http.StatusGatewayTimeout},
 		{"stopped", node.ErrStopped, http.StatusServiceUnavailable},
+		{"unready", ErrUnready, http.StatusServiceUnavailable},
 	}
 }
 

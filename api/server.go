@@ -46,6 +46,8 @@ type route struct {
 
 func routes() []route {
 	return []route{
+		{"GET /healthz", nil, (*Server).healthz},
+		{"GET /readyz", []string{"guarantee"}, (*Server).readyz},
 		{"GET /v1/status", nil, (*Server).status},
 		{"GET /v1/members", nil, (*Server).members},
 		{"GET /v1/topology", nil, (*Server).topology},
