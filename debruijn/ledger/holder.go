@@ -28,7 +28,7 @@ func (m *Machine) onAsk(from member.ID, ask *pb.Ask) {
 	if len(ask.Subject) != len(subject{}) {
 		return
 	}
-	about, reply := subject(ask.Subject), &pb.Reply{Poll: ask.Poll}
+	about, reply := subject(ask.Subject), &pb.Reply{Poll: ask.Poll, Full: m.store.counts[from] >= MaxRecords}
 	defer m.reply(from, &pb.Frame{Kind: &pb.Frame_Reply{Reply: reply}})
 	if m.group == nil || about.within(m.group.Prefix) == 0 {
 		return

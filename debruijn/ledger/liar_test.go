@@ -1,7 +1,6 @@
 package ledger
 
 import (
-	"fmt"
 	"testing"
 	"time"
 
@@ -111,19 +110,20 @@ func TestALiarCannotTakeAKeyOrBeItsOwnWitnesses(t *testing.T) {
 }
 
 func TestAHolderKeepsOnlySoManyRecordsOfOneOwner(t *testing.T) {
-	s, out := newStore(step.Env{}), &step.Output{}
-	record := func(owner, key int, stamp uint64) *entry {
-		about := recordSubject(fmt.Sprint(owner, key))
-		return &entry{header: header{entryID(about[:16]), about, slotRecord, [32]byte{byte(owner)}, stamp}}
+	c := newCluster(t, 1, 2, nil)
+	owner := c.Members[0]
+	c.do(owner, Put{Key: "first"})
+	for _, m := range c.Members {
+		m.Tell(step.Ledger, func(m *Machine) { m.store.counts[owner.ID] += MaxRecords - 2 })
 	}
-	for key := range MaxRecords + 1 {
-		if s.merge(record(1, key, 1), out) != (key < MaxRecords) {
-			t.Fatalf("wrong answer for record %d", key)
-		}
+	c.do(owner, Put{Key: "last"})
+	c.refuses(owner, Put{Key: "one more"}, ErrLimit)
+	body := &pb.Body{Kind: &pb.Body_Record{Record: &pb.Record{Key: "one more", Owner: owner.ID[:]}}}
+	if c.propose(owner, recordSubject("one more"), func(book) []*pb.Body { return []*pb.Body{body} }) > 0 {
+		t.Error("an owner that ignores the limit got past it")
 	}
-	if !s.merge(record(1, 0, 2), out) || !s.merge(record(2, 0, 1), out) {
-		t.Error("an update, or another owner's record, was refused")
-	}
+	c.do(owner, Put{Key: "first", Value: []byte("again")})
+	c.do(c.Members[1], Put{Key: "one more"})
 }
 
 // FuzzFrame gives a holder any frame. If it parses as a body, the sender signs

@@ -48,8 +48,7 @@ func (m *Machine) begin(o *operation, patience time.Duration) error {
 func (m *Machine) giveUp(o *operation) {
 	switch {
 	case o.writes != nil && o.entry != nil && o.entry.record != nil:
-		m.finish(o, nil, fmt.Errorf("%w or agreed in %v, and the write may still take effect: "+
-			"another member may be claiming the key, or this one may have reached %d records", ErrUnavailable, Patience, MaxRecords))
+		m.finish(o, nil, fmt.Errorf("%w in %v: the write may still take effect, and is safe to repeat", ErrUnavailable, Patience))
 	case !o.journaled:
 		m.finish(o, nil, fmt.Errorf("%w in %v: check that the members are up, and try again", ErrUnavailable, Patience))
 	case o.entry.transfer != nil:

@@ -21,6 +21,8 @@ type poll struct {
 	searching int
 	holders   []step.Contact
 	votes     map[member.ID]uint32
+	// full lists the holders that have no room for this member's new records.
+	full []member.ID
 	// book merges the replies, and reporters says who sent each of its entries.
 	book      book
 	reporters map[entryID][]member.ID
@@ -77,7 +79,9 @@ func (m *Machine) onReply(from member.ID, reply *pb.Reply) {
 	if _, voted := p.votes[from]; voted {
 		return
 	}
-	p.votes[from] = reply.Votes
+	if p.votes[from] = reply.Votes; reply.Full {
+		p.full = append(p.full, from)
+	}
 	for _, encoded := range reply.Entries {
 		e := p.verified[string(encoded)]
 		if e == nil {
@@ -130,6 +134,11 @@ func (m *Machine) closePoll(p *poll, ok bool) {
 		delete(m.polls, p.ask.Poll)
 		p.done(p, ok)
 	}
+}
+
+// hasRoom reports whether a quorum could take a new record from this member.
+func (p *poll) hasRoom() bool {
+	return p.quorum(func(id member.ID, _ int) bool { return !slices.Contains(p.full, id) })
 }
 
 // widelyHeld reports whether a quorum sent e.

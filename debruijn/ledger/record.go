@@ -38,6 +38,8 @@ func (m *Machine) preparePut(o *operation, put Put) error {
 				m.finish(o, nil, fmt.Errorf("record %q is %w, which wrote it first", put.Key, ErrNotOwner))
 			case o.entry != nil && o.entry.certified():
 				m.commit(o, done)
+			case held == nil && !p.hasRoom():
+				m.finish(o, nil, fmt.Errorf("%w: the key's holders keep %d of this member's records already", ErrLimit, MaxRecords))
 			default:
 				o.entry = m.nextRecord(put, held)
 				m.write(o, p.holders, done)

@@ -753,8 +753,10 @@ type Reply struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	Poll  uint64                 `protobuf:"fixed64,1,opt,name=poll,proto3" json:"poll,omitempty"`
 	// A bit for each of the subject's points at which the sender votes yes.
-	Votes         uint32   `protobuf:"varint,2,opt,name=votes,proto3" json:"votes,omitempty"`
-	Entries       [][]byte `protobuf:"bytes,3,rep,name=entries,proto3" json:"entries,omitempty"`
+	Votes   uint32   `protobuf:"varint,2,opt,name=votes,proto3" json:"votes,omitempty"`
+	Entries [][]byte `protobuf:"bytes,3,rep,name=entries,proto3" json:"entries,omitempty"`
+	// The sender has no room for another of the asker's records.
+	Full          bool `protobuf:"varint,4,opt,name=full,proto3" json:"full,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -808,6 +810,13 @@ func (x *Reply) GetEntries() [][]byte {
 		return x.Entries
 	}
 	return nil
+}
+
+func (x *Reply) GetFull() bool {
+	if x != nil {
+		return x.Full
+	}
+	return false
 }
 
 // Endorse asks for a Witness to the sender's proposal.
@@ -1322,11 +1331,12 @@ const file_internal_wire_ledgerpb_ledger_proto_rawDesc = "" +
 	"\x03Ask\x12\x12\n" +
 	"\x04poll\x18\x01 \x01(\x06R\x04poll\x12\x18\n" +
 	"\asubject\x18\x02 \x01(\fR\asubject\x12\x14\n" +
-	"\x05entry\x18\x03 \x01(\fR\x05entry\"K\n" +
+	"\x05entry\x18\x03 \x01(\fR\x05entry\"_\n" +
 	"\x05Reply\x12\x12\n" +
 	"\x04poll\x18\x01 \x01(\x06R\x04poll\x12\x14\n" +
 	"\x05votes\x18\x02 \x01(\rR\x05votes\x12\x18\n" +
-	"\aentries\x18\x03 \x03(\fR\aentries\"Y\n" +
+	"\aentries\x18\x03 \x03(\fR\aentries\x12\x12\n" +
+	"\x04full\x18\x04 \x01(\bR\x04full\"Y\n" +
 	"\aEndorse\x12\x18\n" +
 	"\arequest\x18\x01 \x01(\x06R\arequest\x12\x14\n" +
 	"\x05entry\x18\x02 \x01(\fR\x05entry\x12\x1e\n" +
