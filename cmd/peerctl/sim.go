@@ -12,6 +12,7 @@ import (
 	"github.com/peerd/peerd/internal/experiment/coding"
 	"github.com/peerd/peerd/internal/experiment/debruijn"
 	"github.com/peerd/peerd/internal/experiment/expander"
+	"github.com/peerd/peerd/internal/experiment/faults"
 	"github.com/peerd/peerd/internal/experiment/routing"
 )
 
@@ -22,7 +23,7 @@ func (a *app) sim() *cobra.Command {
 	cmd.PersistentFlags().Uint64Var(&options.Seed, "seed", 1, "the same seed gives the same results")
 	cmd.PersistentFlags().BoolVar(&options.Quick, "quick", false, "shrink the defaults, so that a run takes seconds")
 	cmd.PersistentFlags().StringVar(&dir, "out", "results", "the `directory` for the CSV files and SVG plots")
-	for _, e := range []experiment.Experiment{expander.New(), routing.New(), coding.New(), debruijn.New()} {
+	for _, e := range []experiment.Experiment{expander.New(), routing.New(), coding.New(), debruijn.New(), faults.New()} {
 		sub := &cobra.Command{
 			Use: e.Name, Short: e.Summary, Args: cobra.NoArgs,
 			RunE: func(cmd *cobra.Command, _ []string) error { return a.runExperiment(cmd.Context(), e, options, dir) },
