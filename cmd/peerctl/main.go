@@ -49,7 +49,7 @@ func (a *app) root() *cobra.Command {
 	section("Records and accounts, on the de Bruijn overlay:", a.lookup(), a.put(), a.get(), a.account())
 	section("Look at the cluster:", a.status(), a.health(), a.members(), a.topology(), a.evidence())
 	section("Manage the cluster:", a.initialize(), a.invite(), a.revoke(), a.replicas())
-	section("Test and experiment:", a.cluster(), a.routes(), a.sim())
+	section("Test and experiment:", a.cluster(), a.bench(), a.routes(), a.sim())
 	return root
 }
 

@@ -1,0 +1,80 @@
+package load
+
+import (
+	"context"
+	"errors"
+	"io"
+	"slices"
+	"sync/atomic"
+	"testing"
+	"testing/synctest"
+	"time"
+
+	"github.com/peerd/peerd/api"
+	"github.com/peerd/peerd/node"
+)
+
+// fake takes 10 ms to accept a message, and 20 more to collect receipts.
+type fake struct {
+	receipts node.Receipts
+	failAt   int64
+	sent     atomic.Int64
+}
+
+func (f *fake) Broadcast(ctx context.Context, o api.BroadcastOptions, _ io.Reader) (api.Sent, error) {
+	if err := sleep(ctx, 10*time.Millisecond); err != nil {
+		return api.Sent{}, err
+	}
+	if f.sent.Add(1) == f.failAt {
+		return api.Sent{}, node.ErrTimeout
+	}
+	if !o.Wait {
+		return api.Sent{}, nil
+	}
+	return api.Sent{Receipts: &f.receipts}, sleep(ctx, 20*time.Millisecond)
+}
+
+func (*fake) Status(context.Context) (node.Status, error) { return node.Status{PeerID: "1"}, nil }
+
+func (*fake) Members(context.Context) ([]node.Member, error) {
+	return []node.Member{
+		{Name: "self", PeerID: "1", State: node.Alive}, {Name: "a", State: node.Alive}, {Name: "b", State: node.Alive},
+		{Name: "c", State: node.Alive}, {Name: "d", State: node.Down}, {Name: "e", State: node.Left},
+	}, nil
+}
+
+func runOn(t *testing.T, f *fake, o Options) (report Report, err error) {
+	o.Timeout = time.Second
+	synctest.Test(t, func(t *testing.T) { report, err = Run(t.Context(), f, o, func(int, int) {}) })
+	return report, err
+}
+
+func TestRateAndDuration(t *testing.T) {
+	r, err := runOn(t, &fake{}, Options{Duration: 2 * time.Second, Rate: 50, Concurrency: 4})
+	if err != nil || r.Accepted != 100 || r.Acceptance.Max != 10 || r.LastReceipt.P50 != 30 || r.LastReceipt.Samples != 10 {
+		t.Fatalf("%+v, %v", r, err)
+	}
+}
+
+func TestWaitForASenderCounts(t *testing.T) {
+	r, err := runOn(t, &fake{}, Options{Count: 9, Rate: 1000, Concurrency: 1})
+	// The eighth is due at 7 ms, and accepted at 80.
+	if err != nil || r.Accepted != 9 || r.Acceptance.Max != 73 {
+		t.Fatalf("%+v, %v", r, err)
+	}
+}
+
+func TestNamesWhoDidNotConfirm(t *testing.T) {
+	r, err := runOn(t, &fake{receipts: node.Receipts{Received: []string{"a"}, Missing: []string{"b"}}}, Options{Count: 5, Concurrency: 2})
+	if err != nil || !slices.Equal(r.Unconfirmed, []string{"b", "c"}) || !slices.Equal(r.Down, []string{"d"}) ||
+		r.Incomplete != 1 || r.LastReceipt.Samples != 0 {
+		t.Fatalf("%+v, %v", r, err)
+	}
+}
+
+func TestStopsAtAFailure(t *testing.T) {
+	f := &fake{failAt: 3}
+	if _, err := runOn(t, f, Options{Count: 1000, Concurrency: 1}); !errors.Is(err, node.ErrTimeout) || f.sent.Load() != 3 {
+		t.Fatalf("%v after %d messages", err, f.sent.Load())
+	}
+}
