@@ -102,6 +102,9 @@ func (m *Machine) Step(now time.Duration, event step.Event, out *step.Output) {
 		m.setPeers(now, event.IDs)
 	case step.LinkUp:
 		out.Early.Send(event.Peer, m.own.frame)
+		if p := m.peers[event.Peer]; p != nil {
+			p.checkAt, p.wait, m.checkAt = now, firstCheck, now
+		}
 	case step.Found:
 		// A joiner compares at once: a fixed topology finds its neighbors by name.
 		out.Early.Send(event.Peer, wire.Encode(&directorypb.Frame{Inventory: m.inventory()}))

@@ -41,7 +41,7 @@ func TestARunReplaysFromItsSeed(t *testing.T) {
 // broken changes what comes out of a machine.
 type broken struct {
 	step.Machine
-	after  func(*step.Output)
+	after func(*step.Output)
 }
 
 func (b broken) Step(now time.Duration, event step.Event, out *step.Output) {
@@ -60,8 +60,8 @@ func TestTheCheckerCatchesABrokenProtocol(t *testing.T) {
 		alter func(*Options)
 		want  error
 	}{
-		"no repair":            {func(o *Options) { o.NoRepair = true }, ErrValidity},
-		"progress is not kept": {breaking(broken{after: func(out *step.Output) { out.Writes = nil }}), ErrDuplication},
+		"no repair":                     {func(o *Options) { o.NoRepair = true }, ErrValidity},
+		"progress is not kept":          {breaking(broken{after: func(out *step.Output) { out.Writes = nil }}), ErrDuplication},
 		"a backlog comes out backwards": {breaking(broken{after: func(out *step.Output) { slices.Reverse(out.Deliveries) }}), ErrOrder},
 		"payloads are not checked": {breaking(broken{after: func(out *step.Output) {
 			for i := range out.Deliveries {

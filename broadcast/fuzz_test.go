@@ -1,0 +1,64 @@
+package broadcast_test
+
+import (
+	"testing"
+	"time"
+
+	"github.com/peerd/peerd/internal/graph"
+	"github.com/peerd/peerd/internal/misbehave"
+	"github.com/peerd/peerd/internal/payload"
+	"github.com/peerd/peerd/internal/probe"
+	"github.com/peerd/peerd/internal/scenario/unordered"
+	"github.com/peerd/peerd/internal/sim"
+	"github.com/peerd/peerd/internal/step"
+)
+
+// fuzzCluster is a ring whose member 3 lies, after every kind of exchange.
+func fuzzCluster(observe func(*sim.Member, step.Proto, step.Event, *step.Output)) *unordered.Cluster {
+	c := unordered.NewCluster(unordered.Options{
+		Sim: sim.Config{Faults: 1}, Liars: map[int]misbehave.Mode{3: misbehave.Equivocate},
+		Links: graph.FromEdges(4, [][2]int{{0, 1}, {1, 2}, {2, 3}, {3, 0}}),
+	})
+	c.Observe = observe
+	c.Publish(c.Members[2], step.Reliable, payload.MaxInlineBytes+1)
+	c.Publish(c.Members[3], step.Signed, 10)
+	c.Members[2].Call(step.Probe, probe.Ask{Timeout: time.Second})
+	c.Members[1].Crash()
+	c.Run(time.Second)
+	c.Members[1].Restart()
+	c.Run(3 * time.Second)
+	return c
+}
+
+// FuzzFrames gives the broadcast, courier, transfer, evidence and probe machines
+// a liar's bytes, as a frame and as a letter. No guarantee may suffer.
+func FuzzFrames(f *testing.F) {
+	seen := map[[2]int]bool{}
+	fuzzCluster(func(_ *sim.Member, proto step.Proto, event step.Event, _ *step.Output) {
+		var data []byte
+		switch event := event.(type) {
+		case step.Frame:
+			data = event.Data
+		case step.Letter:
+			data = event.Data
+		}
+		if kind := [2]int{int(proto), len(data) / 16}; data != nil && len(data) < 1<<10 && !seen[kind] {
+			seen[kind] = true
+			f.Add(uint8(proto), data)
+		}
+	})
+
+	f.Fuzz(func(t *testing.T, proto uint8, data []byte) {
+		c := fuzzCluster(nil)
+		liar, call := c.Members[3].ID, c.Publish(c.Members[2], step.Reliable, payload.MaxInlineBytes+1)
+		c.Run(time.Duration(len(data)%32) * time.Millisecond)
+		for _, victim := range []*sim.Member{c.Members[0], c.Members[2]} {
+			victim.Tell(step.Proto(proto%step.Protos), step.Frame{From: liar, Data: data})
+			victim.Tell(step.Proto(proto%step.Protos), step.Letter{From: liar, Data: data})
+		}
+		settle(t, c, call)
+		if _, err := c.Accused(c.Members[0]); err != nil {
+			t.Fatal(err)
+		}
+	})
+}

@@ -1,0 +1,138 @@
+package e2e
+
+import (
+	"context"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"maps"
+	"math/rand/v2"
+	"os"
+	"path/filepath"
+	"strconv"
+	"strings"
+	"testing"
+
+	"github.com/peerd/peerd/node"
+)
+
+func TestAnEquivocatorSplitsNobodyAndIsProvenGuilty(t *testing.T) {
+	c := up(t, "--nodes", "7", "--misbehave", "node6=equivocate")
+	for i := range 3 {
+		c.ctl("node6", "broadcast", "--guarantee", "reliable", "--timeout", "300ms", fmt.Sprint("claim ", i))
+	}
+	c.ctl("node1", "broadcast", "--guarantee", "reliable", "honest").ok(t)
+	var proofs []node.Evidence
+	eventually(t, func() (err error) {
+		var first map[string]string
+		for _, name := range c.except("node6") {
+			delivered := map[string]string{}
+			for _, entry := range c.log(name) {
+				delivered[entry.ID] = entry.SHA256
+			}
+			if first == nil {
+				first = delivered
+			}
+			if proofs, err = c.client(name).Evidence(context.Background()); len(proofs) != 1 || proofs[0].Accused != "node6" || !maps.Equal(delivered, first) {
+				return fmt.Errorf("%s has %d proofs, and delivered %v against %v (%w)", name, len(proofs), delivered, first, err)
+			}
+		}
+		return nil
+	})
+	file := writeFile(t, []byte(c.ctl("node2", "evidence", "--json").ok(t)))
+	proofs[0].AccusedID = c.status("node1").PeerID
+	framed, err := json.Marshal(proofs)
+	check(t, err)
+	c.manage("down")
+	if out := peerctl(t, "evidence", "verify", file).ok(t); !strings.Contains(out, "node6") {
+		t.Errorf("verify printed %q", out)
+	}
+	peerctl(t, "evidence", "verify", writeFile(t, framed)).fails(t, 1, "does NOT hold")
+}
+
+func TestAWipedOrRestoredMemberIsHeardAndNotAccused(t *testing.T) {
+	c := up(t, "--nodes", "5")
+	data, backup := filepath.Join(c.Home("node4"), "data"), filepath.Join(t.TempDir(), "backup")
+	var sent []string
+	stages := []func(){
+		func() { check(t, os.CopyFS(backup, os.DirFS(data))) },
+		func() { check(t, errors.Join(os.RemoveAll(data), os.CopyFS(data, os.DirFS(backup)))) },
+		func() { check(t, os.RemoveAll(data)) },
+		func() {},
+	}
+	for i, whileDown := range stages {
+		for _, guarantee := range []string{"signed", "reliable", "ordered"} {
+			sent = append(sent, fmt.Sprint(guarantee, i))
+			c.ctl("node4", "broadcast", "--guarantee", guarantee, sent[len(sent)-1]).ok(t)
+		}
+		c.awaitTexts(c.Names, sent...)
+		c.manage("stop", "node4")
+		whileDown()
+		c.manage("start", "node4")
+	}
+	for _, name := range c.Names {
+		if out := c.ctl(name, "evidence", "--json").ok(t); strings.TrimSpace(out) != "[]" {
+			t.Errorf("%s holds evidence: %s", name, out)
+		}
+	}
+}
+
+func TestRevocationAlsoBindsAMemberThatWasDown(t *testing.T) {
+	c := up(t, "--nodes", "6")
+	c.manage("stop", "node4")
+	c.ctl("node1", "revoke", "node5").fails(t, 1, "authority.key")
+	c.ctl("node0", "revoke", "nobody").fails(t, 2, "nobody")
+	c.ctl("node0", "revoke", "node0").fails(t, 2, "itself")
+	c.ctl("node0", "revoke", "node5").ok(t)
+	c.manage("start", "node4")
+	eventually(t, func() error {
+		if outcast, returned := c.status("node5"), c.status("node4"); !outcast.Revoked || len(outcast.Neighbors) > 0 || returned.Members != 5 {
+			return fmt.Errorf("node5 has neighbors %v; node4 sees %d members", outcast.Neighbors, returned.Members)
+		}
+		return nil
+	})
+	c.ctl("node5", "broadcast", "from outside").fails(t, 1, "revoked")
+	c.ctl("node4", "broadcast", "--wait", "among us").ok(t)
+	if got := c.texts("node5"); len(got) > 0 {
+		t.Errorf("the revoked member delivered %q", got)
+	}
+}
+
+func TestHonestMessagesGetPastASpammer(t *testing.T) {
+	c := up(t, "--nodes", "5", "--misbehave", "node4=spam")
+	eventually(t, func() error {
+		if c.status("node0").Counters["batches_refused"] == 0 {
+			return errors.New("the spammer has not reached its limit yet")
+		}
+		return nil
+	})
+	for _, guarantee := range []node.Guarantee{node.Signed, node.Reliable, node.Ordered} {
+		traffic := c.load(guarantee, "node1")
+		traffic.awaitMore(t, 10)
+		traffic.verify(c, c.except("node4"))
+	}
+}
+
+// TestKillsUnderLoadLoseNothing runs PEERD_KILLS rounds.
+func TestKillsUnderLoadLoseNothing(t *testing.T) {
+	rounds, err := strconv.Atoi(os.Getenv("PEERD_KILLS"))
+	if err != nil {
+		rounds = 8
+	}
+	c := up(t, "--nodes", "5")
+	loads := []*load{c.load(node.Signed, "node0", "node4"), c.load(node.Reliable, "node1", "node4"), c.load(node.Ordered, "node2", "node4")}
+	rng := rand.New(rand.NewPCG(1, 1))
+	for range rounds {
+		loads[rng.IntN(len(loads))].awaitMore(t, 1+rng.IntN(4))
+		victim := c.Names[rng.IntN(len(c.Names))]
+		c.manage("stop", "--kill", victim)
+		c.manage("start", victim)
+	}
+	for _, traffic := range loads {
+		traffic.end()
+	}
+	for _, traffic := range loads {
+		traffic.verify(c, c.Names)
+		t.Logf("%d acknowledged over %d kills", traffic.count(), rounds)
+	}
+}

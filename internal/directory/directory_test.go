@@ -1,0 +1,187 @@
+package directory
+
+import (
+	"fmt"
+	"slices"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/peerd/peerd/internal/member"
+	"github.com/peerd/peerd/internal/sim"
+	"github.com/peerd/peerd/internal/step"
+)
+
+func named(name string) sim.Build {
+	return func(env func(step.Proto) step.Env) step.Machines {
+		return step.Machines{step.Directory: New(env(step.Directory), Config{Name: name})}
+	}
+}
+
+func link(m *sim.Member, others ...*sim.Member) {
+	var ids []member.ID
+	for _, other := range others {
+		ids = append(ids, other.ID)
+	}
+	slices.SortFunc(ids, member.ID.Compare)
+	m.Tell(step.Directory, step.Neighbors{IDs: ids})
+}
+
+// chain is members in a line, with no gossip: only neighbors hear each other.
+func chain(n int) *sim.World {
+	w := sim.New(sim.Config{})
+	w.Filter = func(from, to *sim.Member, _ step.Proto, _ []byte) bool {
+		return from.Index-to.Index == 1 || to.Index-from.Index == 1
+	}
+	for i := range n {
+		w.Add(named(fmt.Sprint("m", i)))
+	}
+	for _, m := range w.Members {
+		relink(w, m)
+	}
+	w.Run(30 * time.Second)
+	return w
+}
+
+func relink(w *sim.World, m *sim.Member) {
+	link(m, slices.Concat(w.Members[max(m.Index-1, 0):m.Index], w.Members[m.Index+1:min(m.Index+2, len(w.Members))])...)
+}
+
+func live(m *sim.Member) int {
+	members, _ := m.View.LiveGraph()
+	return len(members)
+}
+
+func TestNeighborsReconcileWithoutGossip(t *testing.T) {
+	w := chain(6)
+	for _, m := range w.Members {
+		if live(m) != 6 {
+			t.Errorf("%s sees %d live members", m.Name, live(m))
+		}
+	}
+}
+
+func TestALinkNeedsBothEnds(t *testing.T) {
+	w := chain(4)
+	link(w.Members[2], w.Members[1])
+	link(w.Members[3], w.Members[0], w.Members[1], w.Members[2])
+	w.Run(30 * time.Second)
+	if first := w.Members[0]; live(first) != 3 || first.View.Lookup(w.Members[3].ID).Live {
+		t.Errorf("%d live members, though nobody lists the last", live(first))
+	}
+}
+
+func TestARevocationReachesAMemberThatWasDownAndSurvivesItsRestart(t *testing.T) {
+	w := chain(4)
+	absent, target := w.Members[0], w.Members[3]
+	absent.Crash()
+	w.Members[2].Call(step.Directory, NewRevoke(w.Cluster, sim.Key(2), w.Members[1].ID)) // not the authority
+	w.Members[2].Call(step.Directory, NewRevoke(w.Cluster, w.Authority, target.ID))
+	w.Run(10 * time.Second)
+	absent.Restart()
+	relink(w, absent)
+	w.Run(time.Second)
+	absent.Restart()
+	w.Run(time.Millisecond)
+	if !absent.View.IsRevoked(target.ID) || len(absent.View.Revoked) != 1 {
+		t.Errorf("revoked: %v", absent.View.Revoked)
+	}
+}
+
+func TestANameStaysWithItsFirstClaimant(t *testing.T) {
+	w := chain(2)
+	w.Filter = nil
+	observer, first := w.Members[0], w.Members[1]
+	first.Crash()
+	link(observer)
+	second := w.Add(named("m1"))
+	w.Run(time.Second)
+	observer.Restart()
+	w.Run(time.Second)
+	if a, b := observer.View.Lookup(first.ID).Name, observer.View.Lookup(second.ID).Name; a != "m1" || !strings.HasPrefix(b, "m1~") {
+		t.Errorf("the names are %q and %q", a, b)
+	}
+	observer.Call(step.Directory, NewRevoke(w.Cluster, w.Authority, first.ID))
+	if w.Run(time.Second); observer.View.Lookup(second.ID).Name != "m1" {
+		t.Error("a revoked member keeps its name")
+	}
+}
+
+func duplicate(w *sim.World, m *sim.Member) bool {
+	status := m.Call(step.Directory, step.Inspect{})
+	w.Run(time.Millisecond)
+	return status.Value.(Status).Duplicate
+}
+
+func TestAClockSetBackIsNotADuplicateButACopyIs(t *testing.T) {
+	w := sim.New(sim.Config{})
+	boot, tag := uint64(1e12), "before"
+	build := func(env func(step.Proto) step.Env) step.Machines {
+		e := env(step.Directory)
+		e.Boot = boot
+		return step.Machines{step.Directory: New(e, Config{Name: "m", Tags: map[string]string{"when": tag}})}
+	}
+	observer, m := w.Add(named("observer")), w.Add(build)
+	link(observer, m)
+	w.Run(time.Second)
+	boot, tag = 1, "after"
+	m.Restore(nil)
+	m.Restart()
+	link(m, observer)
+	w.Run(10 * time.Second)
+	if seen := observer.View.Lookup(m.ID); seen.Tags["when"] != "after" || !seen.Live || duplicate(w, m) {
+		t.Errorf("after a wipe with the clock set back: %+v, duplicate %t", seen, duplicate(w, m))
+	}
+	twin := w.AddTwin(m, build)
+	link(twin, observer)
+	if w.Run(30 * time.Second); !duplicate(w, m) || !duplicate(w, twin) {
+		t.Error("two copies of one member do not both notice")
+	}
+}
+
+func TestTheScreenLimitsEachAuthor(t *testing.T) {
+	w := sim.New(sim.Config{})
+	screen, passed := NewScreen(w.Cluster), map[*sim.Member]int{}
+	w.Observe = func(m *sim.Member, _ step.Proto, _ step.Event, out *step.Output) {
+		for _, send := range out.Early.Sends {
+			if send.To.IsZero() && screen.Passes(w.Now(), send.Data) {
+				passed[m]++
+			}
+		}
+	}
+	noisy, quiet := w.Add(named("noisy")), w.Add(named("quiet"))
+	for range 500 {
+		noisy.Call(step.Directory, SetTags{})
+	}
+	quiet.Call(step.Directory, SetTags{})
+	if w.Run(time.Millisecond); passed[noisy] != recordBurst || passed[quiet] != 2 {
+		t.Errorf("passed %d and %d records", passed[noisy], passed[quiet])
+	}
+}
+
+func FuzzFrame(f *testing.F) {
+	pair := func(observe func(*sim.Member, step.Proto, step.Event, *step.Output)) *sim.World {
+		w := sim.New(sim.Config{})
+		w.Observe = observe
+		a, b := w.Add(named("a")), w.Add(named("b"))
+		link(a, b)
+		link(b, a)
+		b.Call(step.Directory, NewRevoke(w.Cluster, w.Authority, sim.Key(9).ID()))
+		w.Run(time.Second)
+		return w
+	}
+	pair(func(_ *sim.Member, _ step.Proto, event step.Event, _ *step.Output) {
+		if frame, ok := event.(step.Frame); ok {
+			f.Add(frame.Data)
+		}
+	})
+	f.Fuzz(func(t *testing.T, data []byte) {
+		w := pair(nil)
+		NewScreen(w.Cluster).Passes(0, data)
+		a := w.Members[0]
+		a.Tell(step.Directory, step.Frame{From: w.Members[1].ID, Data: data})
+		if w.Run(time.Second); len(a.View.Members) != 2 || live(a) != 2 || len(a.View.Revoked) != 1 {
+			t.Errorf("the view changed: %+v", a.View)
+		}
+	})
+}
