@@ -64,9 +64,11 @@ func prepare(c config.Config) (*setup, error) {
 	}
 	s.config.Join = slices.Compact(slices.Sorted(slices.Values(slices.Concat(c.Join, m.Join))))
 	if c.Overlay.Topology != "" {
-		s.topology, err = placeInTopology(s.config)
+		if s.topology, err = placeInTopology(s.config); err != nil {
+			return nil, as(ErrInvalid, err)
+		}
 	}
-	return s, as(ErrInvalid, err)
+	return s, nil
 }
 
 func readToken(c config.Config) (*member.Token, error) {

@@ -119,11 +119,12 @@ func (h *Host) Start(receiver Receiver, screen func(data []byte) bool) error {
 func (h *Host) Close() {
 	h.drain(200 * time.Millisecond)
 	h.mu.Lock()
-	h.closed = true
+	closers := h.closers
+	h.closed, h.closers = true, nil
 	h.mu.Unlock()
 	h.stop()
-	for i := len(h.closers) - 1; i >= 0; i-- {
-		_ = h.closers[i]() // nothing can be done about it
+	for i := len(closers) - 1; i >= 0; i-- {
+		_ = closers[i]() // nothing can be done about it
 	}
 	h.workers.Wait()
 }
