@@ -27,5 +27,7 @@ generate:
 demo: build
 	@scripts/demo.sh "$$FILE"
 
+include bench/bench.mk
+
 clean:
 	rm -rf bin dist

@@ -1,0 +1,81 @@
+package main
+
+import (
+	"bytes"
+	"context"
+	"fmt"
+	"log"
+
+	"github.com/peerd/peerd/config"
+	"github.com/peerd/peerd/internal/graph"
+	"github.com/peerd/peerd/node"
+)
+
+const peerd = "peerd"
+
+type peerdMember struct {
+	spec    Spec
+	node    *node.Node
+	options node.Options
+}
+
+func startPeerd(spec Spec, deliver func([]byte)) (system, error) {
+	settings, err := config.Load(spec.Home, nil)
+	if err != nil {
+		return nil, err
+	}
+	m := &peerdMember{spec: spec}
+	if spec.Ordered {
+		m.options.Guarantee = node.Ordered
+	}
+	if m.node, err = node.Start(settings); err != nil {
+		return nil, err
+	}
+	go func() { log.Fatal(m.consume(deliver)) }()
+	return m, nil
+}
+
+// consume reads a large payload back into memory, where a rival's would be.
+func (m *peerdMember) consume(deliver func([]byte)) error {
+	var large bytes.Buffer
+	for message, err := range m.node.Log(context.Background(), node.LogQuery{Follow: true}) {
+		switch {
+		case err != nil:
+			return err
+		case message.Gap != nil:
+			return fmt.Errorf("lost %d messages: %s", message.Gap.Lost, message.Gap.Reason)
+		case message.Data != nil:
+			deliver(message.Data)
+			continue
+		}
+		payload, err := m.node.Payload(message.ID)
+		if err != nil {
+			return err
+		}
+		large.Reset()
+		if err := payload.Copy(&large); err != nil {
+			return err
+		}
+		deliver(large.Bytes())
+	}
+	return node.ErrStopped
+}
+
+func (m *peerdMember) connect() error {
+	s := m.node.Status()
+	if !s.Ready || s.Members != m.spec.Members || len(s.Problems) > 0 || m.spec.Links != nil && s.Links != len(graph.Edges(m.spec.Links)) {
+		return fmt.Errorf("it sees %d members and %d links; problems: %q", s.Members, s.Links, s.Problems)
+	}
+	return nil
+}
+
+// send does not wait for acceptance, which delivery implies.
+func (m *peerdMember) send(data []byte) error {
+	_, err := m.node.Submit(context.Background(), m.options, data)
+	return err
+}
+
+func (m *peerdMember) state() State {
+	s := m.node.Status()
+	return State{VoteBytes: s.Counters["vote_bytes_sent"], Primary: s.PBFT.Primary == s.Name}
+}

@@ -1,0 +1,60 @@
+package main
+
+import (
+	"fmt"
+	"maps"
+	"slices"
+	"strconv"
+	"strings"
+)
+
+// tuning holds the settings whose best value depends on the machine.
+type tuning map[string]int
+
+func defaultTuning() tuning {
+	return tuning{
+		// A window is how many messages may be short of the slowest member. It keeps
+		// GossipSub from dropping, and bounds the time to drain.
+		"peerd.window":     16384,
+		"gossipsub.window": 128,
+		"cometbft.window":  4096,
+
+		// The application's batches: messages in one, and how many are under way.
+		"gossipsub.batch":        256,
+		"gossipsub.batch_window": 8,
+		// The members already outnumber the cores, and a second validator can check a
+		// copy of the message that the first is checking.
+		"gossipsub.validators": 1,
+		// 1 sends from the source to all its neighbors, not only its mesh.
+		"gossipsub.flood": 0,
+
+		// Shorter timers cut the wait at each hop, and poll harder.
+		"cometbft.gossip_us": 2000,
+		"cometbft.flush_us":  100,
+		"cometbft.block_kib": 4096,
+	}
+}
+
+func (t tuning) String() string {
+	var pairs []string
+	for _, key := range slices.Sorted(maps.Keys(t)) {
+		pairs = append(pairs, fmt.Sprintf("%s=%d", key, t[key]))
+	}
+	return strings.Join(pairs, " ")
+}
+
+// Set implements flag.Value.
+func (t tuning) Set(assignment string) error {
+	const limit = 1 << 18
+	key, text, _ := strings.Cut(assignment, "=")
+	if _, known := t[key]; !known {
+		return fmt.Errorf("the keys, with their values, are %s", t)
+	}
+	least := min(defaultTuning()[key], 1)
+	value, err := strconv.Atoi(text)
+	if err != nil || value < least || value > limit {
+		return fmt.Errorf("%s must be a number from %d to %d", key, least, limit)
+	}
+	t[key] = value
+	return nil
+}
