@@ -222,10 +222,11 @@ func (m *Machine) stateFrame(g *Group, has []uint64) *pb.Frame {
 	return &pb.Frame{Kind: &pb.Frame_State{State: state}}
 }
 
-// obeys reports whether from may tell this member where it belongs.
+// obeys reports whether from may tell this member where it belongs. A follower
+// takes a successor's word that the leader is gone: if it waited to see for
+// itself, it would miss whoever joins meanwhile.
 func (m *Machine) obeys(from member.ID) bool {
-	return m.placement != nil || from == m.group.leader().ID || from == m.offeredTo ||
-		m.mates[from] != nil && m.leaderLate()
+	return m.placement != nil || from == m.offeredTo || m.mates[from] != nil && !m.leads()
 }
 
 func (m *Machine) onState(from member.ID, state *pb.State) {

@@ -12,9 +12,9 @@ import (
 	"github.com/peerd/peerd/internal/experiment"
 )
 
-// churn replaces members at a steady rate. They fail in silence, so only
-// heartbeats reveal it. The paper calls a network stable if no group is cut off
-// from its neighbors; here, if no group is given up for lost or has to give way.
+// churn replaces members at a steady rate. Nobody learns of a failure until it
+// next sends to that member. The paper calls a network stable if no group is cut
+// off from its neighbors; here, if no group is given up for lost or has to give way.
 type churn struct {
 	members, runs, failures func(experiment.Options) int
 	duration                func(experiment.Options) time.Duration
