@@ -120,7 +120,7 @@ func TestKillsUnderLoadLoseNothing(t *testing.T) {
 		rounds = 8
 	}
 	c := up(t, "--nodes", "5")
-	loads := []*load{c.load(node.Signed, "node0", "node4"), c.load(node.Reliable, "node1", "node4"), c.load(node.Ordered, "node2", "node4")}
+	loads := []*workload{c.load(node.Signed, "node0", "node4"), c.load(node.Reliable, "node1", "node4"), c.load(node.Ordered, "node2", "node4")}
 	rng := rand.New(rand.NewPCG(1, 1))
 	for range rounds {
 		loads[rng.IntN(len(loads))].awaitMore(t, 1+rng.IntN(4))

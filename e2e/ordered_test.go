@@ -103,7 +103,7 @@ func TestReplicasGrowFromTheFounderAndAreReplaced(t *testing.T) {
 	}
 	c.manage("stop", "--kill", "node0") // the new replica's vote is needed now
 	c.manage("add")
-	for _, traffic := range []*load{ordered, reliable} {
+	for _, traffic := range []*workload{ordered, reliable} {
 		traffic.awaitMore(t, 5)
 		traffic.verify(c, c.Running())
 	}

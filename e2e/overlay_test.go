@@ -39,8 +39,8 @@ func (c *cluster) isExpander() error {
 	return nil
 }
 
-// load sends numbered messages from members until it is stopped.
-type load struct {
+// workload sends numbered messages from members until it is stopped.
+type workload struct {
 	stop    context.CancelFunc
 	senders sync.WaitGroup
 	mu      sync.Mutex
@@ -48,9 +48,9 @@ type load struct {
 	accepted map[string][]string
 }
 
-func (c *cluster) load(guarantee node.Guarantee, senders ...string) *load {
+func (c *cluster) load(guarantee node.Guarantee, senders ...string) *workload {
 	ctx, stop := context.WithTimeout(context.Background(), 10*time.Minute)
-	l := &load{stop: stop, accepted: map[string][]string{}}
+	l := &workload{stop: stop, accepted: map[string][]string{}}
 	c.t.Cleanup(func() { l.end() })
 	o := api.BroadcastOptions{Options: node.Options{Guarantee: guarantee}}
 	for _, name := range senders {
@@ -69,7 +69,7 @@ func (c *cluster) load(guarantee node.Guarantee, senders ...string) *load {
 	return l
 }
 
-func (l *load) count() (n int) {
+func (l *workload) count() (n int) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	for _, texts := range l.accepted {
@@ -79,7 +79,7 @@ func (l *load) count() (n int) {
 }
 
 // awaitMore waits until n more messages are acknowledged, and returns how long that took.
-func (l *load) awaitMore(t testing.TB, n int) time.Duration {
+func (l *workload) awaitMore(t testing.TB, n int) time.Duration {
 	t.Helper()
 	target := l.count() + n
 	return eventually(t, func() error {
@@ -90,14 +90,14 @@ func (l *load) awaitMore(t testing.TB, n int) time.Duration {
 	})
 }
 
-func (l *load) end() {
+func (l *workload) end() {
 	l.stop()
 	l.senders.Wait()
 }
 
 // verify ends the load, and demands that the members deliver all that was
 // acknowledged, once and in each sender's order.
-func (l *load) verify(c *cluster, members []string) {
+func (l *workload) verify(c *cluster, members []string) {
 	c.t.Helper()
 	l.end()
 	for sender, want := range l.accepted {
