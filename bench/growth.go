@@ -10,8 +10,9 @@ import (
 	"github.com/peerd/peerd/node"
 )
 
-// costInterval spaces messages so that none share a batch, even among 128 members.
-const costInterval = 40 * time.Millisecond
+// costInterval spaces messages so that 128 members on 2 cores keep up. Members
+// that fell behind would save work by taking several at once.
+const costInterval = 100 * time.Millisecond
 
 func idleRows() []row {
 	s := &stage{name: "64 idle daemons", once: true, run: measureIdle}
@@ -107,7 +108,7 @@ func measureStored(ctx context.Context, o *options, _ []string) (figures, error)
 // measureCost sends at a steady pace, and charges all that the cluster does
 // meanwhile to the deliveries. It adds its figures to all, as part.
 func (d *daemons) measureCost(ctx context.Context, o *options, part string, all figures) error {
-	f, count := d.feed(d.Names[1], part, node.Signed), int(3*o.period/costInterval)
+	f, count := d.feed(d.Names[1], part, node.Signed), int(4*o.period/costInterval)
 	defer f.client.Close()
 	if err := f.send(ctx, 1, true); err != nil { // the plan travels with the first
 		return err
