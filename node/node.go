@@ -96,7 +96,7 @@ func (n *Node) open(c config.Config) error {
 	n.config, n.identity = setup.config, setup.membership.Identity
 	if n.host, err = p2p.Listen(p2p.Config{
 		Identity: n.identity, Listen: c.Listen, Announce: c.Announce, Join: setup.config.Join,
-		PreferQUIC: c.Transport == "quic", Logger: n.log, Count: n.counters.add,
+		PreferQUIC: c.Transport == "quic", MDNS: c.MDNS, Logger: n.log, Count: n.counters.add,
 	}); err != nil {
 		return err
 	}

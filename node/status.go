@@ -14,6 +14,7 @@ import (
 	"github.com/peerd/peerd/internal/member"
 	"github.com/peerd/peerd/internal/step"
 	"github.com/peerd/peerd/internal/version"
+	"github.com/peerd/peerd/p2p"
 )
 
 // Status is a member's account of itself.
@@ -43,9 +44,11 @@ type Status struct {
 	FaultsTolerated int  `json:"faults_tolerated"`
 	Flooding        bool `json:"flooding"`
 
-	PBFT      PBFTStatus        `json:"pbft"`
-	Log       LogStatus         `json:"log"`
-	Addresses []string          `json:"addresses"`
+	PBFT      PBFTStatus `json:"pbft"`
+	Log       LogStatus  `json:"log"`
+	Addresses []string   `json:"addresses"`
+	// MDNS is "searching", "answering" or "failed", if it is on.
+	MDNS      string            `json:"mdns,omitempty"`
 	Misbehave string            `json:"misbehave,omitempty"`
 	Uptime    float64           `json:"uptime_seconds"`
 	Counters  map[string]uint64 `json:"counters"`
@@ -111,6 +114,10 @@ func (n *Node) Status() Status {
 	}
 	if routes.Flooding && s.Ready && routes.Tolerated < s.Faults {
 		s.Problems = append(s.Problems, fmt.Sprintf("the links tolerate %d faulty relays, not %d, so broadcasts are flooded", routes.Tolerated, s.Faults))
+	}
+	mdns := n.host.MDNS()
+	if s.MDNS = mdns.State; mdns.State == p2p.MDNSFailed {
+		s.Problems = append(s.Problems, "mDNS does not work: "+mdns.Err.Error())
 	}
 	if routes.BuilderError != "" {
 		s.Problems = append(s.Problems, "the optimal route builder stands in for the configured one: "+routes.BuilderError)
@@ -178,6 +185,9 @@ func (n *Node) revoked() bool {
 func (n *Node) failedDials(view *step.View) string {
 	const shown = 4
 	var failures []string
+	if mdns := n.host.MDNS(); mdns.Err != nil && mdns.State != p2p.MDNSFailed {
+		failures = append(failures, fmt.Sprintf("; mDNS: %v", mdns.Err))
+	}
 	for _, join := range n.host.Joins() {
 		if join.Err != nil {
 			failures = append(failures, fmt.Sprintf("; join address %s: %v", join.Address, join.Err))

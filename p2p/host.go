@@ -31,7 +31,9 @@ type Config struct {
 	Listen, Announce, Join []string
 	// PreferQUIC dials a member's QUIC addresses before its TCP ones.
 	PreferQUIC bool
-	Logger     *zap.Logger
+	// MDNS finds members on the LAN by multicast, and lets them find this one.
+	MDNS   bool
+	Logger *zap.Logger
 	// Count adds to one of the member's counters.
 	Count func(name string, delta uint64)
 }
@@ -69,6 +71,7 @@ type Host struct {
 	hints     map[member.ID]hint
 	failures  map[member.ID]failure
 	contacts  []*contact
+	mdns      MDNSStatus
 }
 
 // Listen binds every listen address. The host neither accepts nor dials until Start.
@@ -112,6 +115,10 @@ func (h *Host) Start(receiver Receiver, screen func(data []byte) bool) error {
 		_ = early.Close() // its dialler tries again
 	}
 	h.spawn(h.maintain)
+	if h.config.MDNS {
+		h.setMDNS(MDNSStatus{State: "searching"})
+		h.spawn(h.runMDNS)
+	}
 	return nil
 }
 

@@ -37,6 +37,9 @@ func printStatus(t *table, s node.Status) {
 		t.row("Misbehaving", s.Misbehave)
 	}
 	t.row("Addresses", list(s.Addresses))
+	if s.MDNS != "" {
+		t.row("mDNS", s.MDNS)
+	}
 	t.row("Overlay", fmt.Sprintf("%s, %s, %s", s.Overlay, plural(s.Members, "live member"), plural(s.Links, "link")))
 	t.row("Neighbors", list(s.Neighbors))
 	if s.Parent != nil {

@@ -58,11 +58,8 @@ func interfaceAddrs() (ips []netip.Addr) {
 		if iface.Flags&net.FlagUp == 0 || slices.ContainsFunc(localBridges, isBridge) {
 			continue
 		}
-		addrs, _ := iface.Addrs()
-		for _, addr := range addrs {
-			if prefix, err := netip.ParsePrefix(addr.String()); err == nil && !prefix.Addr().IsLinkLocalUnicast() {
-				ips = append(ips, prefix.Addr())
-			}
+		for _, subnet := range subnetsOf(iface) {
+			ips = append(ips, subnet.Addr())
 		}
 	}
 	return ips
