@@ -4,7 +4,9 @@ import (
 	"cmp"
 	"context"
 	"errors"
+	"fmt"
 	"os"
+	"path/filepath"
 	"slices"
 	"time"
 
@@ -13,6 +15,7 @@ import (
 	"github.com/peerd/peerd/api"
 	"github.com/peerd/peerd/config"
 	"github.com/peerd/peerd/internal/cli"
+	"github.com/peerd/peerd/internal/home"
 	"github.com/peerd/peerd/internal/member"
 	"github.com/peerd/peerd/node"
 )
@@ -24,24 +27,29 @@ func genesisFlags(cmd *cobra.Command, overlay *string, faults *int) {
 }
 
 func (a *app) loadConfig(environ []string) (config.Config, error) {
-	home, err := a.home()
+	dir, err := a.home()
 	if err != nil {
 		return config.Config{}, err
 	}
-	c, err := config.Load(home, environ)
+	c, err := config.Load(dir, environ)
 	return c, cli.Invalid(err)
 }
 
 func (a *app) initialize() *cobra.Command {
 	var genesis node.Genesis
 	var name string
+	var ifAbsent bool
 	cmd := &cobra.Command{Use: "init", Short: "Found a cluster, with this member as its first replica", Args: cobra.NoArgs}
 	genesisFlags(cmd, &genesis.Overlay, &genesis.Faults)
 	cmd.Flags().StringVar(&name, "name", "", "what the others will call this member")
+	cmd.Flags().BoolVar(&ifAbsent, "if-absent", false, "succeed, and change nothing, if the home belongs to a cluster already")
 	cmd.RunE = func(*cobra.Command, []string) error {
 		c, err := a.loadConfig(nil)
 		if err != nil {
 			return err
+		}
+		if m, err := home.Home(c.Home).Membership(); err == nil && ifAbsent {
+			return a.keepCluster(cmd, c.Home, m.Cluster, genesis)
 		}
 		c.Name = cmp.Or(name, c.Name)
 		if err := node.Init(c, genesis); err != nil {
@@ -55,15 +63,38 @@ func (a *app) initialize() *cobra.Command {
 	return cmd
 }
 
+// keepCluster accepts a cluster that was founded earlier, unless a flag asks for another kind.
+func (a *app) keepCluster(cmd *cobra.Command, dir string, old *member.Cluster, asked node.Genesis) error {
+	if flags := cmd.Flags(); flags.Changed("overlay") && asked.Overlay != old.Overlay || flags.Changed("faults") && asked.Faults != old.Faults {
+		return cli.Invalidf("%s belongs to a cluster with --overlay %s --faults %d, which cannot change: found another in an empty home",
+			dir, old.Overlay, old.Faults)
+	}
+	return a.show(map[string]any{"home": dir, "overlay": old.Overlay, "faults": old.Faults}, func(t *table) {
+		t.line("%s belongs to a cluster already.", dir)
+	})
+}
+
 func (a *app) invite() *cobra.Command {
 	var invitation node.Invitation
+	var output string
+	var ifAbsent bool
 	cmd := &cobra.Command{
 		Use: "invite", Short: "Print a token with which a member joins", Args: cobra.NoArgs,
 		Long: "Print a token with which a member joins. Keep it secret: it is that member's key.",
 	}
 	cmd.Flags().BoolVar(&invitation.Reusable, "reusable", false, "for a testbed: whoever holds it can add any number of members")
 	cmd.Flags().StringSliceVar(&invitation.Join, "join", nil, "put this `address` in the token, in place of the usual ones (repeatable)")
+	cmd.Flags().StringVarP(&output, "output", "o", "", "write the token to this new `file`, which only its owner can read")
+	cmd.Flags().BoolVar(&ifAbsent, "if-absent", false, "succeed, and change nothing, if the --output file exists")
 	cmd.RunE = a.briefly(func(ctx context.Context, client *api.Client, _ []string) error {
+		switch _, err := os.Lstat(output); {
+		case ifAbsent && output == "":
+			return cli.Invalidf("--if-absent needs --output")
+		case err == nil && ifAbsent:
+			return a.show(map[string]string{"file": output}, func(t *table) { t.line("%s exists already.", output) })
+		case err == nil:
+			return cli.Invalidf("%s exists already: remove it, or name another file", output)
+		}
 		token, err := client.Invite(ctx, invitation)
 		if errors.Is(err, api.ErrNotRunning) {
 			var c config.Config
@@ -77,7 +108,13 @@ func (a *app) invite() *cobra.Command {
 		if err != nil {
 			return err
 		}
-		return a.show(map[string]string{"token": token}, func(t *table) { t.row(token) })
+		if output == "" {
+			return a.show(map[string]string{"token": token}, func(t *table) { t.row(token) })
+		}
+		if err := home.Home(filepath.Dir(output)).Write(filepath.Base(output), []byte(token+"\n")); err != nil {
+			return fmt.Errorf("cannot write %s: %w", output, err)
+		}
+		return a.show(map[string]string{"file": output}, func(t *table) { t.line("Wrote a token to %s.", output) })
 	})
 	return cmd
 }
