@@ -1,6 +1,7 @@
 package p2p
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -9,6 +10,7 @@ import (
 	"net/netip"
 	"slices"
 	"strings"
+	"sync"
 	"time"
 
 	"github.com/libp2p/go-libp2p/core/network"
@@ -97,22 +99,12 @@ func (h *Host) connect(l *link) error {
 	if m := view.Lookup(l.peer); m != nil {
 		texts = append(texts, m.Addrs...)
 	}
+	addrs, err := resolveAll(l.ctx, address.ParseAll(texts))
+	if err != nil {
+		return err
+	}
 	ctx, cancel := context.WithTimeout(l.ctx, dialTimeout)
 	defer cancel()
-	var addrs []ma.Multiaddr
-	problem := errors.New("none of its addresses is known")
-	for _, a := range address.ParseAll(texts) {
-		resolved, err := resolve(ctx, a)
-		if err != nil {
-			problem = err
-		}
-		for _, a := range resolved {
-			addrs = append(addrs, a.Multiaddrs()...)
-		}
-	}
-	if len(addrs) == 0 {
-		return problem
-	}
 	id := PeerID(l.peer)
 	h.swarm.Peerstore().ClearAddrs(id)
 	h.swarm.Peerstore().AddAddrs(id, addrs, peerstore.TempAddrTTL)
@@ -147,11 +139,28 @@ func cause(err error) string {
 	if _, other := errors.AsType[sec.ErrPeerIDMismatch](err); other {
 		return "another daemon answers there"
 	}
-	if errors.Is(err, context.DeadlineExceeded) {
+	if timeout, ok := errors.AsType[net.Error](err); ok && timeout.Timeout() || errors.Is(err, context.DeadlineExceeded) {
 		return "no answer"
 	}
 	text := err.Error()
 	return strings.TrimSpace(text[strings.LastIndex(text, ": ")+1:])
+}
+
+// resolveAll looks names up side by side. It fails only if no address results.
+func resolveAll(ctx context.Context, all []address.Address) (addrs []ma.Multiaddr, err error) {
+	resolved, failures := make([][]address.Address, len(all)), make([]error, len(all))
+	var lookups sync.WaitGroup
+	for i, a := range all {
+		lookups.Go(func() { resolved[i], failures[i] = resolve(ctx, a) })
+	}
+	lookups.Wait()
+	for _, a := range slices.Concat(resolved...) {
+		addrs = append(addrs, a.Multiaddrs()...)
+	}
+	if len(addrs) == 0 {
+		return nil, cmp.Or(cmp.Or(failures...), errors.New("none of its addresses is known"))
+	}
+	return addrs, nil
 }
 
 // resolve looks a name up anew each time, since it may have moved.
@@ -159,9 +168,12 @@ func resolve(ctx context.Context, a address.Address) ([]address.Address, error) 
 	if _, err := netip.ParseAddr(a.Host); err == nil {
 		return []address.Address{a}, nil
 	}
+	ctx, cancel := context.WithTimeout(ctx, dialTimeout)
+	defer cancel()
 	ips, err := net.DefaultResolver.LookupNetIP(ctx, "ip", a.Host)
 	if err != nil {
-		return nil, err
+		// The whole error has the query's port, and so would never read the same twice.
+		return nil, fmt.Errorf("cannot look up %s: %s", a.Host, cause(err))
 	}
 	var all []address.Address
 	for _, ip := range ips[:min(len(ips), maxAddrsPerHint)] {

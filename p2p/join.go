@@ -1,13 +1,19 @@
 package p2p
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
+	"iter"
 	"math/rand/v2"
+	"slices"
+	"strings"
 	"time"
 
+	"github.com/libp2p/go-libp2p/core/network"
 	"github.com/libp2p/go-libp2p/core/sec"
+	"github.com/libp2p/go-libp2p/p2p/net/swarm"
 	ma "github.com/multiformats/go-multiaddr"
 	"go.uber.org/zap"
 
@@ -94,35 +100,79 @@ func (h *Host) join(addr string, last member.ID) (member.ID, error) {
 	return member.ID{}, err
 }
 
+// knock is one attempt to learn who is at an address, over one transport.
+type knock struct {
+	at  address.Address
+	via network.AddrDelay
+	id  member.ID
+	err error
+}
+
 // identify finds out whose key is behind an address. A name with several
 // addresses, such as a compose service, yields any one that is not this member.
 func (h *Host) identify(addr string) (member.ID, address.Address, error) {
-	ctx, cancel := context.WithTimeout(h.ctx, dialTimeout)
-	defer cancel()
 	a, err := address.Parse(addr)
 	if err != nil {
 		return member.ID{}, a, err
 	}
-	resolved, err := resolve(ctx, a)
+	resolved, err := resolve(h.ctx, a)
 	if err != nil {
 		return member.ID{}, a, err
 	}
 	rand.Shuffle(len(resolved), func(i, j int) { resolved[i], resolved[j] = resolved[j], resolved[i] })
+	var knocks []knock
 	for _, at := range resolved {
-		var id member.ID
-		if id, err = h.keyAt(ctx, at.Multiaddrs()[0]); err == nil {
-			return id, at, nil
+		for _, via := range h.rank(at.Multiaddrs()) {
+			knocks = append(knocks, knock{at: at, via: via})
 		}
 	}
-	return member.ID{}, a, err
+	slices.SortStableFunc(knocks, func(a, b knock) int { return cmp.Compare(a.via.Delay, b.via.Delay) })
+	var tried []string
+	for k := range h.race(knocks) {
+		if k.err == nil || errors.Is(k.err, errSelf) && len(resolved) == 1 {
+			return k.id, k.at, k.err
+		}
+		tried = append(tried, fmt.Sprintf("%s (%s)", k.via.Addr, cause(k.err)))
+	}
+	slices.Sort(tried) // so that the same failure reads the same, and is logged once
+	return member.ID{}, a, fmt.Errorf("tried %s", strings.Join(tried, ", "))
+}
+
+// race yields the knocks as they end. Each starts when an earlier one ends, or
+// fallbackDelay after the last, so a silent address does not hold up the rest.
+func (h *Host) race(knocks []knock) iter.Seq[knock] {
+	return func(yield func(knock) bool) {
+		ctx, cancel := context.WithCancel(h.ctx)
+		defer cancel()
+		ended := make(chan knock, len(knocks))
+		for started, left := 0, len(knocks); left > 0; {
+			if started < len(knocks) {
+				k := knocks[started]
+				started++
+				h.spawn(func() {
+					k.id, k.err = h.keyAt(ctx, k.via.Addr)
+					ended <- k
+				})
+			}
+			select {
+			case k := <-ended:
+				if left--; !yield(k) {
+					return
+				}
+			case <-time.After(fallbackDelay):
+			}
+		}
+	}
 }
 
 // keyAt learns a key from a failed handshake: libp2p dials only a peer whose id
 // it is given, but says whom it found instead.
 func (h *Host) keyAt(ctx context.Context, addr ma.Multiaddr) (member.ID, error) {
+	ctx, cancel := context.WithTimeout(ctx, dialTimeout)
+	defer cancel()
 	transport := h.swarm.TransportForDialing(addr)
 	if transport == nil {
-		return member.ID{}, fmt.Errorf("cannot dial %s", addr)
+		return member.ID{}, swarm.ErrNoTransport
 	}
 	conn, err := transport.Dial(ctx, addr, PeerID(h.config.Identity.ID()))
 	if err == nil {
@@ -131,7 +181,7 @@ func (h *Host) keyAt(ctx context.Context, addr ma.Multiaddr) (member.ID, error) 
 	}
 	mismatch, ok := errors.AsType[sec.ErrPeerIDMismatch](err)
 	if !ok {
-		return member.ID{}, fmt.Errorf("tried %s (%s)", addr, cause(err))
+		return member.ID{}, err
 	}
 	id, ok := memberID(mismatch.Actual)
 	if !ok {
