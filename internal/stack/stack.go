@@ -20,6 +20,7 @@ import (
 	"github.com/peerd/peerd/internal/member"
 	"github.com/peerd/peerd/internal/misbehave"
 	"github.com/peerd/peerd/internal/probe"
+	"github.com/peerd/peerd/internal/query"
 	"github.com/peerd/peerd/internal/step"
 )
 
@@ -60,5 +61,6 @@ func Build(c config.Config, topology *fixed.Config, env func(step.Proto) step.En
 	})
 	add(step.Probe, func(env step.Env) step.Machine { return probe.New(env) })
 	add(step.Evidence, func(env step.Env) step.Machine { return evidence.New(env) })
+	add(step.Query, func(env step.Env) step.Machine { return query.New(env) })
 	return machines
 }
