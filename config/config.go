@@ -33,7 +33,7 @@ type Config struct {
 	MDNS      bool              `toml:"mdns" doc:"Find members on the LAN by multicast."`
 	Transport string            `toml:"transport" doc:"What to dial first: tcp or quic."`
 	Misbehave string            `toml:"misbehave" doc:"For tests only: drop, corrupt, equivocate, pollute or spam."`
-	Tags      map[string]string `toml:"tags" doc:"Labels that every member can see."`
+	Tags      map[string]string `toml:"tags" reload:"yes" doc:"Labels that every member can see."`
 
 	Log       Log       `toml:"log"`
 	Overlay   Overlay   `toml:"overlay"`
@@ -42,11 +42,24 @@ type Config struct {
 	Broadcast Broadcast `toml:"broadcast"`
 	PBFT      PBFT      `toml:"pbft"`
 	Storage   Storage   `toml:"storage"`
+	API       API       `toml:"api"`
+
+	Handlers []Handler `toml:"handlers" reload:"yes" doc:"Commands to run on deliveries, changes of membership and queries."`
+}
+
+// API is the section [api]. The socket in the home is served whatever it says.
+type API struct {
+	Listen           string `toml:"listen" doc:"A host:port at which to serve the API over TCP too, behind a token. Empty is off."`
+	TokenFile        string `toml:"token_file" reload:"yes" doc:"A file that holds that token. Empty is api.token in the home, which peerd makes."`
+	MonitorTokenFile string `toml:"monitor_token_file" reload:"yes" doc:"A file with a second token, good only for /metrics, /healthz and /readyz."`
+	TLSCert          string `toml:"tls_cert" reload:"yes" doc:"A PEM certificate chain, which turns TLS on. Turning it on or off takes a restart."`
+	TLSKey           string `toml:"tls_key" reload:"yes" doc:"That certificate's PEM key."`
+	Pprof            bool   `toml:"pprof" reload:"yes" doc:"Serve Go's profiles under /debug/pprof/."`
 }
 
 // Log is the section [log].
 type Log struct {
-	Level  string `toml:"level" doc:"debug, info, warn or error."`
+	Level  string `toml:"level" reload:"yes" doc:"debug, info, warn or error."`
 	Format string `toml:"format" doc:"text or json."`
 }
 
@@ -85,8 +98,8 @@ type PBFT struct {
 // Storage is the section [storage].
 type Storage struct {
 	Sync       bool     `toml:"sync" doc:"Wait for the disk before acknowledging. Without it a power cut can lose messages."`
-	RetainAge  Duration `toml:"retain_age" doc:"How much running time a message stays in the log."`
-	RetainSize Size     `toml:"retain_size" doc:"How large the log grows. Older messages make way."`
+	RetainAge  Duration `toml:"retain_age" reload:"yes" doc:"How much running time a message stays in the log."`
+	RetainSize Size     `toml:"retain_size" reload:"yes" doc:"How large the log grows. Older messages make way."`
 }
 
 // Default returns the settings of a member whose home has no config.toml.

@@ -16,6 +16,10 @@ func (c *Config) Encode() []byte {
 	defaults := Default(c.Home)
 	standard, current := defaults.settings(), ""
 	for i, s := range c.settings() {
+		if s.key == "handlers" {
+			c.encodeHandlers(&file, s.doc)
+			continue
+		}
 		section, name, ok := strings.Cut(s.key, ".")
 		if !ok {
 			section, name = "", s.key
@@ -33,6 +37,19 @@ func (c *Config) Encode() []byte {
 		file.WriteByte('\n')
 	}
 	return bytes.TrimSuffix(file.Bytes(), []byte("\n"))
+}
+
+func (c *Config) encodeHandlers(file *bytes.Buffer, doc string) {
+	fmt.Fprintf(file, "# %s\n# Each is a table, headed [[handlers]], with these keys:\n", doc)
+	for _, s := range fields("", reflect.ValueOf(&Handler{}).Elem()) {
+		fmt.Fprintf(file, "#   %-9s %s\n", s.key, s.doc)
+	}
+	file.WriteByte('\n')
+	for _, h := range c.Handlers {
+		file.WriteString("[[handlers]]\n")
+		_ = toml.NewEncoder(file).Encode(h) // as above
+		file.WriteByte('\n')
+	}
 }
 
 func (s setting) encodable() any {

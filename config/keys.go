@@ -12,8 +12,9 @@ import (
 
 // setting is one key, and the field that it names.
 type setting struct {
-	key, doc string
-	value    reflect.Value
+	key, doc   string
+	value      reflect.Value
+	reloadable bool
 }
 
 // settings lists c's keys in the order of its fields.
@@ -21,15 +22,20 @@ func (c *Config) settings() []setting { return fields("", reflect.ValueOf(c).Ele
 
 func fields(prefix string, section reflect.Value) (all []setting) {
 	for field, value := range section.Fields() {
-		switch name := field.Tag.Get("toml"); {
+		switch name, _, _ := strings.Cut(field.Tag.Get("toml"), ","); {
 		case name == "-":
 		case value.Kind() == reflect.Struct:
 			all = append(all, fields(prefix+name+".", value)...)
 		default:
-			all = append(all, setting{prefix + name, field.Tag.Get("doc"), value})
+			all = append(all, setting{prefix + name, field.Tag.Get("doc"), value, field.Tag.Get("reload") != ""})
 		}
 	}
 	return all
+}
+
+// fileKeys adds the keys within a [[handlers]] table, which only the file can set.
+func (c *Config) fileKeys() []setting {
+	return append(c.settings(), fields("handlers.", reflect.ValueOf(&Handler{}).Elem())...)
 }
 
 func (s setting) variable() string {
@@ -48,7 +54,9 @@ func (c *Config) Set(key, value string) error {
 	}
 	all := c.settings()
 	i := slices.IndexFunc(all, func(s setting) bool { return s.key == key })
-	if i < 0 {
+	if strings.HasPrefix(key, "handlers.") {
+		return fmt.Errorf("%s: it can be set only in %s", key, FileName)
+	} else if i < 0 {
 		return c.unknownKey(key)
 	}
 	if err := all[i].set(value); err != nil {
@@ -122,15 +130,17 @@ func (s setting) expected() string {
 		return "a number"
 	case []string:
 		return `a list, such as ["a", "b"]`
-	case string:
+	case string, *string:
 		return "text in quotes"
+	case []Handler:
+		return "tables, each headed [[handlers]]"
 	}
 	return "a table"
 }
 
 func (c *Config) unknownKey(key string) error {
 	best, least := "", len(key)/3+2
-	for _, s := range c.settings() {
+	for _, s := range c.fileKeys() {
 		cost := distance(strings.ToLower(key), s.key)
 		// The right word in the wrong section, or in none.
 		if last := func(k string) string { return k[strings.LastIndex(k, ".")+1:] }; last(key) == last(s.key) {

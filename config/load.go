@@ -44,7 +44,7 @@ func (c *Config) parse(content string) error {
 	}
 	line, _ := bad.Position()
 	problem := strings.TrimPrefix(bad.Error(), "toml: ")
-	all, key := c.settings(), strings.Join(bad.Key(), ".")
+	all, key := c.fileKeys(), strings.Join(bad.Key(), ".")
 	if i := slices.IndexFunc(all, func(s setting) bool { return s.key == key }); i >= 0 && strings.HasPrefix(problem, "cannot ") {
 		problem = fmt.Sprintf("%s must be %s", key, all[i].expected())
 	}
@@ -57,7 +57,7 @@ func (c *Config) parse(content string) error {
 // applyEnvironment refuses only those unknown variables that look like a slip of
 // the hand. Orchestrators set others, such as PEERD_SERVICE_HOST, unasked.
 func (c *Config) applyEnvironment(environ []string) error {
-	all := c.settings()
+	all := slices.DeleteFunc(c.settings(), func(s setting) bool { return s.key == "handlers" })
 	for _, assignment := range environ {
 		name, value, _ := strings.Cut(assignment, "=")
 		if !strings.HasPrefix(name, "PEERD_") || name == "PEERD_HOME" || value == "" {

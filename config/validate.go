@@ -3,7 +3,9 @@ package config
 import (
 	"errors"
 	"fmt"
+	"net"
 	"slices"
+	"strconv"
 	"strings"
 	"time"
 
@@ -51,9 +53,18 @@ func (c *Config) Validate() error {
 	}
 	check("broadcast.routes", second(route.ParseAlgorithm(c.Broadcast.Routes)))
 	check("pbft.votes", second(votes.ParseMode(c.PBFT.Votes)))
-	check("storage.retain_age", must(c.Storage.RetainAge >= Duration(minRetainAge), "it must be at least 1s"))
+	check("storage.retain_age", must(c.Storage.RetainAge >= Duration(minRetainAge), `it must be a duration in quotes, such as "7d", and at least 1s`))
 	check("storage.retain_size", must(c.Storage.RetainSize >= minRetainSize, "it must be at least 64KiB"))
+	check("api.listen", checkHostPort(c.API.Listen))
+	check("api.tls_cert", must((c.API.TLSCert == "") == (c.API.TLSKey == ""), "it goes together with api.tls_key"))
+	check("handlers", checkHandlers(c.Handlers))
 	return errors.Join(problems...)
+}
+
+func checkHostPort(addr string) error {
+	_, port, _ := net.SplitHostPort(addr)
+	_, err := strconv.ParseUint(port, 10, 16)
+	return must(addr == "" || err == nil, fmt.Sprintf(`%q is not host:port, as in "127.0.0.1:7651"`, addr))
 }
 
 // ExpanderConfig returns the settings of the expander overlay.

@@ -25,6 +25,7 @@ import (
 	"github.com/peerd/peerd/internal/stack"
 	"github.com/peerd/peerd/internal/step"
 	"github.com/peerd/peerd/internal/store"
+	"github.com/peerd/peerd/internal/wire/localpb"
 	"github.com/peerd/peerd/p2p"
 )
 
@@ -49,6 +50,12 @@ type Node struct {
 	replicas  atomic.Pointer[step.Replicas]
 	peerIDs   sync.Map // member.ID → string
 	inspected sync.Map // step.Proto → that machine's last status
+
+	// What can change while the member runs.
+	reconfiguring sync.Mutex
+	retention     atomic.Pointer[config.Storage]
+	tags          atomic.Pointer[localpb.Tags]
+	runners       atomic.Pointer[map[string]*runner]
 
 	ctx     context.Context
 	stop    context.CancelCauseFunc
@@ -114,6 +121,10 @@ func (n *Node) open(c config.Config) error {
 	if c.Misbehave != "" {
 		n.log.Warn("THIS MEMBER MISBEHAVES ON PURPOSE; use it only to test a cluster", zap.String("misbehave", c.Misbehave))
 	}
+	n.retention.Store(&c.Storage)
+	if err := n.loadTags(); err != nil {
+		return err
+	}
 	return n.run(setup.topology)
 }
 
@@ -127,6 +138,10 @@ func (n *Node) run(topology *fixed.Config) error {
 		n.lanes[proto] = newLane(n, proto, machine)
 	}
 	n.tell(step.Everyone, step.Note{Event: step.Start{}})
+	// A new handler takes its place in the log before anything can be delivered.
+	if err := n.setHandlers(n.config.Handlers); err != nil {
+		return err
+	}
 	screen := directory.NewScreen(n.identity.Cluster)
 	if err := n.host.Start(receiver{n}, func(data []byte) bool { return screen.Passes(n.now(), data) }); err != nil {
 		return err
@@ -138,6 +153,7 @@ func (n *Node) run(topology *fixed.Config) error {
 		}
 	}
 	n.workers.Go(n.retain)
+	n.workers.Go(n.answerQueries)
 	// Every method may count on a view that includes this member.
 	for view, changed := n.view.get(); view == nil; view, changed = n.view.get() {
 		select {
@@ -167,7 +183,8 @@ func (n *Node) retain() {
 	for {
 		select {
 		case <-ticker.C:
-			n.fail(n.store.Trim(time.Duration(n.config.Storage.RetainAge), uint64(n.config.Storage.RetainSize)))
+			limits := n.retention.Load()
+			n.fail(n.store.Trim(time.Duration(limits.RetainAge), uint64(limits.RetainSize)))
 		case <-n.ctx.Done():
 			return
 		}
@@ -206,6 +223,9 @@ func (n *Node) shutDown() (err error) {
 	if n.store != nil {
 		n.store.Interrupt()
 	}
+	n.reconfiguring.Lock()
+	_ = n.setHandlers(nil) // only starting one can fail
+	n.reconfiguring.Unlock()
 	n.workers.Wait()
 	if n.host != nil {
 		n.host.Close()

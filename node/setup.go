@@ -39,6 +39,9 @@ func prepare(c config.Config) (*setup, error) {
 	if err := c.Validate(); err != nil {
 		return nil, as(ErrInvalid, err)
 	}
+	if err := checkHandlers(c); err != nil {
+		return nil, err
+	}
 	token, err := readToken(c)
 	if err != nil {
 		return nil, as(ErrInvalid, err)

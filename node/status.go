@@ -44,9 +44,10 @@ type Status struct {
 	FaultsTolerated int  `json:"faults_tolerated"`
 	Flooding        bool `json:"flooding"`
 
-	PBFT      PBFTStatus `json:"pbft"`
-	Log       LogStatus  `json:"log"`
-	Addresses []string   `json:"addresses"`
+	PBFT      PBFTStatus      `json:"pbft"`
+	Log       LogStatus       `json:"log"`
+	Handlers  []HandlerStatus `json:"handlers,omitempty"`
+	Addresses []string        `json:"addresses"`
 	// MDNS is "searching", "answering" or "failed", if it is on.
 	MDNS      string            `json:"mdns,omitempty"`
 	Misbehave string            `json:"misbehave,omitempty"`
@@ -96,7 +97,7 @@ func (n *Node) Status() Status {
 		},
 		Log:       LogStatus{usage.Last, usage.Trimmed, usage.Bytes},
 		Addresses: n.host.Addrs(), Misbehave: n.config.Misbehave, Uptime: n.now().Round(time.Millisecond).Seconds(),
-		Counters: n.counters.snapshot(),
+		Handlers: n.handlerStatus(), Counters: n.counters.snapshot(),
 	}
 	for i, adjacent := range links {
 		above, _ := slices.BinarySearch(adjacent, i)
@@ -124,6 +125,11 @@ func (n *Node) Status() Status {
 	}
 	if inspect[directory.Status](n, step.Directory).Duplicate {
 		s.Problems = append(s.Problems, "duplicate identity: another peerd runs with this member's key; stop one of them")
+	}
+	for _, h := range s.Handlers {
+		if h.Failing != "" {
+			s.Problems = append(s.Problems, fmt.Sprintf("the handler %s is failing: %s", h.Name, h.Failing))
+		}
 	}
 	s.Problems = slices.DeleteFunc(s.Problems, func(p string) bool { return p == "" })
 	return s

@@ -1,0 +1,120 @@
+package node
+
+import (
+	"bytes"
+	"context"
+	"crypto/sha256"
+	"encoding/json"
+	"fmt"
+	"io"
+	"time"
+
+	"go.uber.org/zap"
+
+	"github.com/peerd/peerd/internal/wire/localpb"
+)
+
+const (
+	// saveSkippedEvery spares the disk a write for each message on another topic.
+	saveSkippedEvery = 10 * time.Second
+	// The links take a moment to settle after a change. Meanwhile, and above all
+	// after a start, members seem down that are not.
+	membersSettle = time.Second
+	startSettle   = 15 * time.Second
+)
+
+// followLog runs the handler for each delivery. The cursor is saved after the run,
+// so a crash repeats a message and never skips one.
+func (r *runner) followLog(ctx context.Context) error {
+	saved := time.Now()
+	for m, err := range r.node.Log(ctx, LogQuery{After: r.progress.Cursor, Follow: true}) {
+		wanted := m.Gap != nil || r.Topic == nil || m.Topic == *r.Topic
+		if err == nil && wanted {
+			err = r.handleDelivery(ctx, m)
+		}
+		if err != nil {
+			return err
+		}
+		if r.progress.Cursor = m.Cursor; wanted || time.Since(saved) > saveSkippedEvery {
+			if err := r.save(); err != nil {
+				return err
+			}
+			saved = time.Now()
+		}
+		r.cursor.Store(m.Cursor)
+	}
+	return nil
+}
+
+func (r *runner) handleDelivery(ctx context.Context, m Message) error {
+	if m.Gap != nil {
+		r.lost.Add(m.Gap.Lost)
+		r.log.Warn("a handler has missed messages, of any topic", zap.Uint64("at_least", m.Gap.Lost), zap.String("reason", m.Gap.Reason))
+		return nil
+	}
+	details := map[string]string{
+		"ID": m.ID, "CURSOR": fmt.Sprint(m.Cursor), "SOURCE": m.Source, "SOURCE_ID": m.SourceID, "TOPIC": m.Topic,
+		"GUARANTEE": string(m.Guarantee), "POSITION": fmt.Sprint(m.Position), "SIZE": fmt.Sprint(m.Size),
+	}
+	if m.Data != nil {
+		return r.insist(ctx, details, writing(m.Data))
+	}
+	return r.insist(ctx, details, func(w io.Writer) error {
+		p, err := r.node.Payload(m.ID)
+		if err != nil {
+			return err
+		}
+		return p.Copy(w)
+	})
+}
+
+// followMembers runs the handler for each member that differs from what the
+// handler was last told, in this run of the daemon or an earlier one.
+func (r *runner) followMembers(ctx context.Context) error {
+	n := r.node
+	if r.progress.Members == nil {
+		r.progress.Members = map[string]*localpb.Sighting{}
+	}
+	for {
+		if err := pause(ctx, membersSettle); err != nil {
+			return err
+		}
+		view, changed := n.view.get()
+		if view == nil || n.now() < startSettle && n.unready() != "" {
+			continue
+		}
+		for _, m := range n.Members() {
+			if err := r.handleMember(ctx, m); err != nil {
+				return err
+			}
+		}
+		select {
+		case <-changed:
+		case <-ctx.Done():
+		}
+	}
+}
+
+func (r *runner) handleMember(ctx context.Context, m Member) error {
+	last := r.progress.Members[m.PeerID]
+	digest := sha256.Sum256(fmt.Appendf(nil, "%q %q %q", m.State, m.Name, m.Tags)) // maps print in order
+	if bytes.Equal(last.GetDigest(), digest[:]) {
+		return nil
+	}
+	// After a crash during the run the member is reported again, even if it has
+	// changed back: the handler may have acted.
+	r.progress.Members[m.PeerID] = &localpb.Sighting{State: last.GetState()}
+	if err := r.save(); err != nil {
+		return err
+	}
+	description, err := json.Marshal(m)
+	if err != nil {
+		return err
+	}
+	details := map[string]string{"MEMBER": m.Name, "MEMBER_ID": m.PeerID, "STATE": m.State, "PREVIOUS_STATE": last.GetState()}
+	if err := r.insist(ctx, details, writing(append(description, '\n'))); err != nil {
+		return err
+	}
+	r.progress.Members[m.PeerID] = &localpb.Sighting{State: m.State, Digest: digest[:]}
+	return r.save()
+}

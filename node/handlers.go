@@ -1,0 +1,202 @@
+package node
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"maps"
+	"path/filepath"
+	"reflect"
+	"slices"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"go.uber.org/zap"
+
+	"github.com/peerd/peerd/config"
+	"github.com/peerd/peerd/internal/handler"
+	"github.com/peerd/peerd/internal/query"
+	"github.com/peerd/peerd/internal/wire"
+	"github.com/peerd/peerd/internal/wire/localpb"
+)
+
+// A failed event is tried again after a wait that doubles between these.
+const (
+	firstRetry = 250 * time.Millisecond
+	lastRetry  = time.Minute
+)
+
+// HandlerStatus describes one of the configured handlers.
+type HandlerStatus struct {
+	Name  string `json:"name"`
+	Event string `json:"event"`
+	// Runs counts the runs since it was configured, and Failures those that failed.
+	Runs     uint64 `json:"runs"`
+	Failures uint64 `json:"failures"`
+	// Lost counts the events that it gave up on, or that retention removed first.
+	Lost uint64 `json:"lost"`
+	// Backlog is how many entries of the log it has yet to look at.
+	Backlog uint64 `json:"backlog"`
+	// Failing is why its last run failed, while it retries.
+	Failing string `json:"failing,omitempty"`
+}
+
+// runner runs one handler. Each has a goroutine and a place in the log of its
+// own, so none waits for another.
+type runner struct {
+	config.Handler
+	node     *Node
+	log      *zap.Logger
+	progress *localpb.Progress
+	cancel   context.CancelFunc
+	active   sync.WaitGroup
+
+	runs, failures, lost, cursor atomic.Uint64
+	failing                      atomic.Pointer[string]
+}
+
+// checkHandlers finds a misspelt program now, and not at the first event.
+func checkHandlers(c config.Config) error {
+	for _, h := range c.Handlers {
+		if _, err := handler.Find(c.Home, h.Command[0]); err != nil {
+			return errorf(ErrInvalid, "handlers: %s: %w", h.Name, err)
+		}
+	}
+	return nil
+}
+
+// setHandlers stops the handlers that have changed or gone, and starts the new.
+func (n *Node) setHandlers(handlers []config.Handler) error {
+	kept := map[string]*runner{}
+	for name, r := range n.currentRunners() {
+		if slices.ContainsFunc(handlers, func(h config.Handler) bool { return reflect.DeepEqual(h, r.Handler) }) {
+			kept[name] = r
+		} else {
+			r.cancel()
+			r.active.Wait()
+		}
+	}
+	defer n.runners.Store(&kept)
+	for _, h := range handlers {
+		if kept[h.Name] == nil {
+			r, err := n.startRunner(h)
+			if err != nil {
+				return err
+			}
+			kept[h.Name] = r
+		}
+	}
+	return nil
+}
+
+func (n *Node) currentRunners() map[string]*runner {
+	if runners := n.runners.Load(); runners != nil {
+		return *runners
+	}
+	return nil
+}
+
+func (n *Node) startRunner(h config.Handler) (*runner, error) {
+	r := &runner{Handler: h, node: n, log: n.log.With(zap.String("handler", h.Name)), progress: &localpb.Progress{}}
+	stored, err := n.store.Local(r.key())
+	if err == nil && (stored == nil || !wire.Decode(stored, r.progress)) {
+		r.progress = &localpb.Progress{Name: h.Name, Cursor: n.Cursor()} // a new handler starts at the end of the log
+		err = r.save()
+	}
+	if err != nil {
+		return nil, err
+	}
+	r.cursor.Store(r.progress.Cursor)
+	var ctx context.Context
+	ctx, r.cancel = context.WithCancel(n.ctx)
+	follow := map[string]func(context.Context) error{config.OnDelivery: r.followLog, config.OnMember: r.followMembers}[h.Event]
+	if follow != nil {
+		r.active.Go(func() {
+			if err := follow(ctx); ctx.Err() == nil {
+				n.fail(err)
+			}
+		})
+	}
+	return r, nil
+}
+
+func (r *runner) key() string { return "handler/" + r.Event + "/" + r.Name }
+
+func (r *runner) save() error { return r.node.store.SetLocal(r.key(), wire.Encode(r.progress)) }
+
+// run runs the command once. details are its PEERD_EVENT_* variables.
+func (r *runner) run(ctx context.Context, details map[string]string, input func(io.Writer) error) (handler.Result, error) {
+	home, err := filepath.Abs(string(r.node.home))
+	if err != nil {
+		return handler.Result{ExitStatus: -1}, err
+	}
+	env := []string{"PEERD_HOME=" + home, "PEERD_SELF=" + r.node.config.Name, "PEERD_HANDLER=" + r.Name, "PEERD_EVENT=" + r.Event}
+	for name, value := range details {
+		env = append(env, "PEERD_EVENT_"+name+"="+value)
+	}
+	command := handler.Command{Args: r.Command, Dir: home, Env: env, Timeout: r.Limit(), Input: input, MaxOutput: query.MaxOutputBytes}
+	result, err := command.Run(ctx)
+	if r.runs.Add(1); err != nil {
+		r.failures.Add(1)
+	}
+	r.log.Debug("a handler ran", zap.ByteString("output", result.Output), zap.Error(err))
+	return result, err
+}
+
+// insist runs the command until it succeeds or the event is given up. It fails
+// only if ctx ends first.
+func (r *runner) insist(ctx context.Context, details map[string]string, input func(io.Writer) error) error {
+	defer r.failing.Store(nil)
+	for attempt, wait := 1, firstRetry; ; attempt, wait = attempt+1, min(2*wait, lastRetry) {
+		details["ATTEMPT"] = fmt.Sprint(attempt)
+		switch _, err := r.run(ctx, details, input); {
+		case err == nil:
+			return nil
+		case ctx.Err() != nil:
+			return ctx.Err()
+		case attempt == r.Attempts || errors.Is(err, ErrNotFound):
+			r.lost.Add(1)
+			r.log.Error("a handler skips an event", zap.Any("event", details), zap.Error(err))
+			return nil
+		default:
+			r.failing.Store(new(err.Error()))
+			r.log.Warn("a handler failed; it will be run again", zap.Int("attempt", attempt), zap.Duration("in", wait), zap.Error(err))
+		}
+		if err := pause(ctx, wait); err != nil {
+			return err
+		}
+	}
+}
+
+func pause(ctx context.Context, d time.Duration) error {
+	select {
+	case <-time.After(d):
+	case <-ctx.Done():
+	}
+	return ctx.Err()
+}
+
+func writing(data []byte) func(io.Writer) error {
+	return func(w io.Writer) error {
+		_, err := w.Write(data)
+		return err
+	}
+}
+
+func (n *Node) handlerStatus() (all []HandlerStatus) {
+	runners := n.currentRunners()
+	for _, name := range slices.Sorted(maps.Keys(runners)) {
+		r := runners[name]
+		s := HandlerStatus{Name: name, Event: r.Event, Runs: r.runs.Load(), Failures: r.failures.Load(), Lost: r.lost.Load()}
+		if cursor := r.cursor.Load(); r.Event == config.OnDelivery {
+			s.Backlog = max(n.Cursor(), cursor) - cursor
+		}
+		if failing := r.failing.Load(); failing != nil {
+			s.Failing = *failing
+		}
+		all = append(all, s)
+	}
+	return all
+}

@@ -1,0 +1,34 @@
+package node
+
+import (
+	"context"
+	"slices"
+	"time"
+
+	"github.com/peerd/peerd/internal/directory"
+	"github.com/peerd/peerd/internal/step"
+)
+
+// farewell is how long a leaving member stays for its last frames to go out.
+const farewell = time.Second
+
+// Leave tells the cluster that this member is going on purpose, and stops it; Err
+// is then ErrStopped. Starting it again rejoins. A replica leaves only by force,
+// since it goes on counting toward the size of the quorum.
+func (n *Node) Leave(ctx context.Context, force bool) error {
+	if slices.Contains(n.currentReplicas(), n.identity.ID()) && !force {
+		return errorf(ErrDenied, "%s is a replica, and would count as a failed one: first run `peerctl replicas remove %[1]s` "+
+			"where the authority's key is, or leave with --force", n.config.Name)
+	}
+	if err := ctx.Err(); err != nil {
+		return err
+	}
+	// Once the others may have heard, there is no going back.
+	defer n.stop(ErrStopped)
+	if _, err := ask[any](ctx, n, step.Directory, directory.Leave{}); err != nil {
+		return err
+	}
+	n.log.Info("leaving the cluster")
+	_ = pause(n.ctx, farewell) // stopping sooner is leaving too
+	return nil
+}

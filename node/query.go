@@ -1,0 +1,156 @@
+package node
+
+import (
+	"bytes"
+	"context"
+	"encoding/hex"
+	"errors"
+	"fmt"
+	"slices"
+	"time"
+	"unicode/utf8"
+
+	"go.uber.org/zap"
+
+	"github.com/peerd/peerd/config"
+	"github.com/peerd/peerd/internal/handler"
+	"github.com/peerd/peerd/internal/member"
+	"github.com/peerd/peerd/internal/query"
+	"github.com/peerd/peerd/internal/step"
+	"github.com/peerd/peerd/internal/text"
+	"github.com/peerd/peerd/p2p"
+)
+
+// MaxQueryPayload is the size of a query's largest payload, in bytes.
+const MaxQueryPayload = query.MaxPayloadBytes
+
+// Query asks members to run the query handler of a name.
+type Query struct {
+	Handler string
+	Payload []byte
+	// Tags selects the members that have all of them. Empty selects everyone.
+	Tags    map[string]string
+	Timeout time.Duration
+}
+
+// Answers is the result of a Query. It is complete in itself: Verify needs no daemon.
+type Answers struct {
+	ID      string   `json:"id"`
+	AskerID string   `json:"asker_id"`
+	Handler string   `json:"handler"`
+	Payload []byte   `json:"payload,omitempty"`
+	Answers []Answer `json:"answers"`
+	// Missing names the selected members, down ones too, that gave no valid answer.
+	Missing []string `json:"missing"`
+	// Genesis is the record whose hash is the cluster's id.
+	Genesis []byte `json:"genesis"`
+}
+
+// Answer is what one member signed.
+type Answer struct {
+	// Member is a name, for convenience. What the proof names is MemberID.
+	Member   string `json:"member"`
+	MemberID string `json:"member_id"`
+	// Outcome is ok, failed, timed_out or no_handler.
+	Outcome    string `json:"outcome"`
+	ExitStatus int    `json:"exit_status"`
+	// The handler's output is in Text if it is UTF-8, and else in Data.
+	Text      string  `json:"text"`
+	Data      []byte  `json:"data,omitempty"`
+	Truncated bool    `json:"truncated,omitempty"`
+	Seconds   float64 `json:"seconds"`
+	Proof     []byte  `json:"proof"`
+}
+
+// Query returns when every selected member has answered or is down, or else at
+// the timeout. That some are missing is not an error.
+func (n *Node) Query(ctx context.Context, q Query) (Answers, error) {
+	command := query.Ask{Question: query.Question{Handler: q.Handler, Payload: q.Payload, Timeout: q.Timeout}}
+	if err := command.Check(); err != nil {
+		return Answers{}, as(ErrInvalid, err)
+	}
+	for _, m := range n.currentView().Members {
+		if !m.Left && !m.Revoked && hasTags(m.Tags, q.Tags) {
+			command.Members = append(command.Members, m.ID)
+		}
+	}
+	if len(command.Members) == 0 {
+		return Answers{}, errorf(ErrNotFound, "no member has those tags: `peerctl members` shows them")
+	}
+	result, err := ask[query.Result](ctx, n, step.Query, command)
+	if err != nil {
+		return Answers{}, err
+	}
+	all := Answers{
+		ID: hex.EncodeToString(result.ID[:]), AskerID: n.peerID(n.identity.ID()), Handler: q.Handler, Payload: q.Payload,
+		Answers: []Answer{}, Missing: n.namesOf(slices.Concat(result.Missing, result.Invalid)), Genesis: n.identity.Cluster.Encoded,
+	}
+	for id, received := range result.Answers {
+		a := Answer{
+			Member: n.nameOf(id), MemberID: n.peerID(id), Outcome: received.Outcome.String(), ExitStatus: received.ExitStatus,
+			Data: received.Output, Truncated: received.Truncated, Seconds: received.After.Seconds(), Proof: received.Proof,
+		}
+		if utf8.Valid(a.Data) {
+			a.Text, a.Data = string(a.Data), nil
+		}
+		all.Answers = append(all.Answers, a)
+	}
+	slices.SortFunc(all.Answers, func(a, b Answer) int { return text.CompareNames(a.Member, b.Member) })
+	return all, nil
+}
+
+// Verify checks that each member signed what its answer says, for this very query.
+func (all Answers) Verify() error {
+	cluster, err := member.ParseCluster(all.Genesis)
+	if err != nil {
+		return err
+	}
+	asker, isPeer := p2p.ParsePeerID(all.AskerID)
+	id, err := hex.DecodeString(all.ID)
+	if !isPeer || err != nil || len(id) != len(query.ID{}) {
+		return errors.New("the query's id or asker is malformed")
+	}
+	subject := query.Question{Handler: all.Handler, Payload: all.Payload}.Subject(asker, query.ID(id))
+	for _, a := range all.Answers {
+		from, _ := p2p.ParsePeerID(a.MemberID) // a malformed one has signed nothing
+		signed, err := query.Open(cluster, from, subject, a.Proof)
+		if err != nil {
+			return fmt.Errorf("%s: %w", a.Member, err)
+		}
+		if a.Outcome != signed.Outcome.String() || a.ExitStatus != signed.ExitStatus || a.Truncated != signed.Truncated ||
+			!bytes.Equal(append([]byte(a.Text), a.Data...), signed.Output) {
+			return fmt.Errorf("%s signed another answer", a.Member)
+		}
+	}
+	return nil
+}
+
+// answerQueries runs the query machine's jobs. The machine bounds how many run at once.
+func (n *Node) answerQueries() {
+	for {
+		job, err := ask[query.Job](n.ctx, n, step.Query, query.NextJob{})
+		if err != nil {
+			return
+		}
+		n.workers.Go(func() { n.lanes[step.Query].post(query.Done{Job: job, Answer: n.answerQuery(job)}) })
+	}
+}
+
+func (n *Node) answerQuery(job query.Job) query.Answer {
+	r := n.currentRunners()[job.Handler]
+	if r == nil || r.Event != config.OnQuery {
+		return query.Answer{Outcome: query.NoHandler, ExitStatus: -1}
+	}
+	ctx, cancel := context.WithTimeoutCause(n.ctx, job.Timeout, handler.ErrTimeout)
+	defer cancel()
+	details := map[string]string{"ID": hex.EncodeToString(job.ID[:]), "SOURCE": n.nameOf(job.Asker), "SOURCE_ID": n.peerID(job.Asker)}
+	result, err := r.run(ctx, details, writing(job.Payload))
+	answer := query.Answer{ExitStatus: result.ExitStatus, Output: result.Output, Truncated: result.Truncated}
+	if err != nil {
+		r.log.Warn("a query's handler failed", zap.String("asker", details["SOURCE"]), zap.Error(err))
+		if answer.Outcome = query.Failed; errors.Is(err, handler.ErrTimeout) {
+			answer.Outcome = query.TimedOut
+		}
+	}
+	return answer
+}
