@@ -3,6 +3,7 @@ package api
 import (
 	"bytes"
 	"context"
+	"crypto/tls"
 	"encoding/json"
 	"errors"
 	"fmt"
@@ -22,8 +23,8 @@ var ErrNotRunning = errors.New("no peerd is running")
 
 // Client talks to one member. It is safe for concurrent use.
 type Client struct {
-	http *http.Client
-	base string
+	http        *http.Client
+	base, token string
 }
 
 // NewClient returns a client for the member in the given home. It connects at
@@ -50,14 +51,18 @@ func (c *Client) request(ctx context.Context, method, path string, query url.Val
 	if len(query) > 0 {
 		path += "?" + query.Encode()
 	}
-	return http.NewRequestWithContext(ctx, method, c.base+path, body)
+	request, err := http.NewRequestWithContext(ctx, method, c.base+path, body)
+	if err == nil && c.token != "" {
+		request.Header.Set("Authorization", "Bearer "+c.token)
+	}
+	return request, err
 }
 
 // send returns the body of a successful response, for the caller to close.
 func (c *Client) send(request *http.Request) (io.ReadCloser, error) {
 	response, err := c.http.Do(request)
 	if failed, ok := errors.AsType[*url.Error](err); ok {
-		if err = failed.Err; !errors.Is(err, ErrNotRunning) && request.Context().Err() == nil {
+		if err = failed.Err; !neverSent(err) && request.Context().Err() == nil {
 			err = fmt.Errorf("no answer from peerd, so the outcome is unknown: %w", err)
 		}
 	}
@@ -69,10 +74,19 @@ func (c *Client) send(request *http.Request) (io.ReadCloser, error) {
 	}
 	defer func() { _ = response.Body.Close() }()
 	failure := &Error{}
-	if json.NewDecoder(io.LimitReader(response.Body, maxJSONBytes)).Decode(failure) != nil || failure.Message == "" {
+	body, _ := io.ReadAll(io.LimitReader(response.Body, maxJSONBytes)) // a part will not parse
+	if bytes.Contains(body, []byte("HTTP request to an HTTPS server")) && !json.Valid(body) {
+		failure.Message = "that member's API uses TLS: its address starts with https://"
+	} else if json.Unmarshal(body, failure) != nil || failure.Message == "" {
 		failure.Message = fmt.Sprintf("peerd answered %q to %s %s: is it an older release?", response.Status, request.Method, request.URL.Path)
 	}
 	return nil, failure
+}
+
+func neverSent(err error) bool {
+	op, isOp := errors.AsType[*net.OpError](err)
+	_, untrusted := errors.AsType[*tls.CertificateVerificationError](err)
+	return errors.Is(err, ErrNotRunning) || isOp && op.Op == "dial" || untrusted || errors.Is(err, http.ErrSchemeMismatch)
 }
 
 func receive[T any](c *Client, request *http.Request) (result T, err error) {

@@ -13,7 +13,7 @@ import (
 // it with node.ErrInvalid, node.ErrTimeout and the other kinds.
 type Error struct {
 	Message string `json:"error"`
-	// Kind is invalid, too_large, not_found, denied, timeout, stopped, unready or empty.
+	// Kind is invalid, too_large, not_found, unauthorized, denied, timeout, stopped, unready or empty.
 	Kind string `json:"kind,omitempty"`
 	// Accepted counts the lines, from the first, that a broadcast had got through.
 	Accepted int `json:"accepted,omitempty"`
@@ -33,6 +33,7 @@ func kinds() []kind {
 		{"too_large", node.ErrTooLarge, http.StatusRequestEntityTooLarge},
 		{"invalid", node.ErrInvalid, http.StatusBadRequest},
 		{"not_found", node.ErrNotFound, http.StatusNotFound},
+		{"unauthorized", ErrUnauthorized, http.StatusUnauthorized},
 		{"denied", node.ErrDenied, http.StatusForbidden},
 		{"timeout", node.ErrTimeout, http.StatusGatewayTimeout},
 		{"stopped", node.ErrStopped, http.StatusServiceUnavailable},

@@ -1,20 +1,25 @@
 // Package api is peerd's HTTP API, under /v1/, and a Go client for it.
 //
 // The server listens on the Unix socket api.sock in the member's home. Whoever can
-// open that socket controls the member.
+// open that socket controls the member. It can also listen on TCP, behind a token.
+// openapi.yaml describes every route.
 package api
 
 import (
+	"bytes"
 	"context"
 	"errors"
 	"fmt"
+	"log"
 	"net"
 	"net/http"
 	"os"
+	"sync/atomic"
 	"time"
 
 	"go.uber.org/zap"
 
+	"github.com/peerd/peerd/config"
 	"github.com/peerd/peerd/internal/home"
 	"github.com/peerd/peerd/node"
 )
@@ -28,11 +33,18 @@ const (
 
 // Server serves one node's API.
 type Server struct {
-	node   *node.Node
-	home   home.Home
-	http   *http.Server
-	cancel context.CancelCauseFunc
-	slots  chan struct{}
+	node    *node.Node
+	home    home.Home
+	logger  *zap.Logger
+	servers []*http.Server
+	cancel  context.CancelCauseFunc
+	slots   chan struct{}
+	metrics metrics
+
+	access atomic.Pointer[access]
+	// listening says that there is a TCP listener, and url where.
+	listening bool
+	url       string
 }
 
 // route is one method and path, and its handler. A handler's result is sent as
@@ -48,9 +60,20 @@ func routes() []route {
 	return []route{
 		{"GET /healthz", nil, (*Server).healthz},
 		{"GET /readyz", []string{"guarantee"}, (*Server).readyz},
+		{"GET /metrics", nil, (*Server).scrape},
+		{"GET /debug/pprof/{profile...}", []string{"seconds", "debug", "gc"}, (*Server).profile},
+		{"GET /dashboard/{file...}", nil, (*Server).dashboard},
+		{"GET /v1/openapi.yaml", nil, (*Server).description},
 		{"GET /v1/status", nil, (*Server).status},
 		{"GET /v1/members", nil, (*Server).members},
 		{"GET /v1/topology", nil, (*Server).topology},
+		{"GET /v1/routes", []string{"source"}, (*Server).routes},
+		{"GET /v1/diagnosis", nil, (*Server).diagnosis},
+		{"GET /v1/ping", []string{"name", "timeout"}, (*Server).ping},
+		{"GET /v1/tags", nil, (*Server).tags},
+		{"PATCH /v1/tags", nil, (*Server).changeTags},
+		{"POST /v1/queries", []string{"handler", "tag", "timeout"}, (*Server).query},
+		{"POST /v1/leave", []string{"force"}, (*Server).leave},
 		{"GET /v1/evidence", nil, (*Server).evidence},
 		{"POST /v1/broadcast", []string{"guarantee", "topic", "lines", "wait", "timeout"}, (*Server).broadcast},
 		{"GET /v1/log", []string{"after", "topic", "follow"}, (*Server).log},
@@ -69,26 +92,61 @@ func routes() []route {
 	}
 }
 
-// Serve starts to serve n, which runs in the given home, on that home's socket.
-func Serve(n *node.Node, homeDir string, logger *zap.Logger) (*Server, error) {
-	s := &Server{node: n, home: home.Home(homeDir), slots: make(chan struct{}, maxRequests)}
+// Serve starts to serve n, which was started with c, on its home's socket and at
+// c.API.Listen.
+func Serve(n *node.Node, c config.Config, logger *zap.Logger) (*Server, error) {
+	ctx, cancel := context.WithCancelCause(context.Background())
+	s := &Server{
+		node: n, home: home.Home(c.Home), logger: logger, cancel: cancel,
+		slots: make(chan struct{}, maxRequests), metrics: newMetrics(n), listening: c.API.Listen != "",
+	}
+	if err := s.open(ctx, c); err != nil {
+		return nil, errors.Join(err, s.Close())
+	}
+	return s, nil
+}
+
+func (s *Server) open(ctx context.Context, c config.Config) error {
+	if err := s.Reload(c); err != nil {
+		return err
+	}
+	handler := s.handler()
+	if s.listening {
+		listener, err := s.listenTCP(c.API.Listen)
+		if err != nil {
+			return err
+		}
+		s.start(ctx, listener, s.guard(handler))
+	}
 	listener, err := s.listen()
 	if err != nil {
-		return nil, fmt.Errorf("cannot serve the API on %s: %w", s.home.Socket(), err)
+		return fmt.Errorf("cannot serve the API on %s: %w", s.home.Socket(), err)
 	}
-	ctx, cancel := context.WithCancelCause(context.Background())
-	s.cancel = cancel
-	s.http = &http.Server{
-		Handler: s.handler(), BaseContext: func(net.Listener) context.Context { return ctx },
+	s.start(ctx, listener, handler)
+	return nil
+}
+
+func (s *Server) start(ctx context.Context, listener net.Listener, handler http.Handler) {
+	server := &http.Server{
+		Handler: handler, BaseContext: func(net.Listener) context.Context { return ctx },
 		ReadHeaderTimeout: 10 * time.Second, IdleTimeout: time.Minute, MaxHeaderBytes: 64 << 10,
-		ErrorLog: zap.NewStdLog(logger),
+		DisableGeneralOptionsHandler: true, ErrorLog: log.New(serverLog{s.logger}, "", 0),
 	}
+	s.servers = append(s.servers, server)
 	go func() {
-		if err := s.http.Serve(listener); !errors.Is(err, http.ErrServerClosed) {
-			logger.Error("the API has stopped", zap.Error(err))
+		if err := server.Serve(listener); !errors.Is(err, http.ErrServerClosed) {
+			s.logger.Error("the API has stopped", zap.Error(err))
 		}
 	}()
-	return s, nil
+}
+
+// serverLog gives all of net/http's complaints one message, so that the logger's
+// sampling bounds what strangers can make it write.
+type serverLog struct{ logger *zap.Logger }
+
+func (l serverLog) Write(line []byte) (int, error) {
+	l.logger.Warn("an API connection failed", zap.ByteString("error", bytes.TrimSpace(line)))
+	return len(line), nil
 }
 
 // listen replaces the socket that a killed daemon left: the node holds the home's lock.
@@ -113,9 +171,13 @@ func (s *Server) Close() error {
 	s.cancel(node.ErrStopped)
 	ctx, cancel := context.WithTimeout(context.Background(), shutdownGrace)
 	defer cancel()
-	_ = s.http.Shutdown(ctx) // a stalled reader outlasts the grace, and is cut off next
+	var err error
+	for _, server := range s.servers {
+		_ = server.Shutdown(ctx) // a stalled reader outlasts the grace, and is cut off next
+		err = errors.Join(err, server.Close())
+	}
 	_ = os.Remove(s.home.Socket())
-	return s.http.Close()
+	return err
 }
 
 func (s *Server) handler() http.Handler {
@@ -128,11 +190,14 @@ func (s *Server) handler() http.Handler {
 
 func (s *Server) serve(route route, w http.ResponseWriter, r *http.Request) {
 	w.Header().Set("X-Content-Type-Options", "nosniff")
+	status := http.StatusOK
+	defer func() { s.metrics.count(route.pattern, status) }()
 	select {
 	case s.slots <- struct{}{}:
 		defer func() { <-s.slots }()
 	default:
-		writeJSON(w, http.StatusServiceUnavailable, &Error{Message: fmt.Sprintf("too many requests at once: the limit is %d", maxRequests)})
+		status = http.StatusServiceUnavailable
+		writeJSON(w, status, &Error{Message: fmt.Sprintf("too many requests at once: the limit is %d", maxRequests)})
 		return
 	}
 	err := checkParameters(r, route.parameters)
@@ -142,7 +207,8 @@ func (s *Server) serve(route route, w http.ResponseWriter, r *http.Request) {
 	}
 	if err != nil {
 		failure := describe(r.Context(), err)
-		writeJSON(w, failure.status(), failure)
+		status = failure.status()
+		writeJSON(w, status, failure)
 	} else if result != nil {
 		writeJSON(w, http.StatusOK, result)
 	}

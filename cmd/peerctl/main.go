@@ -20,6 +20,7 @@ import (
 type app struct {
 	homeFlag, node, dir string
 	json                bool
+	remote              remote
 }
 
 func main() { cli.Main(new(app).root()) }
@@ -34,6 +35,7 @@ func (a *app) root() *cobra.Command {
 	flags.StringVar(&a.dir, "dir", localcluster.DefaultDir(), "the local cluster's `directory` (PEERD_CLUSTER)")
 	flags.BoolVar(&a.json, "json", false, "print JSON")
 	root.MarkFlagsMutuallyExclusive("home", "node")
+	a.remote.register(root)
 	_ = root.RegisterFlagCompletionFunc("node", a.completeLocalMember)
 	_ = root.MarkPersistentFlagDirname("home")
 	_ = root.MarkPersistentFlagDirname("dir")
@@ -45,10 +47,11 @@ func (a *app) root() *cobra.Command {
 			root.AddCommand(command)
 		}
 	}
-	section("Send and read:", a.broadcast(), a.log(), a.fetch(), a.agree())
+	section("Send and read:", a.broadcast(), a.log(), a.fetch(), a.query(), a.agree())
 	section("Records and accounts, on the de Bruijn overlay:", a.lookup(), a.put(), a.get(), a.account())
-	section("Look at the cluster:", a.status(), a.health(), a.members(), a.topology(), a.evidence())
-	section("Manage the cluster:", a.initialize(), a.invite(), a.revoke(), a.replicas())
+	section("Look at the cluster:", a.status(), a.health(), a.members(), a.topology(), a.evidence(),
+		a.ping(), a.doctor(), a.dashboard())
+	section("Manage the cluster:", a.initialize(), a.invite(), a.revoke(), a.replicas(), a.tags(), a.leave())
 	section("Test and experiment:", a.cluster(), a.bench(), a.routes(), a.sim())
 	return root
 }
@@ -75,6 +78,9 @@ func group(use, short string) *cobra.Command {
 
 // home is the directory of the member that the command is for.
 func (a *app) home() (string, error) {
+	if a.remote.chosen() {
+		return "", cli.Invalidf("this command works on a home, so it cannot go through --api")
+	}
 	if a.node == "" {
 		return a.homeFlag, nil
 	}
@@ -86,6 +92,9 @@ func (a *app) home() (string, error) {
 }
 
 func (a *app) client() (*api.Client, error) {
+	if a.remote.chosen() {
+		return a.remote.client()
+	}
 	home, err := a.home()
 	return api.NewClient(home), err
 }

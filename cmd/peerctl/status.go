@@ -10,6 +10,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/peerd/peerd/api"
+	"github.com/peerd/peerd/internal/cli"
 	"github.com/peerd/peerd/node"
 )
 
@@ -52,6 +53,9 @@ func printStatus(t *table, s node.Status) {
 	t.row("Replicas", fmt.Sprintf("%s (quorum %d)", list(s.PBFT.Replicas), s.PBFT.Quorum))
 	t.row("Ordered log", fmt.Sprintf("view %d, primary %s, %d committed", s.PBFT.View, s.PBFT.Primary, s.PBFT.Committed))
 	t.row("Delivery log", fmt.Sprintf("cursor %d, %s held", s.Log.Cursor, humanBytes(int64(s.Log.Bytes))))
+	for _, h := range s.Handlers {
+		t.row("Handler", fmt.Sprintf("%s (%s): %d run, %d failed, %d lost, %d waiting", h.Name, h.Event, h.Runs, h.Failures, h.Lost, h.Backlog))
+	}
 	t.row("Version", fmt.Sprintf("%s, up %v", s.Version, time.Duration(s.Uptime)*time.Second))
 	t.row()
 	for _, name := range slices.Sorted(maps.Keys(s.Counters)) {
@@ -68,25 +72,33 @@ func groupName(bits string) string {
 }
 
 func (a *app) members() *cobra.Command {
-	return &cobra.Command{
-		Use: "members", Short: "List the members", Args: cobra.NoArgs,
-		RunE: a.briefly(func(ctx context.Context, client *api.Client, _ []string) error {
-			members, err := client.Members(ctx)
-			if err != nil {
-				return err
-			}
-			return a.show(members, func(t *table) { printMembers(t, members) })
-		}),
-	}
+	var pairs, states []string
+	known := []string{node.Alive, node.Down, node.Left, node.Revoked}
+	cmd := &cobra.Command{Use: "members", Short: "List the members", Args: cobra.NoArgs}
+	cmd.Flags().StringArrayVar(&pairs, "tag", nil, "only members with this `KEY=VALUE` (repeatable)")
+	cmd.Flags().StringSliceVar(&states, "state", known, "only members in these `states`")
+	choices(cmd, "state", known...)
+	cmd.RunE = a.briefly(func(ctx context.Context, client *api.Client, _ []string) error {
+		if i := slices.IndexFunc(states, func(state string) bool { return !slices.Contains(known, state) }); i >= 0 {
+			return cli.Invalidf("unknown state %q: choose from %s", states[i], list(known))
+		}
+		tags, err := api.ParseTags(pairs)
+		if err != nil {
+			return err
+		}
+		members, err := client.Members(ctx)
+		if err != nil {
+			return err
+		}
+		members = slices.DeleteFunc(members, func(m node.Member) bool { return !m.HasTags(tags) || !slices.Contains(states, m.State) })
+		return a.show(members, func(t *table) { printMembers(t, members) })
+	})
+	return cmd
 }
 
 func printMembers(t *table, members []node.Member) {
 	t.row("NAME", "STATE", "REPLICA", "LINKS", "ADDRESS", "TAGS", "PEER ID")
 	for _, m := range members {
-		var tags []string
-		for _, key := range slices.Sorted(maps.Keys(m.Tags)) {
-			tags = append(tags, key+"="+m.Tags[key])
-		}
-		t.row(m.Name, m.State, yesNo(m.Replica), m.Degree, list(m.Addresses[:min(len(m.Addresses), 1)]), list(tags), m.PeerID)
+		t.row(m.Name, m.State, yesNo(m.Replica), m.Degree, list(m.Addresses[:min(len(m.Addresses), 1)]), list(tagPairs(m.Tags)), m.PeerID)
 	}
 }

@@ -13,9 +13,13 @@ import (
 	"github.com/peerd/peerd/p2p"
 )
 
-// newLogger returns the daemon's logger, and points the libraries' logs at it.
-func newLogger(c config.Log) *zap.Logger {
+func levelOf(c config.Log) zapcore.Level {
 	level, _ := zapcore.ParseLevel(c.Level) // validated
+	return level
+}
+
+// newLogger returns the daemon's logger, and points the libraries' logs at it.
+func newLogger(c config.Log, level zap.AtomicLevel) *zap.Logger {
 	encoding := zap.NewProductionEncoderConfig()
 	encoding.EncodeTime, encoding.EncodeDuration = zapcore.ISO8601TimeEncoder, zapcore.StringDurationEncoder
 	encoder := zapcore.NewJSONEncoder(encoding)

@@ -6,6 +6,8 @@ import (
 	"errors"
 	"fmt"
 	"os"
+	"os/signal"
+	"syscall"
 
 	"github.com/spf13/cobra"
 	"go.uber.org/zap"
@@ -23,7 +25,8 @@ func main() {
 		Short: "Run one member of a peerd cluster",
 		Long: "Run one member of a peerd cluster.\n\n" +
 			"A setting comes from its flag, else from PEERD_<KEY> in the environment,\n" +
-			"else from config.toml in the home. --print-config lists them all.",
+			"else from config.toml in the home. --print-config lists them all.\n" +
+			"SIGHUP reads the file again.",
 		Example: "  peerctl init && peerd      # found a cluster\n  peerd --token TOKEN        # join one",
 		Args:    cobra.NoArgs,
 	}
@@ -41,12 +44,15 @@ func main() {
 		case flags.check:
 			return check(c)
 		}
-		return run(cmd.Context(), c)
+		return run(cmd.Context(), &flags, c)
 	}
 	cli.Main(root)
 }
 
 func check(c config.Config) error {
+	if err := api.Check(c); err != nil {
+		return err
+	}
 	err := node.Check(c)
 	if errors.Is(err, node.ErrNoCluster) {
 		fmt.Fprintln(os.Stderr, "Note:", err)
@@ -57,13 +63,19 @@ func check(c config.Config) error {
 	return nil
 }
 
-func run(ctx context.Context, c config.Config) error {
-	logger := newLogger(c.Log)
+func run(ctx context.Context, flags *flags, c config.Config) error {
+	hangup := make(chan os.Signal, 1)
+	signal.Notify(hangup, syscall.SIGHUP)
+	level := zap.NewAtomicLevelAt(levelOf(c.Log))
+	logger := newLogger(c.Log, level)
+	if err := api.Check(c); err != nil {
+		return err
+	}
 	n, err := node.Start(c, node.WithLogger(logger))
 	if err != nil {
 		return err
 	}
-	server, err := api.Serve(n, c.Home, logger)
+	server, err := api.Serve(n, c, logger)
 	if err != nil {
 		return errors.Join(err, n.Close())
 	}
@@ -73,6 +85,8 @@ func run(ctx context.Context, c config.Config) error {
 	if n.IsAuthority() {
 		logger.Info("to add a member, run `peerctl invite` here, and `peerd --token TOKEN` there")
 	}
+	d := &daemon{flags: flags, logger: logger, level: level, node: n, server: server, started: c, current: c}
+	go d.reloadOn(ctx, hangup)
 	select {
 	case <-ctx.Done():
 	case <-n.Done():
