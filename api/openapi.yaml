@@ -514,6 +514,7 @@ components:
         log: {$ref: "#/components/schemas/LogStatus"}
         handlers: {type: array, items: {$ref: "#/components/schemas/HandlerStatus"}}
         addresses: {type: array, items: {type: string}}
+        mdns: {type: string}
         misbehave: {type: string}
         uptime_seconds: {type: number}
         counters: {type: object, additionalProperties: {type: integer}}
