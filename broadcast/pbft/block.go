@@ -7,6 +7,8 @@ import (
 	"slices"
 	"time"
 
+	"google.golang.org/protobuf/proto"
+
 	"github.com/peerd/peerd/internal/wire"
 	"github.com/peerd/peerd/internal/wire/pbftpb"
 )
@@ -16,6 +18,8 @@ const (
 	maxBlockRequests = 128
 	maxHeaderBytes   = 128 << 10
 	maxBlockBytes    = 512 << 10 // the bodies together
+	// maxUnknownBytes leaves a header room for later fields, but not for padding.
+	maxUnknownBytes = 256
 )
 
 // block is what one sequence number orders.
@@ -40,7 +44,7 @@ type block struct {
 func parseHeader(header []byte) (*block, []*pbftpb.Request) {
 	var h pbftpb.Header
 	if len(header) > maxHeaderBytes || !wire.Decode(header, &h) ||
-		len(h.Parent) != sha256.Size || len(h.Requests) > maxBlockRequests {
+		len(h.Parent) != sha256.Size || len(h.Requests) > maxBlockRequests || len(header) > proto.Size(&h)+maxUnknownBytes {
 		return nil, nil
 	}
 	return &block{

@@ -1,7 +1,6 @@
 package pbft
 
 import (
-	"cmp"
 	"slices"
 	"time"
 
@@ -15,9 +14,13 @@ const (
 	fetchDelay = 100 * time.Millisecond
 	// fetchTimeout is how long one neighbor is waited for before the next is asked.
 	fetchTimeout = time.Second
+	// A supplier goes back in line by turnWeight times what its turn took, and more
+	// if it keeps missing. So a liar that answers just in time cannot set the pace.
+	turnWeight = 8
 	// A jump loses messages, so one neighbor's word is not enough for it. Those
-	// that are not ahead get jumpDelay to say otherwise. Those that are, or say
-	// nothing, get jumpPatience to supply a block, or blobPatience a blob's next chunk.
+	// that are down or not ahead get jumpDelay to say otherwise. Those that are ahead,
+	// or say nothing, get jumpPatience to supply a block, or blobPatience a blob's
+	// next chunk.
 	jumpDelay    = 2 * time.Second
 	jumpPatience = 20 * time.Second
 	blobPatience = time.Minute
@@ -45,6 +48,10 @@ type supplier struct {
 	// misses counts the fetches in a row that got us nowhere.
 	misses          int
 	askedAt, restAt time.Duration
+	// owes says that it has yet to answer the last fetch.
+	owes bool
+	// turnAt is its place in the line of suppliers.
+	turnAt time.Duration
 	// offer is the checkpoint that it sent in place of our next block.
 	offer      *block
 	offerProof *certificate
@@ -63,7 +70,7 @@ func (c *catchUp) progressed(jumped bool) {
 	}
 }
 
-// fetch asks the most helpful of the neighbors that are ahead.
+// fetch asks the first in line of the neighbors that are ahead.
 func (m *Machine) fetch() {
 	c := &m.catchUp
 	if c.asked != nil {
@@ -85,17 +92,22 @@ func (m *Machine) fetch() {
 		if slightly && !m.reached(n.aheadSince+fetchDelay+m.pace.latency/2) || !m.reached(n.restAt) {
 			continue
 		}
-		if best == nil || cmp.Or(cmp.Compare(n.misses, best.misses), cmp.Compare(n.askedAt, best.askedAt)) < 0 {
+		if best == nil || n.turnAt < best.turnAt {
 			best = n
 		}
 	}
 	if best != nil {
+		best.askedAt = m.now
 		m.ask(best, m.head.seq+1)
 	}
 }
 
+func (s *supplier) requeue(now time.Duration) {
+	s.turnAt = now + turnWeight*time.Duration(min(max(s.misses, 1), turnWeight))*(now-s.askedAt)
+}
+
 func (m *Machine) ask(n *neighbor, from uint64) {
-	m.catchUp.asked, m.catchUp.answerBy, n.askedAt = n, m.now+fetchTimeout, m.now
+	m.catchUp.asked, m.catchUp.answerBy, n.owes = n, m.now+fetchTimeout, true
 	m.out.Early.Send(n.id, wire.Encode(&pbftpb.Frame{Kind: &pbftpb.Frame_Fetch{Fetch: from}}))
 	m.wake(m.catchUp.answerBy)
 }
@@ -104,10 +116,12 @@ func (m *Machine) ask(n *neighbor, from uint64) {
 func (m *Machine) missed(n *neighbor) {
 	m.catchUp.asked = nil
 	n.misses++
+	n.requeue(m.now)
 	n.restAt = m.now + min(time.Duration(n.misses)*minRetry, maxRetry)
 }
 
 // onHistory takes blocks also from a neighbor that answers late, as over a slow link.
+// A neighbor keeps its turn only to complete the first run of blocks.
 func (m *Machine) onHistory(n *neighbor, blocks []*pbftpb.Block) {
 	c := &m.catchUp
 	var run []*block
@@ -116,18 +130,19 @@ func (m *Machine) onHistory(n *neighbor, blocks []*pbftpb.Block) {
 	}
 	before, pending := m.head.seq, len(run)
 	run = m.replay(run, blocks[:min(len(blocks), maxHistoryBlocks)])
-	helped := m.head.seq > before
-	if helped {
+	owed := n.owes
+	switch n.owes = false; {
+	case !owed:
+	case m.head.seq > before:
 		n.misses, n.restAt = 0, 0
-	}
-	switch {
-	case len(run) > 0 && (helped || len(run) > pending) && (c.asked == n || c.asked == nil):
+		if c.asked == n {
+			n.requeue(m.now)
+			c.asked = nil
+		}
+	case len(run) > pending && (c.asked == n || c.asked == nil):
 		c.run = run
 		m.ask(n, run[len(run)-1].seq+1)
-	case c.asked != n:
-	case helped:
-		c.asked = nil
-	default:
+	case c.asked == n:
 		m.missed(n)
 	}
 }
@@ -170,12 +185,22 @@ func (m *Machine) onCheckpoint(n *neighbor, pb *pbftpb.Checkpoint) {
 	if c.asked != n {
 		return
 	}
+	n.owes = false
 	m.missed(n)
 	b, proof := parseCheckpoint(pb)
 	if b == nil || b.seq <= m.head.seq || !m.commits(proof, b) {
 		return
 	}
+	if m.shareDecision(proof); m.head.seq >= b.seq {
+		return
+	}
 	n.offer, n.offerProof = b, proof
+	if !c.stuck {
+		// What the neighbors said before may be stale, so they are asked again.
+		for _, other := range c.neighbors {
+			other.known, other.report = false, backoff{}
+		}
+	}
 	if grew := m.parcelGrew(); grew || !c.stuck {
 		c.stuck, c.stuckAt = true, m.now
 	}
@@ -191,6 +216,23 @@ func (m *Machine) onCheckpoint(n *neighbor, pb *pbftpb.Checkpoint) {
 	m.jump(nearest.offer, nearest.offerProof)
 }
 
+// shareDecision shows the replicas a certificate that came without its blocks. A
+// liar that kept its own vote back may be alone in having it, and could then pass
+// off as lost what they still hold, uncommitted.
+func (m *Machine) shareDecision(proof *certificate) {
+	if m.within(proof.Seq, window) {
+		m.post(&m.out.Early, &pbftpb.Letter{Kind: &pbftpb.Letter_Decided{Decided: proof.encode()}}, m.replicas()...)
+		m.onDecided(proof)
+	}
+}
+
+func (m *Machine) onDecided(c *certificate) {
+	if m.chainTo(c) != nil && m.commits(c, m.block(c.Digest)) {
+		m.decided[c.Seq] = c
+		m.advance()
+	}
+}
+
 // mustJump reports whether it is vain to wait for the next block any longer.
 func (m *Machine) mustJump() bool {
 	waited, patience := m.now-m.catchUp.stuckAt, jumpPatience
@@ -198,7 +240,8 @@ func (m *Machine) mustJump() bool {
 		patience = blobPatience
 	}
 	return waited >= patience || !slices.ContainsFunc(m.catchUp.neighbors, func(n *neighbor) bool {
-		mayHelp := !n.known && !n.down || n.at.height > m.head.seq || waited < jumpDelay
+		unheard := !n.known && !n.down && !m.seemsDown(n.id)
+		mayHelp := unheard || n.known && n.at.height > m.head.seq || waited < jumpDelay
 		return n.offer == nil && !n.waitedOut && mayHelp
 	})
 }

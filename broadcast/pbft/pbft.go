@@ -47,7 +47,8 @@ type Config struct {
 	// it saves disk, and widens the gap of a member that falls behind retention.
 	CheckpointEvery uint64
 	// History is the most blocks that are indexed for neighbors to fetch, at
-	// some 40 bytes each, if the delivery log retains that many.
+	// some 40 bytes each, if the delivery log retains that many. One that delivers
+	// nothing is kept whole, at about 1 KiB for each stream that it opens.
 	History uint64
 }
 
@@ -77,6 +78,7 @@ type Machine struct {
 
 	agreement
 	pace    pace
+	doubt   doubt
 	source  source
 	pool    pool
 	changes []*changeCall
@@ -142,6 +144,7 @@ func (m *Machine) tick() {
 	m.submit()
 	m.resubmit()
 	m.resubmitChanges()
+	m.reviewDoubt()
 	m.propose()
 	m.repropose()
 	m.watchPrimary()
@@ -201,6 +204,8 @@ func (m *Machine) onLetter(e step.Letter) {
 		m.onWant(e.From, kind.Want)
 	case *pbftpb.Letter_Wanted:
 		m.onWanted(kind.Wanted)
+	case *pbftpb.Letter_Decided:
+		m.onDecided(parseCertificate(kind.Decided))
 	}
 }
 

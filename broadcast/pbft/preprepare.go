@@ -34,6 +34,9 @@ func (m *Machine) propose() {
 		if m.pool.change == nil && (len(requests) == 0 || depth >= eagerDepth && size < maxBlockBytes/2) {
 			return
 		}
+		if m.mayHaveForgotten() {
+			return
+		}
 		b := m.hold(newBlock(m.epoch(), m.tip, draft, requests, m.pool.change))
 		if depth == 0 {
 			m.restart(&m.proposeAgain)
@@ -90,7 +93,10 @@ func (m *Machine) accept() {
 			return
 		}
 		if m.refused = !m.acceptable(b); m.refused {
-			m.out.Log(slog.LevelWarn, "the primary proposed an invalid block", "primary", m.primary(), "seq", b.seq)
+			// A later view may have overtaken an honest primary's chain.
+			if m.headProof == nil || m.headProof.Epoch < m.epoch() || m.headProof.View <= m.view {
+				m.out.Log(slog.LevelWarn, "the primary proposed an invalid block", "primary", m.primary(), "seq", b.seq)
+			}
 			return
 		}
 		m.tip = b

@@ -58,11 +58,12 @@ func parseRequest(pb *pbftpb.Request, body []byte) *request {
 		return nil
 	}
 	r := &request{ticket: t, signed: pb, body: body}
-	if len(body) > 0 {
-		var err error
-		if r.count, r.large, err = payload.Check(body); err != nil {
-			return nil
-		}
+	if len(body) == 0 && r.seq == 1 {
+		return r
+	}
+	var err error
+	if r.count, r.large, err = payload.Check(body); err != nil || r.count == 0 {
+		return nil
 	}
 	return r
 }

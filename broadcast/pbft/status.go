@@ -68,6 +68,8 @@ func (m *Machine) stalled() string {
 		return "behind, and looking for a neighbor that retains the next messages"
 	case waited < m.timeout():
 		return ""
+	case m.doubt.waiting && m.isReplica():
+		return "making sure that no neighbor has a longer log, before voting for the first time since it started"
 	case len(flights) > 0 && flights[0].receipts != nil:
 		return fmt.Sprintf("a large payload has reached %d of the %d replicas that must hold it", len(flights[0].receipts), m.quorum())
 	default:

@@ -159,6 +159,7 @@ func TestCommitsGoOnUnderAnEquivocatingPrimary(t *testing.T) {
 
 func TestAForgedRequestGetsNoVote(t *testing.T) {
 	c := complete(t, 4, 4)
+	c.Distrust(c.Members[0])
 	c.rewritePosts(func(from *sim.Member, _ *step.Post, letter *pbftpb.Letter) bool {
 		var header pbftpb.Header
 		if block := letter.GetPrePrepare().GetBlock(); from.Index == 0 && block != nil && wire.Decode(block.Header, &header) {
@@ -169,6 +170,31 @@ func TestAForgedRequestGetsNoVote(t *testing.T) {
 	})
 	c.commit(2, 1)
 	c.wantView(2, 1)
+}
+
+// The follower learns of a later view's block, but not of the view. The cluster's
+// check fails the test if it then blames the old primary.
+func TestAnOvertakenPrimaryIsNotBlamed(t *testing.T) {
+	c := complete(t, 4, 5)
+	var last []byte
+	c.rewritePosts(func(from *sim.Member, post *step.Post, letter *pbftpb.Letter) bool {
+		if from.Index == 0 && letter.GetPrePrepare() != nil {
+			last = post.Data
+		}
+		return true
+	})
+	c.Partition(c.Members[:1])
+	c.load(20*time.Millisecond, 10*time.Millisecond, 0)
+	c.Filter = func(_, to *sim.Member, proto step.Proto, data []byte) bool {
+		var frame pbftpb.Frame
+		return to.Index != 4 || proto == step.PBFT && wire.Decode(data, &frame) && frame.GetNewView() == nil
+	}
+	c.commit(1, 1)
+	c.Run(time.Second)
+	c.Members[4].Tell(step.PBFT, step.Letter{From: c.Members[0].ID, Data: last})
+	if s := c.Status(c.Members[4]); s.Height != 1 || s.View != 0 {
+		t.Fatal(c.Describe())
+	}
 }
 
 func TestAForgedNewViewIsRefused(t *testing.T) {
@@ -272,6 +298,7 @@ func TestAProposalThatDropsTheBaseGetsNoVote(t *testing.T) {
 	c.CommitOnlyAt(c.Members[4])
 	c.commit(4, 1)
 	c.crash(0, 4)
+	c.Distrust(c.Members[1])
 	rivals := 0
 	c.rewritePosts(func(from *sim.Member, _ *step.Post, letter *pbftpb.Letter) bool {
 		if block := letter.GetPrePrepare().GetBlock(); from.Index == 1 && block != nil {

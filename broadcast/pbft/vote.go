@@ -102,7 +102,7 @@ func (m *Machine) prepare() {
 		return
 	}
 	first := max(m.voted+1, m.head.seq+1, m.base.rank().seq)
-	for seq := first; seq <= min(m.tip.seq, m.head.seq+window); seq++ {
+	for seq := first; seq <= min(m.tip.seq, m.head.seq+window) && !m.mayHaveForgotten(); seq++ {
 		m.voted = seq
 		m.cast(m.speak(seq), m.generation(m.proposals[seq], votes.Prepare))
 	}

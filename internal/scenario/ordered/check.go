@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"encoding/binary"
 	"fmt"
+	"log/slog"
 	"math"
 	"slices"
 	"strconv"
@@ -11,6 +12,7 @@ import (
 	"github.com/anishathalye/porcupine"
 
 	"github.com/peerd/peerd/broadcast/votes"
+	"github.com/peerd/peerd/internal/member"
 	"github.com/peerd/peerd/internal/payload"
 	"github.com/peerd/peerd/internal/sim"
 	"github.com/peerd/peerd/internal/step"
@@ -68,6 +70,9 @@ func (c *Cluster) observe(m *sim.Member, proto step.Proto, event step.Event, out
 		for _, d := range out.Deliveries {
 			c.witnessDelivery(m, d)
 		}
+		for _, line := range out.Logs {
+			c.witnessWarning(m, line)
+		}
 	}
 	if c.Meddle != nil {
 		c.Meddle(m, proto, out)
@@ -80,6 +85,16 @@ func (c *Cluster) witnessVote(m *sim.Member, g votes.Generation) {
 		c.violate("%s voted for two blocks numbered %d in view %d", m.Name, g.Seq, g.View)
 	}
 	c.cast[b] = g.Digest
+}
+
+// witnessWarning checks that a warning names no member that kept to the protocol.
+func (c *Cluster) witnessWarning(m *sim.Member, line step.Log) {
+	for _, field := range line.Fields {
+		id, isMember := field.(member.ID)
+		if isMember && line.Level >= slog.LevelWarn && !c.faulty[id] && !c.forgetful[c.Member(id)] {
+			c.violate("%s blamed %s: %s", m.Name, c.Member(id).Name, line.Message)
+		}
+	}
 }
 
 func (c *Cluster) witnessDelivery(m *sim.Member, d step.Delivery) {

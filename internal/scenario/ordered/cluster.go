@@ -106,6 +106,9 @@ func (c *Cluster) Twin(m *sim.Member) *sim.Member {
 	return twin
 }
 
+// Distrust says that Meddle makes m lie, so nothing is expected of it.
+func (c *Cluster) Distrust(m *sim.Member) { c.faulty[m.ID] = true }
+
 // Rewind restarts m from a backup, or from an empty disk if that is nil.
 func (c *Cluster) Rewind(m *sim.Member, backup *sim.Disk) {
 	c.forgetful[m] = true

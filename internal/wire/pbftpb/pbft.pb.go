@@ -36,6 +36,7 @@ type Letter struct {
 	//	*Letter_NewView
 	//	*Letter_Want
 	//	*Letter_Wanted
+	//	*Letter_Decided
 	Kind          isLetter_Kind `protobuf_oneof:"kind"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
@@ -168,6 +169,15 @@ func (x *Letter) GetWanted() *Block {
 	return nil
 }
 
+func (x *Letter) GetDecided() *Certificate {
+	if x != nil {
+		if x, ok := x.Kind.(*Letter_Decided); ok {
+			return x.Decided
+		}
+	}
+	return nil
+}
+
 type isLetter_Kind interface {
 	isLetter_Kind()
 }
@@ -215,6 +225,11 @@ type Letter_Wanted struct {
 	Wanted *Block `protobuf:"bytes,10,opt,name=wanted,proto3,oneof"`
 }
 
+type Letter_Decided struct {
+	// A commit certificate for blocks that the sender cannot get.
+	Decided *Certificate `protobuf:"bytes,11,opt,name=decided,proto3,oneof"`
+}
+
 func (*Letter_Submission) isLetter_Kind() {}
 
 func (*Letter_Change) isLetter_Kind() {}
@@ -234,6 +249,8 @@ func (*Letter_NewView) isLetter_Kind() {}
 func (*Letter_Want) isLetter_Kind() {}
 
 func (*Letter_Wanted) isLetter_Kind() {}
+
+func (*Letter_Decided) isLetter_Kind() {}
 
 // Frame is what neighbors send each other.
 type Frame struct {
@@ -1713,7 +1730,7 @@ var File_internal_wire_pbftpb_pbft_proto protoreflect.FileDescriptor
 
 const file_internal_wire_pbftpb_pbft_proto_rawDesc = "" +
 	"\n" +
-	"\x1finternal/wire/pbftpb/pbft.proto\x12\rpeerd.pbft.v1\"\x96\x04\n" +
+	"\x1finternal/wire/pbftpb/pbft.proto\x12\rpeerd.pbft.v1\"\xce\x04\n" +
 	"\x06Letter\x12;\n" +
 	"\n" +
 	"submission\x18\x01 \x01(\v2\x19.peerd.pbft.v1.SubmissionH\x00R\n" +
@@ -1729,7 +1746,8 @@ const file_internal_wire_pbftpb_pbft_proto_rawDesc = "" +
 	"\bnew_view\x18\b \x01(\v2\x16.peerd.pbft.v1.NewViewH\x00R\anewView\x12\x14\n" +
 	"\x04want\x18\t \x01(\fH\x00R\x04want\x12.\n" +
 	"\x06wanted\x18\n" +
-	" \x01(\v2\x14.peerd.pbft.v1.BlockH\x00R\x06wantedB\x06\n" +
+	" \x01(\v2\x14.peerd.pbft.v1.BlockH\x00R\x06wanted\x126\n" +
+	"\adecided\x18\v \x01(\v2\x1a.peerd.pbft.v1.CertificateH\x00R\adecidedB\x06\n" +
 	"\x04kind\"\x84\x02\n" +
 	"\x05Frame\x125\n" +
 	"\bprogress\x18\x01 \x01(\v2\x17.peerd.pbft.v1.ProgressH\x00R\bprogress\x123\n" +
@@ -1895,33 +1913,34 @@ var file_internal_wire_pbftpb_pbft_proto_depIdxs = []int32{
 	12, // 6: peerd.pbft.v1.Letter.view_change:type_name -> peerd.pbft.v1.ViewChange
 	14, // 7: peerd.pbft.v1.Letter.new_view:type_name -> peerd.pbft.v1.NewView
 	9,  // 8: peerd.pbft.v1.Letter.wanted:type_name -> peerd.pbft.v1.Block
-	15, // 9: peerd.pbft.v1.Frame.progress:type_name -> peerd.pbft.v1.Progress
-	14, // 10: peerd.pbft.v1.Frame.new_view:type_name -> peerd.pbft.v1.NewView
-	16, // 11: peerd.pbft.v1.Frame.history:type_name -> peerd.pbft.v1.History
-	19, // 12: peerd.pbft.v1.Frame.checkpoint:type_name -> peerd.pbft.v1.Checkpoint
-	2,  // 13: peerd.pbft.v1.Certificate.votes:type_name -> peerd.pbft.v1.Signatures
-	2,  // 14: peerd.pbft.v1.Request.receipts:type_name -> peerd.pbft.v1.Signatures
-	4,  // 15: peerd.pbft.v1.Submission.request:type_name -> peerd.pbft.v1.Request
-	4,  // 16: peerd.pbft.v1.Header.requests:type_name -> peerd.pbft.v1.Request
-	7,  // 17: peerd.pbft.v1.Header.change:type_name -> peerd.pbft.v1.Change
-	3,  // 18: peerd.pbft.v1.Block.certificate:type_name -> peerd.pbft.v1.Certificate
-	9,  // 19: peerd.pbft.v1.PrePrepare.block:type_name -> peerd.pbft.v1.Block
-	2,  // 20: peerd.pbft.v1.ViewChange.suspicions:type_name -> peerd.pbft.v1.Signatures
-	3,  // 21: peerd.pbft.v1.ViewChange.lock:type_name -> peerd.pbft.v1.Certificate
-	13, // 22: peerd.pbft.v1.NewView.claims:type_name -> peerd.pbft.v1.Claim
-	3,  // 23: peerd.pbft.v1.NewView.base:type_name -> peerd.pbft.v1.Certificate
-	9,  // 24: peerd.pbft.v1.History.blocks:type_name -> peerd.pbft.v1.Block
-	18, // 25: peerd.pbft.v1.State.sources:type_name -> peerd.pbft.v1.Source
-	3,  // 26: peerd.pbft.v1.Checkpoint.certificate:type_name -> peerd.pbft.v1.Certificate
-	17, // 27: peerd.pbft.v1.Checkpoint.state:type_name -> peerd.pbft.v1.State
-	14, // 28: peerd.pbft.v1.Standing.new_view:type_name -> peerd.pbft.v1.NewView
-	12, // 29: peerd.pbft.v1.Standing.view_change:type_name -> peerd.pbft.v1.ViewChange
-	9,  // 30: peerd.pbft.v1.Archived.block:type_name -> peerd.pbft.v1.Block
-	31, // [31:31] is the sub-list for method output_type
-	31, // [31:31] is the sub-list for method input_type
-	31, // [31:31] is the sub-list for extension type_name
-	31, // [31:31] is the sub-list for extension extendee
-	0,  // [0:31] is the sub-list for field type_name
+	3,  // 9: peerd.pbft.v1.Letter.decided:type_name -> peerd.pbft.v1.Certificate
+	15, // 10: peerd.pbft.v1.Frame.progress:type_name -> peerd.pbft.v1.Progress
+	14, // 11: peerd.pbft.v1.Frame.new_view:type_name -> peerd.pbft.v1.NewView
+	16, // 12: peerd.pbft.v1.Frame.history:type_name -> peerd.pbft.v1.History
+	19, // 13: peerd.pbft.v1.Frame.checkpoint:type_name -> peerd.pbft.v1.Checkpoint
+	2,  // 14: peerd.pbft.v1.Certificate.votes:type_name -> peerd.pbft.v1.Signatures
+	2,  // 15: peerd.pbft.v1.Request.receipts:type_name -> peerd.pbft.v1.Signatures
+	4,  // 16: peerd.pbft.v1.Submission.request:type_name -> peerd.pbft.v1.Request
+	4,  // 17: peerd.pbft.v1.Header.requests:type_name -> peerd.pbft.v1.Request
+	7,  // 18: peerd.pbft.v1.Header.change:type_name -> peerd.pbft.v1.Change
+	3,  // 19: peerd.pbft.v1.Block.certificate:type_name -> peerd.pbft.v1.Certificate
+	9,  // 20: peerd.pbft.v1.PrePrepare.block:type_name -> peerd.pbft.v1.Block
+	2,  // 21: peerd.pbft.v1.ViewChange.suspicions:type_name -> peerd.pbft.v1.Signatures
+	3,  // 22: peerd.pbft.v1.ViewChange.lock:type_name -> peerd.pbft.v1.Certificate
+	13, // 23: peerd.pbft.v1.NewView.claims:type_name -> peerd.pbft.v1.Claim
+	3,  // 24: peerd.pbft.v1.NewView.base:type_name -> peerd.pbft.v1.Certificate
+	9,  // 25: peerd.pbft.v1.History.blocks:type_name -> peerd.pbft.v1.Block
+	18, // 26: peerd.pbft.v1.State.sources:type_name -> peerd.pbft.v1.Source
+	3,  // 27: peerd.pbft.v1.Checkpoint.certificate:type_name -> peerd.pbft.v1.Certificate
+	17, // 28: peerd.pbft.v1.Checkpoint.state:type_name -> peerd.pbft.v1.State
+	14, // 29: peerd.pbft.v1.Standing.new_view:type_name -> peerd.pbft.v1.NewView
+	12, // 30: peerd.pbft.v1.Standing.view_change:type_name -> peerd.pbft.v1.ViewChange
+	9,  // 31: peerd.pbft.v1.Archived.block:type_name -> peerd.pbft.v1.Block
+	32, // [32:32] is the sub-list for method output_type
+	32, // [32:32] is the sub-list for method input_type
+	32, // [32:32] is the sub-list for extension type_name
+	32, // [32:32] is the sub-list for extension extendee
+	0,  // [0:32] is the sub-list for field type_name
 }
 
 func init() { file_internal_wire_pbftpb_pbft_proto_init() }
@@ -1940,6 +1959,7 @@ func file_internal_wire_pbftpb_pbft_proto_init() {
 		(*Letter_NewView)(nil),
 		(*Letter_Want)(nil),
 		(*Letter_Wanted)(nil),
+		(*Letter_Decided)(nil),
 	}
 	file_internal_wire_pbftpb_pbft_proto_msgTypes[1].OneofWrappers = []any{
 		(*Frame_Progress)(nil),
