@@ -24,6 +24,7 @@ const (
 	maxPathHops = 32
 	// maxPathReceivers is where one routed broadcast gets cheaper than paths.
 	maxPathReceivers = 4
+	maxPaths         = 64 // one bit each, and enough for member.MaxFaults
 	maxReceivers     = 1024
 	maxHeaderBytes   = 40 * (maxReceivers + 4)
 )
@@ -64,6 +65,12 @@ func (m *Machine) Step(now time.Duration, event step.Event, out *step.Output) {
 	case step.Frame:
 		m.receive(now, event, out)
 	}
+}
+
+// pathID is how a letter's header names a path.
+func pathID(path [][]byte) []byte {
+	digest := sha256.Sum256(slices.Concat(path...))
+	return digest[:16]
 }
 
 func statement(f *courierpb.Frame) []byte {

@@ -12,6 +12,8 @@ import (
 	"github.com/peerd/peerd/internal/misbehave"
 	"github.com/peerd/peerd/internal/sim"
 	"github.com/peerd/peerd/internal/step"
+	"github.com/peerd/peerd/internal/wire"
+	"github.com/peerd/peerd/internal/wire/courierpb"
 )
 
 // inbox is a machine that keeps its letters.
@@ -91,5 +93,60 @@ func TestAReplayIsDroppedButARestartedSenderIsHeard(t *testing.T) {
 	receiver.Tell(step.Courier, first)
 	if w.Run(time.Second); len(letters(receiver)) != posts+1 {
 		t.Errorf("%d letters, want %d", len(letters(receiver)), posts+1)
+	}
+}
+
+func TestReplaysFromEarlierStartsDoNotSilenceASender(t *testing.T) {
+	w := world(-1, "")
+	sender, receiver := w.Members[0], w.Members[n-1]
+	var posted []step.Frame
+	w.Filter = func(*sim.Member, *sim.Member, step.Proto, []byte) bool { return false }
+	w.Observe = func(m *sim.Member, _ step.Proto, _ step.Event, out *step.Output) {
+		if m == sender && len(out.Sends) > 0 {
+			posted = append(posted, step.Frame{From: sender.ID, Data: out.Sends[0].Data})
+		}
+	}
+	for range 6 { // more starts than are remembered
+		sender.Restart()
+		sender.Tell(step.Courier, step.Post{Proto: step.Probe})
+		w.Run(time.Second)
+	}
+	sender.Tell(step.Courier, step.Post{Proto: step.Probe, Data: []byte("new")})
+	receiver.Tell(step.Courier, posted[5])
+	for i := range 5000 {
+		receiver.Tell(step.Courier, posted[i%5])
+	}
+	w.Run(0)
+	before := len(letters(receiver))
+	receiver.Tell(step.Courier, posted[5])
+	receiver.Tell(step.Courier, posted[6])
+	w.Run(0)
+	if got := letters(receiver)[before:]; len(got) != 1 || string(got[0].Data) != "new" {
+		t.Errorf("%d letters after the replays, want the new one alone", len(got))
+	}
+}
+
+func TestALetterTakesOnlyItsSendersPathsAndEachOnce(t *testing.T) {
+	w := world(-1, "")
+	w.Run(0)
+	sender := w.Members[0]
+	far := slices.IndexFunc(w.Members, func(m *sim.Member) bool { return m != sender && !slices.Contains(sender.Neighbors.IDs, m.ID) })
+	var relay *sim.Member
+	var frame courierpb.Frame
+	sent := 0
+	w.Filter = func(_, to *sim.Member, _ step.Proto, data []byte) bool {
+		if sent++; relay == nil && wire.Decode(data, &frame) {
+			relay = to
+		}
+		return true
+	}
+	sender.Tell(step.Courier, step.Post{To: []member.ID{w.Members[far].ID}, Proto: step.Probe})
+	w.Run(time.Second)
+	honest := sent
+	relay.Tell(step.Courier, step.Frame{From: sender.ID, Data: wire.Encode(&frame)})
+	frame.Path = member.RawIDs([]member.ID{relay.ID, sender.ID})
+	relay.Tell(step.Courier, step.Frame{From: sender.ID, Data: wire.Encode(&frame)})
+	if w.Run(time.Second); sent != honest || len(letters(w.Members[far])) != 1 {
+		t.Errorf("replays caused %d frames; %d letters arrived", sent-honest, len(letters(w.Members[far])))
 	}
 }

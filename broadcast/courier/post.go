@@ -90,26 +90,31 @@ func (m *Machine) pathsTo(id member.ID) [][]member.ID {
 
 func (m *Machine) postByPlan(now time.Duration, frame *courierpb.Frame, to []member.ID, out *step.Output) {
 	plan := m.router.Plan(out)
-	m.sign(frame, plan, to)
+	m.sign(frame, &courierpb.Header{Plan: plan.Bytes(), To: member.RawIDs(to)})
 	encode := func() []byte { return wire.Encode(frame) }
 	m.router.Spread(now, &out.Effects, routing.Message{Source: m.env.Self, Plan: plan, Encode: encode}, new(routing.Mark))
 }
 
 func (m *Machine) postByPaths(frame *courierpb.Frame, to []member.ID, out *step.Output) {
-	m.sign(frame, routing.PlanID{}, to)
-	frame.Hop = &routingpb.Hop{Credential: m.env.Credential}
+	header := &courierpb.Header{To: member.RawIDs(to)}
+	var paths [][]member.ID
 	for _, id := range to {
-		for _, path := range m.pathsTo(id) {
-			frame.Path = member.RawIDs(path)
-			out.Send(path[0], wire.Encode(frame))
-		}
+		paths = append(paths, m.pathsTo(id)...)
+	}
+	for _, path := range paths {
+		header.Paths = append(header.Paths, pathID(member.RawIDs(path)))
+	}
+	m.sign(frame, header)
+	frame.Hop = &routingpb.Hop{Credential: m.env.Credential}
+	for _, path := range paths {
+		frame.Path = member.RawIDs(path)
+		out.Send(path[0], wire.Encode(frame))
 	}
 }
 
-func (m *Machine) sign(frame *courierpb.Frame, plan routing.PlanID, to []member.ID) {
+func (m *Machine) sign(frame *courierpb.Frame, header *courierpb.Header) {
 	m.posted++
-	frame.Header = wire.Encode(&courierpb.Header{
-		Source: m.env.Self[:], Run: m.run, Number: m.posted, Plan: plan.Bytes(), To: member.RawIDs(to),
-	})
+	header.Source, header.Boot, header.Run, header.Number = m.env.Self[:], m.env.Boot, m.run, m.posted
+	frame.Header = wire.Encode(header)
 	frame.Signature = m.env.Sign(signatureKind, statement(frame))
 }

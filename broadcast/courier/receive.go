@@ -24,7 +24,7 @@ func (m *Machine) receive(now time.Duration, in step.Frame, out *step.Output) {
 		return
 	}
 	if len(frame.Header) == 0 {
-		if m.sender(in.From).allow(now, len(frame.Data)) {
+		if m.sender(in.From).budget.Allow(now, letterCost+len(frame.Data)) {
 			out.Tell(step.Proto(frame.Proto), step.Letter{From: in.From, Data: frame.Data})
 		}
 		return
@@ -42,7 +42,7 @@ func (m *Machine) receive(now time.Duration, in step.Frame, out *step.Output) {
 		return
 	}
 	if len(frame.Path) > 0 {
-		m.relayOnPath(now, source, &frame, out)
+		m.relayOnPath(now, source, header.Paths, &frame, seen, out)
 		return
 	}
 	hop := frame.Hop
@@ -57,8 +57,8 @@ func (m *Machine) receive(now time.Duration, in step.Frame, out *step.Output) {
 // member, and returns its record. It returns nil for one to be dropped.
 func (m *Machine) accept(now time.Duration, source member.ID, header *courierpb.Header, frame *courierpb.Frame, out *step.Output) *letter {
 	s := m.sender(source)
-	seen := s.recall(header.Run, header.Number)
-	if seen == nil && !s.budget.Available(now) {
+	seen, budget := s.recall(header.Run, header.Number), s.budgetFor(header)
+	if seen == nil && !budget.Available(now) {
 		out.Count("letters_refused", 1)
 		return nil
 	}
@@ -69,10 +69,10 @@ func (m *Machine) accept(now time.Duration, source member.ID, header *courierpb.
 	if seen != nil {
 		return seen
 	}
-	if seen = s.remember(header.Run, header.Number); seen == nil {
+	if seen = s.remember(header); seen == nil {
 		return nil
 	}
-	s.allow(now, len(frame.Data))
+	budget.Spend(now, letterCost+len(frame.Data))
 	isSelf := func(id []byte) bool { return bytes.Equal(id, m.env.Self[:]) }
 	if len(header.To) == 0 || slices.ContainsFunc(header.To, isSelf) {
 		out.Tell(step.Proto(frame.Proto), step.Letter{From: source, Data: frame.Data})
@@ -80,17 +80,23 @@ func (m *Machine) accept(now time.Duration, source member.ID, header *courierpb.
 	return seen
 }
 
-// relayOnPath passes on every copy, not just the first: the path is unsigned,
-// and a liar could otherwise use up this relay's turn with a path to nowhere.
-func (m *Machine) relayOnPath(now time.Duration, source member.ID, frame *courierpb.Frame, out *step.Output) {
-	if len(frame.Path) > maxPathHops {
+// relayOnPath passes a letter on once for each path that its source signed. So a
+// liar can neither use up this relay's turn, nor fill the source's share of a link.
+func (m *Machine) relayOnPath(now time.Duration, source member.ID, signed [][]byte, frame *courierpb.Frame, seen *letter, out *step.Output) {
+	if len(frame.Path) > maxPathHops || len(signed) > maxPaths {
 		return
 	}
 	path, ok := member.IDsFrom(frame.Path)
-	if !ok || len(path) < 2 || path[0] != m.env.Self || !m.router.Usable(now, path[1]) {
+	next := slices.Index(path, m.env.Self) + 1
+	if !ok || next == 0 || next == len(path) || !m.router.Usable(now, path[next]) {
 		return
 	}
-	frame.Path = frame.Path[1:]
+	id := pathID(frame.Path)
+	i := slices.IndexFunc(signed, func(other []byte) bool { return bytes.Equal(other, id) })
+	if i < 0 || seen.relayed&(1<<i) != 0 {
+		return
+	}
+	seen.relayed |= 1 << i
 	frame.Hop = &routingpb.Hop{Credential: m.router.Credential(source, frame.Hop)}
-	out.Relay(path[1], source, wire.Encode(frame))
+	out.Relay(path[next], source, wire.Encode(frame))
 }

@@ -2,11 +2,11 @@ package courier
 
 import (
 	"slices"
-	"time"
 
 	"github.com/peerd/peerd/broadcast/internal/routing"
 	"github.com/peerd/peerd/internal/budget"
 	"github.com/peerd/peerd/internal/member"
+	"github.com/peerd/peerd/internal/wire/courierpb"
 )
 
 const (
@@ -16,37 +16,54 @@ const (
 	senderRate   = 128 << 20
 	senderBurst  = 64 << 20
 	runsRecalled = 4
+	// Letters of a forgotten run cannot be told from replays, so all runs but the
+	// latest share a budget of their own, that many times smaller.
+	earlierShare = 8
 	// window is how far a letter may trail its sender's newest.
 	window = 512
 )
 
 // sender is what the courier keeps about one member's letters.
 type sender struct {
-	budget budget.Budget
-	runs   []*run // newest first
+	budget, earlierBudget budget.Budget
+	// runs has the one with the highest boot first, and then the last heard of.
+	runs []*run
 }
 
 // run holds the recent letters of one of the sender's starts, by number modulo window.
 type run struct {
-	id      uint64
-	letters map[uint16]*letter
+	id, boot uint64
+	letters  map[uint16]*letter
 }
 
 type letter struct {
 	number uint64
 	mark   routing.Mark
+	// relayed has a bit for each of the header's paths.
+	relayed uint64
 }
 
 func (m *Machine) sender(id member.ID) *sender {
 	s := m.senders[id]
 	if s == nil {
 		s = &sender{budget: budget.New(senderRate, senderBurst)}
+		s.earlierBudget = budget.New(senderRate/earlierShare, senderBurst/earlierShare)
 		m.senders[id] = s
 	}
 	return s
 }
 
-func (s *sender) allow(now time.Duration, size int) bool { return s.budget.Allow(now, letterCost+size) }
+// isLatest reports whether h is from the latest of the sender's starts so far.
+func (s *sender) isLatest(h *courierpb.Header) bool {
+	return len(s.runs) == 0 || h.Run == s.runs[0].id || h.Boot > s.runs[0].boot
+}
+
+func (s *sender) budgetFor(h *courierpb.Header) budget.Budget {
+	if s.isLatest(h) {
+		return s.budget
+	}
+	return s.earlierBudget
+}
 
 func (s *sender) recall(runID, number uint64) *letter {
 	for _, r := range s.runs {
@@ -59,15 +76,18 @@ func (s *sender) recall(runID, number uint64) *letter {
 
 // remember records a verified letter. It returns nil for one that is too old
 // to tell from a replay.
-func (s *sender) remember(runID, number uint64) *letter {
-	i := slices.IndexFunc(s.runs, func(r *run) bool { return r.id == runID })
+func (s *sender) remember(h *courierpb.Header) *letter {
+	i := slices.IndexFunc(s.runs, func(r *run) bool { return r.id == h.Run })
 	if i < 0 {
-		i, s.runs = 0, append([]*run{{runID, map[uint16]*letter{}}}, s.runs[:min(len(s.runs), runsRecalled-1)]...)
+		if i = 1; s.isLatest(h) {
+			i = 0
+		}
+		s.runs = slices.Insert(s.runs[:min(len(s.runs), runsRecalled-1)], i, &run{h.Run, h.Boot, map[uint16]*letter{}})
 	}
-	letters, place := s.runs[i].letters, uint16(number%window)
-	if l := letters[place]; l != nil && l.number > number {
+	letters, place := s.runs[i].letters, uint16(h.Number%window)
+	if l := letters[place]; l != nil && l.number > h.Number {
 		return nil
 	}
-	letters[place] = &letter{number: number}
+	letters[place] = &letter{number: h.Number}
 	return letters[place]
 }

@@ -32,7 +32,7 @@ type Frame struct {
 	Header []byte `protobuf:"bytes,3,opt,name=header,proto3" json:"header,omitempty"`
 	// Covers the SHA-256 of data, proto as one byte, and header.
 	Signature []byte `protobuf:"bytes,4,opt,name=signature,proto3" json:"signature,omitempty"`
-	// The members yet to be visited, starting with the receiver of this frame.
+	// The members to be visited after the source: one of the header's paths.
 	// Empty: the letter follows the header's plan.
 	Path          [][]byte       `protobuf:"bytes,5,rep,name=path,proto3" json:"path,omitempty"`
 	Hop           *routingpb.Hop `protobuf:"bytes,15,opt,name=hop,proto3" json:"hop,omitempty"`
@@ -120,7 +120,11 @@ type Header struct {
 	Number uint64 `protobuf:"varint,3,opt,name=number,proto3" json:"number,omitempty"`
 	Plan   []byte `protobuf:"bytes,4,opt,name=plan,proto3" json:"plan,omitempty"`
 	// Empty: everyone.
-	To            [][]byte `protobuf:"bytes,5,rep,name=to,proto3" json:"to,omitempty"`
+	To [][]byte `protobuf:"bytes,5,rep,name=to,proto3" json:"to,omitempty"`
+	// The source's boot number, which tells its latest run from earlier ones.
+	Boot uint64 `protobuf:"varint,6,opt,name=boot,proto3" json:"boot,omitempty"`
+	// For each path that the letter takes, the first 16 bytes of its SHA-256.
+	Paths         [][]byte `protobuf:"bytes,7,rep,name=paths,proto3" json:"paths,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -190,6 +194,20 @@ func (x *Header) GetTo() [][]byte {
 	return nil
 }
 
+func (x *Header) GetBoot() uint64 {
+	if x != nil {
+		return x.Boot
+	}
+	return 0
+}
+
+func (x *Header) GetPaths() [][]byte {
+	if x != nil {
+		return x.Paths
+	}
+	return nil
+}
+
 var File_internal_wire_courierpb_courier_proto protoreflect.FileDescriptor
 
 const file_internal_wire_courierpb_courier_proto_rawDesc = "" +
@@ -201,13 +219,15 @@ const file_internal_wire_courierpb_courier_proto_rawDesc = "" +
 	"\x06header\x18\x03 \x01(\fR\x06header\x12\x1c\n" +
 	"\tsignature\x18\x04 \x01(\fR\tsignature\x12\x12\n" +
 	"\x04path\x18\x05 \x03(\fR\x04path\x12'\n" +
-	"\x03hop\x18\x0f \x01(\v2\x15.peerd.routing.v1.HopR\x03hop\"n\n" +
+	"\x03hop\x18\x0f \x01(\v2\x15.peerd.routing.v1.HopR\x03hop\"\x98\x01\n" +
 	"\x06Header\x12\x16\n" +
 	"\x06source\x18\x01 \x01(\fR\x06source\x12\x10\n" +
 	"\x03run\x18\x02 \x01(\x06R\x03run\x12\x16\n" +
 	"\x06number\x18\x03 \x01(\x04R\x06number\x12\x12\n" +
 	"\x04plan\x18\x04 \x01(\fR\x04plan\x12\x0e\n" +
-	"\x02to\x18\x05 \x03(\fR\x02toB8Z6github.com/peerd/peerd/internal/wire/courierpbb\x06proto3"
+	"\x02to\x18\x05 \x03(\fR\x02to\x12\x12\n" +
+	"\x04boot\x18\x06 \x01(\x04R\x04boot\x12\x14\n" +
+	"\x05paths\x18\a \x03(\fR\x05pathsB8Z6github.com/peerd/peerd/internal/wire/courierpbb\x06proto3"
 
 var (
 	file_internal_wire_courierpb_courier_proto_rawDescOnce sync.Once
