@@ -111,6 +111,11 @@ func (m *Machine) takeCertificate(now time.Duration, e *entry, in arrival, out *
 	}
 }
 
+// certifies reports whether certificate, which may be nil, lets c be delivered.
+func (m *Machine) certifies(c *slot.Claim, certificate *broadcastpb.Certificate) bool {
+	return c.Guarantee == step.Reliable && certificate != nil && m.sealed(c, certificate) && m.quorate(c, certificate)
+}
+
 func (m *Machine) sealed(c *slot.Claim, certificate *broadcastpb.Certificate) bool {
 	return len(certificate.Votes) <= member.MaxReplicas*voteBytes &&
 		m.env.Cluster.Verify(c.Source, kindSeal, slices.Concat(c.Digest[:], certificate.Votes), certificate.Seal)

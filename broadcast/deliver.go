@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"github.com/peerd/peerd/broadcast/internal/routing"
+	"github.com/peerd/peerd/internal/slot"
 	"github.com/peerd/peerd/internal/step"
 	"github.com/peerd/peerd/internal/wire"
 )
@@ -29,7 +30,7 @@ func (m *Machine) advance(now time.Duration, s *stream, out *step.Output) {
 	source := s.source
 	for queue := []*stream{s}; len(queue) > 0; queue = queue[1:] {
 		if m.deliverNext(now, queue[0], out) {
-			queue, source.blocked = append(queue, source.blocked...), nil
+			queue = append(queue, source.unblock()...)
 		}
 	}
 }
@@ -60,13 +61,33 @@ func (m *Machine) deliverNext(now time.Duration, s *stream, out *step.Output) bo
 // its source restarted, that this member has yet to deliver.
 func (m *Machine) waitsForEarlier(s *stream) bool {
 	first := s.entries[1]
-	return s.head == 0 && first != nil && !s.unchained && m.head(first.claim.AfterStream) < first.claim.AfterSeq
+	return s.head == 0 && first != nil && !s.unchained && !m.follows(first.claim)
+}
+
+// follows reports whether the batch that c names as the one before it, if any, is
+// behind this member. Only a stream of the same source and guarantee counts: a
+// reliable batch must not depend on one that some members may never get.
+func (m *Machine) follows(c *slot.Claim) bool {
+	if c.AfterSeq == 0 {
+		return true
+	}
+	s := m.streams[c.AfterStream]
+	return s != nil && s.head >= c.AfterSeq && s.source.id == c.Source && s.last.Guarantee == c.Guarantee
 }
 
 func (s *stream) block() {
-	if !slices.Contains(s.source.blocked, s) {
-		s.source.blocked = append(s.source.blocked, s)
+	if !s.blocked {
+		s.blocked, s.source.blocked = true, append(s.source.blocked, s)
 	}
+}
+
+// unblock returns the blocked streams, for another try.
+func (s *source) unblock() (streams []*stream) {
+	streams, s.blocked = s.blocked, nil
+	for _, waiting := range streams {
+		waiting.blocked = false
+	}
+	return streams
 }
 
 func (m *Machine) deliver(s *stream, e *entry, out *step.Output) {
@@ -100,7 +121,8 @@ func (m *Machine) release(s *stream, e *entry) {
 func (m *Machine) discard(s *stream, seq uint64, out *step.Output) {
 	if e := s.entries[seq]; e != nil {
 		if e.pull != pullNotBegun {
-			out.Tell(step.Transfer, step.Abandon{Blob: e.blob})
+			// Early, like Pull, or it could end a later pull of the same blob.
+			out.Early.Tell(step.Transfer, step.Abandon{Blob: e.blob})
 		}
 		m.release(s, e)
 		delete(s.entries, seq)
@@ -163,7 +185,7 @@ func (m *Machine) deactivate(s *stream, out *step.Output) {
 	for _, seq := range slices.Sorted(maps.Keys(s.entries)) {
 		m.discard(s, seq, out)
 	}
-	s.entries, s.tip = nil, 0
+	s.entries, s.tip, s.blocked = nil, 0, false
 	s.source.blocked = slices.DeleteFunc(s.source.blocked, func(other *stream) bool { return other == s })
 	delete(m.active, s.id)
 	if s.head == 0 {
@@ -183,9 +205,8 @@ func (m *Machine) skip(now time.Duration, s *stream, first uint64, out *step.Out
 		Source: s.source.id, Guarantee: s.last.Guarantee, Stream: s.id, Seq: s.head + 1, Lost: first - 1 - s.head,
 	})
 	m.setHead(now, s, first-1, out)
-	blocked := s.source.blocked
-	s.source.blocked = nil
-	for _, waiting := range append(blocked, s) {
+	s.source.forgetVotes(voteKey(s.last, 0), voteKey(s.last, first), out)
+	for _, waiting := range append(s.source.unblock(), s) {
 		m.advance(now, waiting, out)
 	}
 }

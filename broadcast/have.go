@@ -41,6 +41,7 @@ type peer struct {
 }
 
 func (m *Machine) setPeers(now time.Duration, ids []member.ID) {
+	m.rewiredAt = now
 	for id, p := range m.peers {
 		if !m.router.IsNeighbor(id) {
 			delete(m.peers, id)

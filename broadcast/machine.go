@@ -65,6 +65,8 @@ type Machine struct {
 
 	// upkeepAt is when the periodic work is next due.
 	upkeepAt, announceAt time.Duration
+	// rewiredAt is when the neighbors last changed.
+	rewiredAt time.Duration
 }
 
 // upkeepEvery is the resolution of the periodic work while there is any.

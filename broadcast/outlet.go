@@ -105,7 +105,7 @@ func (m *Machine) flush(now time.Duration, o *outlet, out *step.Output) {
 	header := o.next
 	header.Plan = m.router.Plan(out).Bytes()
 	o.next.Seq, o.next.AfterStream, o.next.AfterSeq = o.next.Seq+1, step.Stream{}, 0
-	e := m.hold(now, slot.Sign(m.env.Identity, header, body), body, out)
+	e := m.hold(now, slot.Sign(m.env.Identity, header, body), body, nil, out)
 	size := len(body)
 	if e.manifest != nil {
 		out.ChangeBlob(step.BlobChange{Op: step.BlobRename, Blob: batch[0].Blob, To: e.blob})

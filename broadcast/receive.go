@@ -30,6 +30,9 @@ func (m *Machine) takeBatch(now time.Duration, in arrival, out *step.Output) {
 		m.reject(now, in.from, out)
 		return
 	}
+	if c.Source == m.env.Self && !in.fetched {
+		return // passing it on could show a certificate that is not on disk yet
+	}
 	e := m.known(c)
 	if e == nil || e.body == nil && len(in.batch.Body) > 0 && c.Seq > m.head(c.Stream) {
 		e = m.examine(now, c, in, out)
@@ -67,10 +70,8 @@ func (m *Machine) known(c *slot.Claim) *entry {
 // examine verifies a batch that is news, and returns its entry. It returns nil
 // if there is nothing more to do with it.
 func (m *Machine) examine(now time.Duration, c *slot.Claim, in arrival, out *step.Output) *entry {
-	certified := c.Guarantee == step.Reliable && in.batch.Certificate != nil
-	// A certificate outlives its source's membership: some may have delivered on it.
-	member := m.router.Admits(c.Source, in.hop) || certified && m.router.View().Lookup(c.Source) != nil
-	if !member || m.forgotten(c) {
+	admitted := m.router.Admits(c.Source, in.hop)
+	if !admitted && (in.batch.Certificate == nil || m.router.View().Lookup(c.Source) == nil) || m.forgotten(c) {
 		return nil
 	}
 	source := m.source(c.Source)
@@ -82,11 +83,16 @@ func (m *Machine) examine(now time.Duration, c *slot.Claim, in arrival, out *ste
 		m.reject(now, in.from, out)
 		return nil
 	}
-	if earlier := m.claimAt(c.Stream, c.Seq); earlier != nil && earlier.Digest != c.Digest {
+	// A certificate outlives its source's membership: some may have delivered on it.
+	if !admitted && !m.certifies(c, in.batch.Certificate) {
+		return nil
+	}
+	earlier := m.claimAt(c.Stream, c.Seq)
+	if earlier != nil && earlier.Digest != c.Digest {
 		m.accuse(earlier, c, out)
 		// Only a certificate can overrule the batch that came first.
 		s := m.streams[c.Stream]
-		if !certified || c.Seq <= s.head || !m.sealed(c, in.batch.Certificate) || !m.quorate(c, in.batch.Certificate) {
+		if c.Seq <= s.head || !m.certifies(c, in.batch.Certificate) {
 			return nil
 		}
 		m.discard(s, c.Seq, out)
@@ -94,14 +100,21 @@ func (m *Machine) examine(now time.Duration, c *slot.Claim, in arrival, out *ste
 	if c.Seq <= m.head(c.Stream) {
 		return nil
 	}
-	if !in.fetched {
-		source.budget.Spend(now, batchCost+len(in.batch.Body))
+	// Anyone can repeat a batch or take it apart, so the source pays only for what
+	// is kept, and for each part once.
+	e := m.hold(now, c, in.batch.Body, in.batch.Certificate, out)
+	if !in.fetched && (e != nil || in.from == c.Source) {
+		cost := len(in.batch.Body)
+		if earlier == nil {
+			cost += batchCost
+		}
+		source.budget.Spend(now, cost)
 	}
-	return m.hold(now, c, in.batch.Body, out)
+	return e
 }
 
 // hold keeps a verified batch in memory, if its source's share has room.
-func (m *Machine) hold(now time.Duration, c *slot.Claim, body []byte, out *step.Output) *entry {
+func (m *Machine) hold(now time.Duration, c *slot.Claim, body []byte, certificate *broadcastpb.Certificate, out *step.Output) *entry {
 	var count int
 	var manifest *payload.Manifest
 	if len(body) > 0 {
@@ -113,8 +126,12 @@ func (m *Machine) hold(now time.Duration, c *slot.Claim, body []byte, out *step.
 		return nil
 	}
 	if c.Source != m.env.Self && !m.hasRoom(c, entryCost+len(body)) {
-		out.Count("batches_refused", 1)
-		return nil
+		// One that is delivered in this step needs no room, or a source could keep
+		// a certified batch from some members by filling its own share.
+		if len(body) == 0 || manifest != nil || !m.isNext(c) || !m.certifies(c, certificate) {
+			out.Count("batches_refused", 1)
+			return nil
+		}
 	}
 	s := m.stream(now, c)
 	e := s.entries[c.Seq]
@@ -135,11 +152,13 @@ func (m *Machine) hold(now time.Duration, c *slot.Claim, body []byte, out *step.
 
 func (m *Machine) hasRoom(c *slot.Claim, cost int) bool {
 	held := m.source(c.Source).heldBytes + cost
-	if c.Seq == m.head(c.Stream)+1 && m.head(c.AfterStream) >= c.AfterSeq {
+	if m.isNext(c) {
 		return held <= 2*heldPerSource
 	}
 	return held <= heldPerSource && m.heldBytes+cost <= heldInAll
 }
+
+func (m *Machine) isNext(c *slot.Claim) bool { return c.Seq == m.head(c.Stream)+1 && m.follows(c) }
 
 func (m *Machine) charge(s *stream, e *entry, cost int) {
 	s.source.heldBytes += cost - e.cost

@@ -4,6 +4,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/peerd/peerd/internal/member"
 	"github.com/peerd/peerd/internal/slot"
 	"github.com/peerd/peerd/internal/step"
 	"github.com/peerd/peerd/internal/wire"
@@ -30,6 +31,8 @@ type want struct {
 
 	// last is a claim of the stream that came with word of a gap.
 	last *slot.Claim
+	// believed lists who has had a gap cut short since the last batch was served.
+	believed []member.ID
 
 	failures int
 	pause    time.Duration
@@ -45,11 +48,9 @@ type offer struct {
 
 func (m *Machine) takeOffer(now time.Duration, p *peer, id step.Stream, head uint64) {
 	w := m.wants[id]
-	if w != nil {
-		if i := slices.IndexFunc(w.offers, func(o *offer) bool { return o.peer == p }); i >= 0 {
-			w.offers[i].head = head
-			return
-		}
+	if o := w.offerOf(p); o != nil {
+		o.head = head
+		return
 	}
 	if p.offers >= offersPerPeer {
 		return
@@ -61,6 +62,16 @@ func (m *Machine) takeOffer(now time.Duration, p *peer, id step.Stream, head uin
 	}
 	p.offers++
 	w.offers = append(w.offers, &offer{peer: p, head: head})
+}
+
+// offerOf returns p's offer, or nil. A nil want has none.
+func (w *want) offerOf(p *peer) *offer {
+	for i := 0; w != nil && i < len(w.offers); i++ {
+		if w.offers[i].peer == p {
+			return w.offers[i]
+		}
+	}
+	return nil
 }
 
 func (m *Machine) withdrawOffers(p *peer) {
@@ -168,7 +179,7 @@ func (m *Machine) takeServed(now time.Duration, p *peer, served *broadcastpb.Ser
 		m.takeBatch(now, arrival{batch: batch, from: p.id, fetched: true}, out)
 	}
 	if s := m.streams[w.id]; s != nil && (s.head > w.head || s.entries[s.head+1].complete()) {
-		w.failures, w.pause = 0, grace
+		w.failures, w.pause, w.believed = 0, grace, nil
 		m.wait(now, w, 0)
 	} else {
 		m.failed(now, w, out)

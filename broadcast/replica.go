@@ -42,13 +42,14 @@ func (m *Machine) vote(c *slot.Claim, out *step.Output) {
 	}
 }
 
-func voteKey(c *slot.Claim) []byte {
-	return key(keyVote, c.Source[:], number(c.Boot), c.Stream[:], number(c.Seq))
+// voteKey names a place in the stream of c.
+func voteKey(c *slot.Claim, seq uint64) []byte {
+	return key(keyVote, c.Source[:], number(c.Boot), c.Stream[:], number(seq))
 }
 
 // promise records that c is the one batch to be signed for its place.
 func (s *source) promise(c *slot.Claim, out *step.Output) bool {
-	k := voteKey(c)
+	k := voteKey(c, c.Seq)
 	if digest, voted := s.votes[string(k)]; voted {
 		return digest == c.Digest
 	}
@@ -65,16 +66,23 @@ func (s *source) promise(c *slot.Claim, out *step.Output) bool {
 
 // retire makes room by never signing again for the source's starts before boot.
 func (s *source) retire(boot uint64, out *step.Output) {
-	end := key(keyVote, s.id[:], number(boot))
 	s.retired = boot
-	maps.DeleteFunc(s.votes, func(k string, _ [32]byte) bool { return k < string(end) })
-	out.DeleteRange(key(keyVote, s.id[:]), end)
+	s.forgetVotes(key(keyVote, s.id[:]), key(keyVote, s.id[:], number(boot)), out)
 	out.Put(key(keyRetired, s.id[:]), number(boot))
+}
+
+// forgetVotes drops the promises whose keys are in [from, to).
+func (s *source) forgetVotes(from, to []byte, out *step.Output) {
+	before := len(s.votes)
+	maps.DeleteFunc(s.votes, func(k string, _ [32]byte) bool { return k >= string(from) && k < string(to) })
+	if len(s.votes) < before {
+		out.DeleteRange(from, to)
+	}
 }
 
 // forgetVote drops the promise on a delivered batch: the stream's head keeps it now.
 func (s *source) forgetVote(c *slot.Claim, out *step.Output) {
-	k := voteKey(c)
+	k := voteKey(c, c.Seq)
 	if _, voted := s.votes[string(k)]; voted {
 		delete(s.votes, string(k))
 		out.Delete(k)

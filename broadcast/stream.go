@@ -61,6 +61,8 @@ type stream struct {
 	tip     uint64 // the highest that has been in entries
 	// unchained says that the earlier stream that this one names is lost.
 	unchained bool
+	// blocked says that the stream is in its source's list of that name.
+	blocked bool
 	// moved is when the stream last advanced or came to life.
 	moved time.Duration
 }
