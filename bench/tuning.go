@@ -3,6 +3,7 @@ package main
 import (
 	"fmt"
 	"maps"
+	"runtime"
 	"slices"
 	"strconv"
 	"strings"
@@ -14,21 +15,24 @@ type tuning map[string]int
 func defaultTuning() tuning {
 	return tuning{
 		// A window is how many messages may be short of the slowest member. It keeps
-		// GossipSub from dropping, and bounds the time to drain.
+		// GossipSub from dropping, and bounds the time to drain. Tried, on 2 busy cores:
+		// 32, 128 and 512 for GossipSub, which gains from a wider one, and 1,024 to 16,384
+		// for CometBFT, which peaked in between.
 		"peerd.window":     16384,
-		"gossipsub.window": 128,
+		"gossipsub.window": 256,
 		"cometbft.window":  4096,
 
 		// The application's batches: messages in one, and how many are under way.
+		// 1,024 in one gained nothing; 64, with 32 under way, is worth trying too.
 		"gossipsub.batch":        256,
 		"gossipsub.batch_window": 8,
-		// The members already outnumber the cores, and a second validator can check a
-		// copy of the message that the first is checking.
-		"gossipsub.validators": 1,
+		// One for each core, as by default. A single one saved no CPU time.
+		"gossipsub.validators": runtime.NumCPU(),
 		// 1 sends from the source to all its neighbors, not only its mesh.
 		"gossipsub.flood": 0,
 
-		// Shorter timers cut the wait at each hop, and poll harder.
+		// Shorter timers cut the wait at each hop, and poll harder. Gossip every 0.5
+		// or 5 ms, and a flush after 2 ms, were no better.
 		"cometbft.gossip_us": 2000,
 		"cometbft.flush_us":  100,
 		"cometbft.block_kib": 4096,
