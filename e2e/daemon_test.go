@@ -178,9 +178,10 @@ func TestDamageIsNamed(t *testing.T) {
 
 	c.manage("stop", "--kill", "node1")
 	spoil("data/db/*.log")
-	run(t, nil, "peerd", "--home", c.Home("node1")).fails(t, 1, "damaged", filepath.Join(c.Home("node1"), "data"))
-	check(t, os.RemoveAll(filepath.Join(c.Home("node1"), "data")))
 	c.manage("start", "node1")
+	if s := c.status("node1"); !hasProblem(filepath.Join(c.Home("node1"), "data", "db") + " is damaged")(s) {
+		t.Errorf("the problems are %q", s.Problems)
+	}
 	eventually(t, func() error {
 		if r := c.ctl("node1", "fetch", sent.ID); len(r.stdout) != 200<<10 {
 			return errors.New(r.stderr)
@@ -189,6 +190,8 @@ func TestDamageIsNamed(t *testing.T) {
 	})
 	c.manage("stop", "node1")
 	run(t, nil, "peerd", "--home", c.Home("node1"), "--check").ok(t)
-	path = spoil("member.key")
-	run(t, nil, "peerd", "--home", c.Home("node1")).fails(t, 1, path, "damaged")
+	for _, pattern := range []string{"data/db/MANIFEST-*", "member.key"} {
+		path = spoil(pattern)
+		run(t, nil, "peerd", "--home", c.Home("node1")).fails(t, 1, filepath.Base(path), "damaged")
+	}
 }

@@ -30,6 +30,7 @@ const (
 	keyFormat = "\x00v"
 	keyOwner  = "\x00o"
 	keyBoot   = "\x00t"
+	keyTally  = "\x00c"
 	keyBounds = "\x00s"
 	keyBlob   = "\x00b" // + name → blobKept or blobLogged
 	keyIndex  = "\x00i" // + stream + seq → cursor
@@ -61,6 +62,10 @@ type Store struct {
 	opened  time.Time
 
 	full, closing, failed atomic.Bool
+
+	tally     uint64
+	untallied atomic.Bool
+	loss      error
 
 	// mu orders appends to the log, and changes to who owns a blob.
 	mu           sync.Mutex
@@ -108,7 +113,7 @@ func (s *Store) recover() error {
 	if len(boot) == 8 {
 		s.boot = max(s.boot, binary.BigEndian.Uint64(boot)+1)
 	}
-	if err := errors.Join(ownerErr, bootErr, s.loadBounds(), s.removeOrphans()); err != nil {
+	if err := errors.Join(ownerErr, bootErr, s.loadTally(), s.loadBounds(), s.removeOrphans()); err != nil {
 		return s.explain(err)
 	}
 	batch := s.db.NewBatch()
@@ -116,7 +121,7 @@ func (s *Store) recover() error {
 		batch.Set([]byte(keyFormat), number(formatVersion), nil),
 		batch.Set([]byte(keyOwner), s.options.Owner, nil),
 		batch.Set([]byte(keyBoot), number(s.boot), nil),
-		batch.Commit(pebble.Sync), batch.Close(), s.syncDir(s.dir), s.syncDir(s.fs.PathDir(s.dir))))
+		batch.Commit(pebble.NoSync), batch.Close(), s.Checkpoint(), s.syncDir(s.dir), s.syncDir(s.fs.PathDir(s.dir))))
 }
 
 // Boot is this start's step.Env.Boot.
@@ -187,6 +192,7 @@ func (s *Store) Sync() error {
 	if err := s.db.LogData(nil, pebble.Sync); err != nil {
 		return s.explain(err)
 	}
+	s.untallied.Store(true)
 	s.durableMu.Lock()
 	defer s.durableMu.Unlock()
 	if cursor > s.durable {
