@@ -7,13 +7,34 @@ BUILD := $(GO) build -ldflags '$(LDFLAGS)'
 export CGO_ENABLED := 0
 export GOFLAGS += -trimpath
 
-.PHONY: build test lint generate demo clean
+.PHONY: build test vet race-test browser-test fuzz lint generate demo clean
 
 build:
 	$(BUILD) -o bin/ ./cmd/peerd ./cmd/peerctl
 
+# One package at a time: those that start processes would starve the others' timers.
 test:
-	$(GO) test ./...
+	$(GO) test -p 1 ./...
+
+vet:
+	$(GO) build ./...
+	$(GO) vet -tags docker,netns,browser ./...
+
+# The machines have no goroutines, so only their driver and its parts can race.
+race-test: export CGO_ENABLED := 1
+race-test:
+	$(GO) build -race -o bin/race/ ./cmd/peerd
+	CGO_ENABLED=0 $(BUILD) -o bin/race/ ./cmd/peerctl
+	$(GO) test -race -short ./api ./node ./p2p ./internal/handler ./internal/store
+	CGO_ENABLED=0 PEERD_BIN='$(CURDIR)/bin/race' $(GO) test -count=1 ./e2e \
+		-run 'KillsUnderLoad|RelaysThatDrop|Revocation|ReplicasGrow|CopiedHome|LedgerCommands|Operate'
+
+browser-test: build
+	PEERD_BIN='$(CURDIR)/bin' $(GO) test -count=1 -tags browser ./e2e -run Dashboard
+
+FUZZTIME ?= 30s
+fuzz:
+	@GO='$(GO)' scripts/fuzz.sh $(FUZZTIME)
 
 lint:
 	@unformatted=$$(gofmt -l .); test -z "$$unformatted" || { echo "run gofmt on: $$unformatted"; exit 1; }

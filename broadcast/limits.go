@@ -38,7 +38,7 @@ const (
 
 // What one neighbor can make a member do.
 const (
-	offersPerPeer  = 16384
+	offersPerPeer  = 2048
 	fetchesPerPeer = 2
 	// Serving costs the bytes served plus serveCost for each request.
 	serveCost  = 64 << 10

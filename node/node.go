@@ -118,6 +118,9 @@ func (n *Node) open(c config.Config) error {
 	}); err != nil {
 		return err
 	}
+	if loss := n.store.Loss(); loss != nil {
+		n.log.Error("data was lost", zap.Error(loss))
+	}
 	if c.Misbehave != "" {
 		n.log.Warn("THIS MEMBER MISBEHAVES ON PURPOSE; use it only to test a cluster", zap.String("misbehave", c.Misbehave))
 	}
@@ -176,13 +179,14 @@ func (n *Node) env(proto step.Proto) step.Env {
 
 func (n *Node) now() time.Duration { return time.Since(n.started) }
 
-// retain applies the retention limits every second.
+// retain looks after the store every second, and applies the retention limits.
 func (n *Node) retain() {
 	ticker := time.NewTicker(time.Second)
 	defer ticker.Stop()
 	for {
 		select {
 		case <-ticker.C:
+			n.fail(n.store.Checkpoint())
 			limits := n.retention.Load()
 			n.fail(n.store.Trim(time.Duration(limits.RetainAge), uint64(limits.RetainSize)))
 		case <-n.ctx.Done():

@@ -126,6 +126,9 @@ func (n *Node) Status() Status {
 	if inspect[directory.Status](n, step.Directory).Duplicate {
 		s.Problems = append(s.Problems, "duplicate identity: another peerd runs with this member's key; stop one of them")
 	}
+	if loss := n.store.Loss(); loss != nil {
+		s.Problems = append(s.Problems, loss.Error())
+	}
 	for _, h := range s.Handlers {
 		if h.Failing != "" {
 			s.Problems = append(s.Problems, fmt.Sprintf("the handler %s is failing: %s", h.Name, h.Failing))

@@ -18,10 +18,11 @@ import (
 // dropped and counted: a peer that stalls must not stall this member, and the
 // protocols recover lost frames.
 const (
-	maxQueueBytes   = 16 << 20
 	maxOwnBytes     = 8 << 20
 	maxRelayedBytes = 4 << 20 // for each origin
-	frameOverhead   = 64
+	// Nothing is relayed into a queue this long. Our own frames still have their share.
+	maxQueueBytes = 16 << 20
+	frameOverhead = 64
 
 	// A queue above congestedBytes slows this member's own broadcasts, unless it
 	// has not moved for stalledAfter.
@@ -70,13 +71,13 @@ func (h *Host) Send(proto step.Proto, send step.Send) {
 }
 
 func (q *queue) push(send step.Send) (accepted, start bool) {
-	size, share := len(send.Data)+frameOverhead, maxRelayedBytes
-	if send.Origin.IsZero() {
-		share = maxOwnBytes
-	}
 	q.mu.Lock()
 	defer q.mu.Unlock()
-	if len(send.Data) > step.MaxFrameBytes || q.byOrigin[send.Origin]+size > share || q.bytes.Load()+int64(size) > maxQueueBytes {
+	size, room := len(send.Data)+frameOverhead, maxOwnBytes-q.byOrigin[send.Origin]
+	if !send.Origin.IsZero() {
+		room = min(maxRelayedBytes-q.byOrigin[send.Origin], maxQueueBytes-int(q.bytes.Load()))
+	}
+	if len(send.Data) > step.MaxFrameBytes || size > room {
 		return false, false
 	}
 	if q.byOrigin == nil {

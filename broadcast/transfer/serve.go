@@ -4,6 +4,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/peerd/peerd/internal/budget"
 	"github.com/peerd/peerd/internal/member"
 	"github.com/peerd/peerd/internal/payload"
 	"github.com/peerd/peerd/internal/step"
@@ -18,7 +19,10 @@ const (
 	// pollEvery is how often a request for a blob that is not being pulled looks
 	// for it on disk, where the source's own upload may be about to appear.
 	pollEvery = 100 * time.Millisecond
-	maxChunks = payload.MaxBytes / payload.ChunkBytes
+	// One peer is served so many bytes a second from disk.
+	serveRate  = 512 << 20
+	serveBurst = 64 << 20
+	maxChunks  = payload.MaxBytes / payload.ChunkBytes
 )
 
 // request is a peer's standing wish for the chunks [next, end).
@@ -55,7 +59,16 @@ func (m *Machine) takeRequest(now time.Duration, from member.ID, frame *transfer
 // serve sends the chunks that are on disk. A spent request stays until it
 // expires, so that an extension knows what is already on its way.
 func (m *Machine) serve(now time.Duration, r *request, out *step.Output) {
+	b, known := m.budgets[r.peer]
+	if !known {
+		b = budget.New(serveRate, serveBurst)
+		m.budgets[r.peer] = b
+	}
 	for ; r.next < r.end; r.next++ {
+		if !b.Allow(now, payload.ChunkBytes) {
+			r.retry = now + retryPause
+			return
+		}
 		chunk := m.store.ReadBlob(r.blob, int64(r.next)*payload.ChunkBytes, payload.ChunkBytes)
 		if len(chunk) == 0 {
 			break

@@ -10,6 +10,7 @@ package transfer
 import (
 	"time"
 
+	"github.com/peerd/peerd/internal/budget"
 	"github.com/peerd/peerd/internal/member"
 	"github.com/peerd/peerd/internal/step"
 	"github.com/peerd/peerd/internal/wire"
@@ -26,10 +27,13 @@ type Machine struct {
 
 	pulls    []*pull // in the order asked
 	requests []*request
+	budgets  map[member.ID]budget.Budget
 }
 
 // New returns a member's transfer machine.
-func New(env step.Env) *Machine { return &Machine{store: env.Store} }
+func New(env step.Env) *Machine {
+	return &Machine{store: env.Store, budgets: map[member.ID]budget.Budget{}}
+}
 
 // Deadline implements step.Machine.
 func (m *Machine) Deadline() time.Duration {
@@ -77,6 +81,7 @@ func (m *Machine) receive(now time.Duration, in step.Frame, out *step.Output) {
 }
 
 func (m *Machine) linkDown(now time.Duration, peer member.ID) {
+	delete(m.budgets, peer)
 	m.dropRequests(func(r *request) bool { return r.peer == peer })
 	for _, p := range m.pulls {
 		if p.supplier == peer {

@@ -1,9 +1,12 @@
 package member
 
 import (
-	"crypto/ed25519"
 	"crypto/rand"
 	"crypto/sha256"
+
+	// It takes three fifths of the standard library's time, and refuses the keys
+	// of small order, for which one signature fits every message.
+	"github.com/oasisprotocol/curve25519-voi/primitives/ed25519"
 )
 
 // SignatureSize is the length of every signature.

@@ -151,7 +151,9 @@ func (m *Machine) poll(now time.Duration, out *step.Output) {
 	for _, asker := range member.Sorted(m.requests) {
 		m.requests[asker] = slices.DeleteFunc(m.requests[asker], func(r *request) bool {
 			if r.pollAt <= now {
-				if d, ok := m.env.Store.Delivered(step.Stream(r.letter.Stream), r.letter.Seq); ok && d.Seq == r.letter.Seq {
+				if d, ok := m.env.Store.Delivered(step.Stream(r.letter.Stream), r.letter.Seq); ok && d.Seq > r.letter.Seq {
+					return true // it was skipped, or retention has removed it
+				} else if ok {
 					// The log can be read before it is durable. Waiting for a
 					// later write makes the receipt mean "on my disk".
 					out.Put([]byte("barrier"), nil)
