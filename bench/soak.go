@@ -97,7 +97,7 @@ func (d *daemons) judgeSoak(ctx context.Context, members []string, feeds []*feed
 		fmt.Printf("All %d members delivered all %d %s messages, intact and once.\n", len(members), f.written, f.options.Guarantee)
 	}
 	if err == nil {
-		fmt.Println("No long-lived member grew.")
+		fmt.Println("No long-lived member grew by more than a tenth and its slack, from the middle third to the last.")
 	}
 	return err
 }
