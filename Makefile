@@ -52,3 +52,5 @@ include bench/bench.mk
 
 clean:
 	rm -rf bin dist
+
+include deploy/deploy.mk
