@@ -93,11 +93,18 @@ func (l *link) await() bool {
 	return l.ctx.Err() == nil
 }
 
+// supersededBy reports whether a new connection shows that the peer has lost its end
+// of the link. It has restarted, or it dials too late to have crossed our own dial,
+// as it does from a new address.
+func (l *link) supersededBy(c *connection, run uint64) bool {
+	return l.run != run || c.Stat().Direction == network.DirInbound && c.Stat().Opened.Sub(l.first.Stat().Opened) > dialTimeout
+}
+
 // admit adds a connection whose peer has shown its credential.
 func (h *Host) admit(c *connection, run uint64) {
 	h.mu.Lock()
-	if old := h.links[c.peer]; old != nil && old.isUp() && old.run != run {
-		h.retire(old) // the peer restarted, and the old connections have yet to notice
+	if old := h.links[c.peer]; old != nil && old.isUp() && old.supersededBy(c, run) {
+		h.retire(old) // its connections have yet to notice that they are dead
 	}
 	l := h.links[c.peer]
 	if h.closed || h.conns[c.Conn] == nil || c.err != nil {
