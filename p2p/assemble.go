@@ -84,6 +84,9 @@ func (h *Host) assemble() error {
 func (h *Host) addTransports(key crypto.PrivKey, resources network.ResourceManager) error {
 	muxer := *yamux.DefaultTransport
 	muxer.MaxStreamWindowSize, muxer.MaxIncomingStreams = maxStreamWindow, maxStreamsPerPeer
+	// The default of 30 s leaves a connection from a former address in use for 40 s.
+	// Only a silent connection is probed, so heartbeats spare the neighbors' this cost.
+	muxer.KeepAliveInterval = silence
 	muxers := []upgrader.StreamMuxer{{ID: yamux.ID, Muxer: &muxer}}
 	security, err := libp2ptls.New(libp2ptls.ID, key, muxers)
 	if err != nil {
