@@ -12,5 +12,5 @@ VOLUME /var/lib/peerd
 EXPOSE 7650/tcp 7650/udp
 
 # A lost quorum is the cluster's trouble, and does not make this container unhealthy.
-HEALTHCHECK --interval=10s --timeout=20s --start-period=60s CMD ["peerctl", "health", "--guarantee", "signed"]
+HEALTHCHECK --interval=30s --timeout=20s --start-period=60s CMD ["peerctl", "health", "--guarantee", "signed"]
 CMD ["peerd"]

@@ -36,6 +36,7 @@ const noOutsideDNS = `services:
 // project is deploy/compose.yaml, running under a name of its own.
 type project struct {
 	*fleet
+	name       string
 	env        []string
 	containers map[string]container
 }
@@ -62,9 +63,9 @@ func (c container) ip() (ip string) {
 }
 
 // untilInterrupt ends on Ctrl-C, or shortly before the tests' timeout: either
-// would otherwise skip the cleanups.
+// would otherwise skip the cleanups. So would SIGPIPE, once `go test` is gone.
 func untilInterrupt(t *testing.T) context.Context {
-	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM, syscall.SIGHUP)
+	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM, syscall.SIGHUP, syscall.SIGPIPE)
 	t.Cleanup(stop)
 	if deadline, ok := t.Deadline(); ok {
 		ctx, stop = context.WithDeadline(ctx, deadline.Add(-patience))
@@ -81,19 +82,10 @@ func TestCompose(t *testing.T) {
 		t.Run(overlay, func(t *testing.T) {
 			t.Parallel()
 			p := newProject(ctx, t, image, overlay)
-			for _, stage := range []func(){p.begin, p.partition, p.pause, p.killPrimary, p.recreate, p.rollingRestart} {
+			for _, stage := range []func(){p.begin, p.partition, p.healthy, p.pause, p.killPrimary, p.recreate, p.rollingRestart} {
 				stage()
 				p.awaitWhole("replica2", p.members()[0])
 			}
-			p.await("every container is healthy", func() error {
-				p.inspect()
-				for name, c := range p.containers {
-					if c.State.Health.Status != "healthy" {
-						return fmt.Errorf("%s is %s", name, c.State.Health.Status)
-					}
-				}
-				return nil
-			})
 		})
 	}
 }
@@ -101,9 +93,9 @@ func TestCompose(t *testing.T) {
 func newProject(ctx context.Context, t *testing.T, image, overlay string) *project {
 	name, override := fmt.Sprintf("peerd-test-%d-%s", os.Getpid(), overlay), filepath.Join(t.TempDir(), "sealed.yaml")
 	check(t, os.WriteFile(override, []byte(noOutsideDNS), 0o600))
-	p := &project{fleet: newFleet(ctx, t), env: append(os.Environ(), "IMAGE="+image, "OVERLAY="+overlay, "MEMBERS=",
+	p := &project{fleet: newFleet(ctx, t), name: name, env: append(os.Environ(), "IMAGE="+image, "OVERLAY="+overlay, "MEMBERS=",
 		"COMPOSE_PROJECT_NAME="+name, "COMPOSE_FILE=../deploy/compose.yaml:"+override, "COMPOSE_HTTP_TIMEOUT=300")}
-	t.Cleanup(func() { p.remove(name) })
+	t.Cleanup(p.remove)
 	p.script("env", fmt.Sprint("MEMBERS=", composeMembers), "../deploy/compose-up.sh")
 	p.inspect()
 	if got := p.status("replica0"); got.Overlay != overlay || len(got.PBFT.Replicas) != 4 || len(p.containers) != 4+composeMembers {
@@ -112,13 +104,15 @@ func newProject(ctx context.Context, t *testing.T, image, overlay string) *proje
 	return p
 }
 
-// remove finds what the project made by its label, whatever state it is in.
-func (p *project) remove(name string) {
+// list finds the project's containers, volumes or networks by their label.
+func (p *project) list(kind string, flags ...string) []string {
+	return strings.Fields(p.docker(append([]string{kind, "ls", "--quiet", "--filter", "label=com.docker.compose.project=" + p.name}, flags...)...))
+}
+
+// remove deletes what the project made, whatever state it is in.
+func (p *project) remove() {
 	p.ctx = context.WithoutCancel(p.ctx)
-	list := func(kind string, flags ...string) []string {
-		return strings.Fields(p.docker(append([]string{kind, "ls", "--quiet", "--filter", "label=com.docker.compose.project=" + name}, flags...)...))
-	}
-	containers := list("container", "--all")
+	containers := p.list("container", "--all")
 	if p.t.Failed() && len(containers) > 0 {
 		logs, _ := p.command("../deploy/compose.sh", "logs", "--no-color", "--tail", "15").CombinedOutput()
 		p.t.Logf("%s", logs)
@@ -127,7 +121,7 @@ func (p *project) remove(name string) {
 		p.docker(append([]string{"rm", "--force", "--volumes"}, containers...)...)
 	}
 	for _, kind := range []string{"volume", "network"} {
-		if made := list(kind); len(made) > 0 {
+		if made := p.list(kind); len(made) > 0 {
 			p.docker(append([]string{kind, "rm"}, made...)...)
 		}
 	}
@@ -160,7 +154,7 @@ func (p *project) compose(args ...string) string {
 // inspect learns the containers, by the names of their members.
 func (p *project) inspect() {
 	p.t.Helper()
-	ids := strings.Fields(p.compose("ps", "-q"))
+	ids := p.list("container")
 	p.containers = map[string]container{}
 	for _, c := range decode[[]container](p.t, p.docker(append([]string{"inspect"}, ids...)...)) {
 		home := slices.IndexFunc(c.Mounts, func(m struct{ Source, Destination string }) bool { return m.Destination == "/var/lib/peerd" })
@@ -231,6 +225,18 @@ func (p *project) partition() {
 	for _, c := range p.containers {
 		firewall(p.t, c.State.Pid, "partition")
 	}
+}
+
+func (p *project) healthy() {
+	p.await("every container is healthy", func() error {
+		p.inspect()
+		for name, c := range p.containers {
+			if c.State.Health.Status != "healthy" {
+				return fmt.Errorf("%s is %s", name, c.State.Health.Status)
+			}
+		}
+		return nil
+	})
 }
 
 func (p *project) pause() {
