@@ -48,7 +48,8 @@ function asTree(names, parents) {
 function inGroups(names, groups) {
   groups.sort(([a], [b]) => (a < b ? -1 : 1));
   const alone = groups.length === 1;
-  const radius = alone ? 280 : Math.min(groups.length === 2 ? 190 : 125, 520 / groups.length);
+  const share = 0.9 * Math.sin(Math.PI / groups.length); // so that two next to each other do not touch
+  const radius = alone ? 280 : groups.length === 2 ? 190 : 298 * share / (1 + share);
   const bubbles = groups.map(([id, members], i) => ({
     id, members, radius,
     ...(alone ? centre : around(centre, i / groups.length + (groups.length === 2 ? 0.25 : 0.5 / groups.length), 440 - radius, 298 - radius)),
