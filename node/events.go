@@ -79,8 +79,8 @@ func (r *runner) followMembers(ctx context.Context) error {
 		if err := pause(ctx, membersSettle); err != nil {
 			return err
 		}
-		view, changed := n.view.get()
-		if view == nil || n.now() < startSettle && n.unready() != "" {
+		_, changed := n.view.get()
+		if n.now() < startSettle && n.unready() != "" {
 			continue
 		}
 		for _, m := range n.Members() {

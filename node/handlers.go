@@ -114,6 +114,9 @@ func (n *Node) startRunner(h config.Handler) (*runner, error) {
 	follow := map[string]func(context.Context) error{config.OnDelivery: r.followLog, config.OnMember: r.followMembers}[h.Event]
 	if follow != nil {
 		r.active.Go(func() {
+			if n.awaitFirstView(ctx) != nil { // it holds the members' names
+				return
+			}
 			if err := follow(ctx); ctx.Err() == nil {
 				n.fail(err)
 			}

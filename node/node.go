@@ -158,11 +158,15 @@ func (n *Node) run(topology *fixed.Config) error {
 	n.workers.Go(n.retain)
 	n.workers.Go(n.answerQueries)
 	// Every method may count on a view that includes this member.
+	return n.awaitFirstView(n.ctx)
+}
+
+func (n *Node) awaitFirstView(ctx context.Context) error {
 	for view, changed := n.view.get(); view == nil; view, changed = n.view.get() {
 		select {
 		case <-changed:
-		case <-n.ctx.Done():
-			return context.Cause(n.ctx)
+		case <-ctx.Done():
+			return context.Cause(ctx)
 		}
 	}
 	return nil
