@@ -92,7 +92,7 @@ func TestAFlagGoesBeforeTheEnvironmentBeforeTheFile(t *testing.T) {
 func TestAMistakeIsNamed(t *testing.T) {
 	const handler = "[[handlers]]\nname = 'h'\nevent = 'member'\ncommand = ['true']\n"
 	for content, mention := range map[string]string{
-		"\nnmae = 'x'":                   `line 2: unknown key "nmae": did you mean "name"?`,
+		"\nnaame = 'x'":                  `line 2: unknown key "naame": did you mean "name"?`,
 		"[storage]\nsnyc = true":         `did you mean "storage.sync"?`,
 		"retain_age = '1d'":              `did you mean "storage.retain_age"?`,
 		"[storge]\nsync = true":          `did you mean "storage"?`,

@@ -72,7 +72,7 @@ export function showDeliveries({ deliveries }) {
 
 export function showEvidence({ evidence }) {
   const items = evidence.map((proof) => html("li", {},
-    html("strong", { class: "bad" }, proof.accused), ` signed two different ${proof.guarantee} messages under one id. `,
+    html("strong", { class: "bad" }, proof.accused), " signed two different messages under one id. ",
     html("span", { class: "quiet" }, "“peerctl evidence” has the proof.")));
   show("evidence", items.length ? items : html("li", { class: "quiet" }, "No member has been caught equivocating."));
 }
