@@ -19,7 +19,7 @@ await() {
 	done
 }
 
-case ${MEMBERS:=$(compose ps -q member | grep -c . || true)} in
+case ${MEMBERS:=$(compose ps -a -q member | grep -c . || true)} in
 *[!0-9]*)
 	echo "MEMBERS must be a whole number, not $MEMBERS." >&2
 	exit 2

@@ -146,9 +146,9 @@ func (p *project) docker(args ...string) string {
 	return p.script(append([]string{"docker"}, args...)...)
 }
 
-func (p *project) compose(args ...string) string {
+func (p *project) compose(args ...string) {
 	p.t.Helper()
-	return p.script(append([]string{"../deploy/compose.sh"}, args...)...)
+	p.script(append([]string{"../deploy/compose.sh"}, args...)...)
 }
 
 // inspect learns the containers, by the names of their members.
