@@ -261,11 +261,11 @@ func TestAnOversizeFrameEndsTheLink(t *testing.T) {
 	a := c.host(t, overTCP)
 	b := c.host(t, overTCP, a.Addrs()...)
 	await(t, b, step.LinkUp{Peer: a.id})
-	l := b.openLink(a.id)
-	if !b.openStream(l, step.Broadcast) {
-		t.Fatal("no stream")
+	stream, err := b.openLink(a.id).openStream(step.Broadcast)
+	if err != nil {
+		t.Fatal(err)
 	}
-	_, _ = l.queues[step.Broadcast].stream.Write(binary.AppendUvarint(nil, step.MaxFrameBytes+1))
+	_, _ = stream.Write(binary.AppendUvarint(nil, step.MaxFrameBytes+1))
 	await(t, a, step.LinkDown{Peer: b.id})
 }
 

@@ -2,11 +2,11 @@ package p2p
 
 import (
 	"errors"
+	"io"
 	"sync"
 	"sync/atomic"
 	"time"
 
-	"github.com/libp2p/go-libp2p/core/network"
 	"github.com/libp2p/go-libp2p/core/protocol"
 	"github.com/multiformats/go-multistream"
 
@@ -33,19 +33,16 @@ const (
 	writeBytes = 256 << 10
 )
 
-// queue holds one machine's frames for one peer. A goroutine drains it while it
-// has any.
+// queue holds one machine's frames for one peer. From the first frame on, it has a
+// goroutine that drains it.
 type queue struct {
 	mu       sync.Mutex
 	sends    []step.Send
 	byOrigin map[member.ID]int
 	draining bool
+	wake     chan struct{}
 
 	bytes, moved atomic.Int64
-
-	// These belong to the draining goroutine.
-	stream      network.Stream
-	unsupported bool
 }
 
 // Send queues a machine's frame, and dials if there is no connection. It never blocks.
@@ -80,14 +77,19 @@ func (q *queue) push(send step.Send) (accepted, start bool) {
 	if len(send.Data) > step.MaxFrameBytes || size > room {
 		return false, false
 	}
-	if q.byOrigin == nil {
-		q.byOrigin = map[member.ID]int{}
+	if start = q.wake == nil; start {
+		q.byOrigin, q.wake = map[member.ID]int{}, make(chan struct{}, 1)
 	}
 	q.sends = append(q.sends, send)
 	q.byOrigin[send.Origin] += size
 	q.bytes.Add(int64(size))
-	if start, q.draining = !q.draining, true; start {
+	if !q.draining {
+		q.draining = true
 		q.moved.Store(clock())
+		select {
+		case q.wake <- struct{}{}:
+		default:
+		}
 	}
 	return true, start
 }
@@ -121,45 +123,50 @@ func (q *queue) pop(buffer []byte) []byte {
 var writeBuffers = sync.Pool{New: func() any { return new([]byte) }}
 
 func (h *Host) drainQueue(l *link, proto step.Proto) {
-	q := &l.queues[proto]
-	if q.stream == nil && !q.unsupported && !h.openStream(l, proto) {
-		h.closeLink(l)
-		return
+	defer h.closeLink(l)
+	stream, err := l.openStream(proto)
+	// A peer of another release may lack one machine and still share the rest.
+	if errors.Is(err, multistream.ErrNotSupported[protocol.ID]{}) {
+		stream, err = io.Discard, nil
 	}
+	for q := &l.queues[proto]; err == nil; {
+		select {
+		case <-q.wake:
+			err = h.write(l, q, stream)
+		case <-l.ctx.Done():
+			return
+		}
+	}
+}
+
+// write sends frames until the queue is empty.
+func (h *Host) write(l *link, q *queue, stream io.Writer) error {
 	buffer := writeBuffers.Get().(*[]byte)
 	defer writeBuffers.Put(buffer)
 	for {
 		if *buffer = q.pop((*buffer)[:0]); len(*buffer) == 0 {
-			return
+			return nil
 		}
-		if q.unsupported {
-			continue
-		}
-		if _, err := q.stream.Write(*buffer); err != nil {
-			h.closeLink(l)
-			return
+		if _, err := stream.Write(*buffer); err != nil {
+			return err
 		}
 		l.used.Store(clock())
 		h.config.Count("bytes_sent", uint64(len(*buffer)))
 	}
 }
 
-func (h *Host) openStream(l *link, proto step.Proto) bool {
+func (l *link) openStream(proto step.Proto) (io.Writer, error) {
 	if !l.await() {
-		return false
+		return nil, l.ctx.Err()
 	}
 	s, err := l.first.NewStream(l.ctx)
 	if err != nil {
-		return false
+		return nil, err
 	}
 	if err = multistream.SelectProtoOrFail(protocolID(proto), s); err != nil {
 		_ = s.Reset()
-		// A peer of another release may lack one machine and still share the rest.
-		l.queues[proto].unsupported = errors.Is(err, multistream.ErrNotSupported[protocol.ID]{})
-		return l.queues[proto].unsupported
 	}
-	l.queues[proto].stream = s
-	return true
+	return s, err
 }
 
 // Congested counts the neighbors that take a machine's frames more slowly than

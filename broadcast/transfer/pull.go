@@ -141,7 +141,7 @@ func (m *Machine) takeChunk(now time.Duration, in step.Frame, frame *transferpb.
 		return
 	}
 	out.ChangeBlob(step.BlobChange{Op: step.BlobWrite, Blob: p.Blob, Offset: int64(p.have) * payload.ChunkBytes, Data: frame.Data})
-	m.forward(p.Blob, p.have, frame.Data, out)
+	m.forward(p.Blob, p.have, in.Data, out)
 	p.have++
 	switch {
 	case p.have == p.Manifest.Chunks():

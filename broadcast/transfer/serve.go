@@ -73,7 +73,7 @@ func (m *Machine) serve(now time.Duration, r *request, out *step.Output) {
 		if len(chunk) == 0 {
 			break
 		}
-		sendChunk(r.peer, encodeChunk(r.blob, r.next, chunk), out)
+		sendChunk(r.peer, wire.Encode(&transferpb.Frame{Blob: r.blob[:], Index: uint32(r.next), Data: chunk}), out)
 	}
 	r.retry = r.expires
 	if r.next < r.end && m.findPull(r.blob) == nil {
@@ -81,22 +81,14 @@ func (m *Machine) serve(now time.Duration, r *request, out *step.Output) {
 	}
 }
 
-// forward passes a chunk that has just arrived to those who wait for it.
-func (m *Machine) forward(blob step.Blob, index int, chunk []byte, out *step.Output) {
-	var frame []byte
+// forward passes the frame of a chunk that has just arrived to those who wait for it.
+func (m *Machine) forward(blob step.Blob, index int, frame []byte, out *step.Output) {
 	for _, r := range m.requests {
 		if r.blob == blob && r.next == index && r.next < r.end {
-			if frame == nil {
-				frame = encodeChunk(blob, index, chunk)
-			}
 			sendChunk(r.peer, frame, out)
 			r.next++
 		}
 	}
-}
-
-func encodeChunk(blob step.Blob, index int, chunk []byte) []byte {
-	return wire.Encode(&transferpb.Frame{Blob: blob[:], Index: uint32(index), Data: chunk})
 }
 
 func sendChunk(to member.ID, frame []byte, out *step.Output) {

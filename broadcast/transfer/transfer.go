@@ -17,8 +17,14 @@ import (
 	"github.com/peerd/peerd/internal/wire/transferpb"
 )
 
-// window is how many chunks may be asked for at once: 2 MiB.
-const window = 32
+const (
+	// window is how many chunks may be asked for at once: 2 MiB.
+	window = 32
+	// fieldData is the number of transferpb.Frame's data.
+	fieldData = 5
+	// A chunk's frame is passed on as it came, so a liar must not be able to pad it.
+	maxOverhead = 128
+)
 
 // Machine is the step.Transfer machine.
 type Machine struct {
@@ -70,10 +76,11 @@ func (m *Machine) Step(now time.Duration, event step.Event, out *step.Output) {
 
 func (m *Machine) receive(now time.Duration, in step.Frame, out *step.Output) {
 	var frame transferpb.Frame
-	if !wire.Decode(in.Data, &frame) || len(frame.Blob) != len(step.Blob{}) {
+	chunk, ok := wire.DecodeAround(in.Data, &frame, fieldData)
+	if !ok || len(frame.Blob) != len(step.Blob{}) || len(frame.Data) > 0 || len(in.Data) > len(chunk)+maxOverhead {
 		return
 	}
-	if len(frame.Data) > 0 {
+	if frame.Data = chunk; len(chunk) > 0 {
 		m.takeChunk(now, in, &frame, out)
 	} else {
 		m.takeRequest(now, in.From, &frame, out)

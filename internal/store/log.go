@@ -57,8 +57,8 @@ func indexKey(stream step.Stream, seq uint64) []byte {
 // entryOverhead is roughly what an entry takes on disk besides its body and proof.
 const entryOverhead = 160
 
-// appendEntry adds d behind end, and returns the new end.
-func (s *Store) appendEntry(batch *pebble.Batch, end mark, d *step.Delivery) mark {
+// appendEntry adds d behind end.
+func (s *Store) appendEntry(batch *pebble.Batch, end mark, d *step.Delivery) Entry {
 	end.cursor += uint64(max(d.Count, 1))
 	end.bytes += uint64(entryOverhead + len(d.Body) + len(d.Proof))
 	end.uptime = s.uptime()
@@ -83,7 +83,7 @@ func (s *Store) appendEntry(batch *pebble.Batch, end mark, d *step.Delivery) mar
 	if d.Lost == 0 {
 		_ = batch.Set(indexKey(d.Stream, d.Seq), number(end.cursor), nil)
 	}
-	return end
+	return Entry{*d, time.UnixMicro(pb.Time), end}
 }
 
 var errBadEntry = errors.New("a log entry is damaged")
@@ -126,6 +126,9 @@ func (s *Store) scanLog(after, until uint64, visit func(Entry) bool) error {
 // maxBytes of them. If the first does not follow on, retention has removed some.
 func (s *Store) Read(after uint64, maxBytes int) (entries []Entry, err error) {
 	until, _ := s.Durable()
+	if entries = s.tail.read(max(after, s.trimmedCursor.Load()), until, maxBytes); entries != nil {
+		return entries, nil
+	}
 	err = s.scanLog(after, until, func(e Entry) bool {
 		e.Body = bytes.Clone(e.Body)
 		entries = append(entries, e)

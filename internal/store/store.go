@@ -74,6 +74,8 @@ type Store struct {
 	// Usage reads these without mu, which a full disk can hold for long.
 	trimmedCursor, heldBytes atomic.Uint64
 
+	tail tail
+
 	durableMu sync.Mutex
 	durable   uint64
 	grown     chan struct{}
@@ -172,13 +174,15 @@ func (s *Store) Apply(proto step.Proto, out *step.Output) error {
 	if err != nil {
 		return s.explain(err)
 	}
-	end := s.end
-	for i := range out.Deliveries {
-		end = s.appendEntry(batch, end, &out.Deliveries[i])
+	end, entries := s.end, make([]Entry, len(out.Deliveries))
+	for i := range entries {
+		entries[i] = s.appendEntry(batch, end, &out.Deliveries[i])
+		end = entries[i].end
 	}
 	if err := s.commitAndRemove(batch, dropped); err != nil {
 		return s.explain(err)
 	}
+	s.tail.add(entries)
 	s.setBounds(s.trimmed, end)
 	return nil
 }
