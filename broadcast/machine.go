@@ -20,7 +20,6 @@ import (
 	"github.com/peerd/peerd/broadcast/route"
 	"github.com/peerd/peerd/internal/member"
 	"github.com/peerd/peerd/internal/step"
-	"github.com/peerd/peerd/internal/wire"
 	"github.com/peerd/peerd/internal/wire/broadcastpb"
 )
 
@@ -123,7 +122,8 @@ func (m *Machine) Step(now time.Duration, event step.Event, out *step.Output) {
 
 func (m *Machine) receive(now time.Duration, in step.Frame, out *step.Output) {
 	var frame broadcastpb.Frame
-	if !wire.Decode(in.Data, &frame) {
+	ok, plain := decodeFrame(in.Data, &frame)
+	if !ok {
 		out.Count("frames_rejected", 1)
 		return
 	}
@@ -131,6 +131,8 @@ func (m *Machine) receive(now time.Duration, in step.Frame, out *step.Output) {
 	p := m.peers[in.From]
 	switch {
 	case p != nil && p.mutedUntil > now:
+	case plain:
+		m.takeBatch(now, arrival{batch: frame.Batch, from: in.From, plain: in.Data}, out)
 	case frame.Batch != nil:
 		m.takeBatch(now, arrival{batch: frame.Batch, from: in.From, hop: frame.Hop}, out)
 	case p == nil: // the rest is between neighbors only

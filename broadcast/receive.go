@@ -20,6 +20,8 @@ type arrival struct {
 	batch *broadcastpb.Batch
 	from  member.ID
 	hop   *routingpb.Hop
+	// plain is the frame itself, if it holds nothing but the batch and its body.
+	plain []byte
 	// fetched marks one that repair asked for. It is not passed on.
 	fetched bool
 }
@@ -45,7 +47,7 @@ func (m *Machine) takeBatch(now time.Duration, in arrival, out *step.Output) {
 		e.senders = append(e.senders, in.from)
 	}
 	if len(in.batch.Body) > 0 && !in.fetched {
-		m.relayBody(now, e, in, out)
+		m.relayBody(now, e, e.claim == c, in, out)
 	}
 	if in.batch.Certificate != nil {
 		m.takeCertificate(now, e, in, out)
@@ -166,9 +168,9 @@ func (m *Machine) charge(s *stream, e *entry, cost int) {
 	e.cost = cost
 }
 
-// relayBody passes a batch on. A copy was recognised by its signature alone, so
-// its body is checked before it is the one to be relayed.
-func (m *Machine) relayBody(now time.Duration, e *entry, in arrival, out *step.Output) {
+// relayBody passes a batch on. Only the first arrival has been verified: a copy was
+// recognised by its signature alone, so its body is checked before it is relayed.
+func (m *Machine) relayBody(now time.Duration, e *entry, first bool, in arrival, out *step.Output) {
 	if !e.bodyMark.Pending(e.route(in, nil)) {
 		return
 	}
@@ -180,7 +182,11 @@ func (m *Machine) relayBody(now time.Duration, e *entry, in arrival, out *step.O
 		}
 		body = in.batch.Body
 	}
-	m.spread(now, &out.Early, e.route(in, e.claim.Batch(body)), &e.bodyMark, out)
+	message := e.route(in, e.claim.Batch(body))
+	if first && in.plain != nil {
+		message.Encode = func() []byte { return in.plain }
+	}
+	m.spread(now, &out.Early, message, &e.bodyMark, out)
 }
 
 func (e *entry) route(in arrival, batch *broadcastpb.Batch) routing.Message {

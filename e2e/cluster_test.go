@@ -54,15 +54,14 @@ func reportLogs(t testing.TB, c *localcluster.Cluster) {
 }
 
 // manage runs `peerctl cluster` and demands success.
-func (c *cluster) manage(args ...string) string {
+func (c *cluster) manage(args ...string) {
 	c.t.Helper()
-	out := peerctl(c.t, slices.Concat([]string{"cluster", "--dir", c.Dir()}, args)...).ok(c.t)
+	peerctl(c.t, slices.Concat([]string{"cluster", "--dir", c.Dir()}, args)...).ok(c.t)
 	reopened, err := localcluster.Open(c.Dir())
 	check(c.t, err)
 	if len(reopened.Names) != len(c.Names) {
 		c.Cluster = reopened
 	}
-	return out
 }
 
 // ctl runs peerctl for one member.

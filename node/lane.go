@@ -129,7 +129,7 @@ func (l *lane) step(event step.Event) {
 	n, out := l.node, &l.out
 	defer out.Reset()
 	l.machine.Step(n.now(), event, out)
-	if n.fail(n.store.Apply(l.proto, out)); n.ctx.Err() != nil {
+	if n.ctx.Err() != nil { // a read may have failed, and misled the machine
 		return
 	}
 	for _, contact := range out.Contacts {
@@ -138,9 +138,14 @@ func (l *lane) step(event step.Event) {
 	for _, count := range out.Counts {
 		n.counters.add(count.Name, count.Delta)
 	}
+	// What is only relayed need not wait even for the write to be applied.
+	n.release(l.proto, &step.Effects{Sends: out.Early.Sends})
+	if n.fail(n.store.Apply(l.proto, out)); n.ctx.Err() != nil {
+		return
+	}
 	for _, line := range out.Logs {
 		n.writeLog(l.proto, line)
 	}
-	n.release(l.proto, &out.Early)
+	n.release(l.proto, &step.Effects{Notes: out.Early.Notes, Replies: out.Early.Replies})
 	l.hold(out)
 }

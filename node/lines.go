@@ -87,13 +87,13 @@ func (s *lineSender) send(ctx context.Context, r *bufio.Reader) error {
 		switch {
 		case errors.Is(err, bufio.ErrBufferFull) || len(trimEnd(line)) > payload.MaxInlineBytes:
 			err = s.sendLong(ctx, line, err, r)
-		case err == nil || err == io.EOF && len(line) > 0:
+		case err == nil || errors.Is(err, io.EOF) && len(line) > 0:
 			s.body = payload.Append(s.body, payload.Message{Topic: s.options.Topic, Data: trimEnd(line)})
 			s.count++
-		case err != io.EOF:
+		case !errors.Is(err, io.EOF):
 			err = fmt.Errorf("reading the lines: %w", err)
 		}
-		if err == io.EOF {
+		if errors.Is(err, io.EOF) {
 			return s.flush(ctx)
 		} else if err != nil {
 			return errors.Join(err, s.flush(ctx))

@@ -8,7 +8,7 @@ import (
 )
 
 // tailBytes is how much of the log's end stays in memory.
-const tailBytes = 2 << 20
+const tailBytes = 1 << 20
 
 // tail spares a reader that keeps up from opening an iterator for every batch.
 type tail struct {
