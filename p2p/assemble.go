@@ -16,7 +16,6 @@ import (
 	"github.com/libp2p/go-libp2p/p2p/muxer/yamux"
 	"github.com/libp2p/go-libp2p/p2p/net/swarm"
 	"github.com/libp2p/go-libp2p/p2p/net/upgrader"
-	libp2ptls "github.com/libp2p/go-libp2p/p2p/security/tls"
 	libp2pquic "github.com/libp2p/go-libp2p/p2p/transport/quic"
 	"github.com/libp2p/go-libp2p/p2p/transport/quicreuse"
 	"github.com/libp2p/go-libp2p/p2p/transport/tcp"
@@ -88,7 +87,7 @@ func (h *Host) addTransports(key crypto.PrivKey, resources network.ResourceManag
 	// Only a silent connection is probed, so heartbeats spare the neighbors' this cost.
 	muxer.KeepAliveInterval = silence
 	muxers := []upgrader.StreamMuxer{{ID: yamux.ID, Muxer: &muxer}}
-	security, err := libp2ptls.New(libp2ptls.ID, key, muxers)
+	security, err := newTLSTransport(key, timeless())
 	if err != nil {
 		return err
 	}
@@ -115,7 +114,7 @@ func (h *Host) addTransports(key crypto.PrivKey, resources network.ResourceManag
 		return err
 	}
 	h.closers = append(h.closers, sockets.Close)
-	overQUIC, err := libp2pquic.NewTransport(key, sockets, nil, nil, resources)
+	overQUIC, err := libp2pquic.NewTransport(key, sockets, nil, nil, resources, libp2pquic.WithTLSIdentityOption(timeless()))
 	if err != nil {
 		return err
 	}

@@ -50,7 +50,9 @@ func New() experiment.Experiment {
 		experiment.Range[int]{Default: 1000, Quick: 40, Min: 1, Max: 1_000_000})
 	return experiment.Experiment{
 		Name: "faults", Summary: "Check the guarantees under seeded faults", Flags: flags,
-		Run: func(ctx context.Context, o experiment.Options) ([]experiment.Figure, error) { return run(ctx, o, runs(o), scenarios()) },
+		Run: func(ctx context.Context, o experiment.Options) ([]experiment.Figure, error) {
+			return run(ctx, o, runs(o), scenarios())
+		},
 	}
 }
 
