@@ -45,6 +45,10 @@ generate:
 	protoc --plugin=protoc-gen-go="$$($(GO) tool -n protoc-gen-go)" \
 		--go_out=. --go_opt=paths=source_relative internal/wire/*/*.proto
 
+# As typed: make would otherwise expand a $ in the name.
+override FILE := $(value FILE)
+export FILE
+
 demo: build
 	@scripts/demo.sh "$$FILE"
 

@@ -135,6 +135,9 @@ func (n *Node) submitLarge(ctx context.Context, o Options, r io.Reader) (*Pendin
 	if err != nil {
 		return nil, err
 	}
+	if n.store.Full() { // an upload would wait for room, whatever its timeout
+		return nil, errors.New(diskFullProblem)
+	}
 	if err := n.admit(ctx, g, largeWeight); err != nil {
 		return nil, err
 	}

@@ -78,7 +78,10 @@ type LogStatus struct {
 	Bytes   uint64 `json:"bytes"`
 }
 
-const revokedProblem = "this member has been revoked: join again with a new token and an empty home"
+const (
+	revokedProblem  = "this member has been revoked: join again with a new token and an empty home"
+	diskFullProblem = "the disk is full: free some space, and the member carries on"
+)
 
 // Status describes the member now.
 func (n *Node) Status() Status {
@@ -171,7 +174,7 @@ func (n *Node) unready() string {
 	case n.revoked():
 		return revokedProblem
 	case n.store.Full():
-		return "the disk is full: free some space, and the member carries on"
+		return diskFullProblem
 	case len(place.IDs) == 0 && slices.ContainsFunc(view.Members, expected):
 		return "cut off: it has no neighbors" + n.failedDials(view)
 	case place.Unready != "" && len(place.IDs) == 0:
