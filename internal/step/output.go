@@ -148,7 +148,7 @@ func (o *Output) Persists() bool {
 
 // Reset empties the output for the next step, keeping its capacity.
 func (o *Output) Reset() {
-	o.Effects.reset()
+	o.reset()
 	o.Early.reset()
 	o.Writes, o.Deliveries, o.Blobs = emptied(o.Writes), emptied(o.Deliveries), emptied(o.Blobs)
 	o.Contacts, o.Counts, o.Logs = emptied(o.Contacts), emptied(o.Counts), emptied(o.Logs)

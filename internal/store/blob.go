@@ -163,7 +163,7 @@ func (s *Store) copyChunks(file io.Writer, r io.Reader, manifest *payload.Manife
 			more, readErr = r.Read(chunk[n:])
 			n += more
 		}
-		if readErr != nil && readErr != io.EOF {
+		if readErr != nil && !errors.Is(readErr, io.EOF) {
 			return fmt.Errorf("reading the payload: %w", readErr)
 		}
 		if manifest.Size+int64(n) > payload.MaxBytes {
