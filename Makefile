@@ -1,6 +1,7 @@
 GO ?= go
 VERSION ?= $(shell git describe --tags --always --dirty 2>/dev/null || echo dev)
 LDFLAGS := -s -w -X github.com/peerd/peerd/internal/version.stamped=$(VERSION)
+LINT = "$$($(GO) -C '$(CURDIR)/tools' tool -n golangci-lint)"
 BUILD := $(GO) build -ldflags '$(LDFLAGS)'
 
 # One set of flags for the programs and the tests, so that both share a build cache.
@@ -19,6 +20,7 @@ test:
 vet:
 	$(GO) build ./...
 	$(GO) vet -tags docker,netns,browser ./...
+	$(GO) -C bench vet ./...
 
 # The machines have no goroutines, so only their driver and its parts can race.
 race-test: export CGO_ENABLED := 1
@@ -38,7 +40,8 @@ fuzz:
 
 lint:
 	@unformatted=$$(gofmt -l .); test -z "$$unformatted" || { echo "run gofmt on: $$unformatted"; exit 1; }
-	$(GO) tool -modfile=tools/go.mod golangci-lint run ./...
+	$(LINT) run ./...
+	cd bench && $(LINT) run ./...
 
 # Needs protoc. The generated code is committed.
 generate:

@@ -4,9 +4,9 @@
 BENCH ?=
 SOAK ?= 20m
 
-# -mod=mod lets bench/go.mod follow when the daemon's dependencies change.
+# After a change to the daemon's dependencies, run `go mod tidy` in bench too.
 bench-build: build
-	$(GO) -C bench build -mod=mod -o ../bin/bench .
+	$(GO) -C bench build -o ../bin/bench .
 
 bench: bench-build
 	@bin/bench -peerd bin/peerd $(BENCH)
@@ -15,4 +15,4 @@ soak: bench-build
 	@bin/bench -peerd bin/peerd -soak $(SOAK) $(BENCH)
 
 bench-test:
-	$(GO) -C bench test -mod=mod ./...
+	$(GO) -C bench test ./...
