@@ -31,6 +31,8 @@ type Member struct {
 	run      *run // nil while down
 	side     int  // members talk only within a side
 	standing []step.Event
+	// restores keeps the random numbers fresh where a lost disk repeats a Boot.
+	restores uint64
 }
 
 // run is the state that a crash destroys.
@@ -88,7 +90,7 @@ func (m *Member) Restart() {
 	machines := m.build(func(p step.Proto) step.Env {
 		return step.Env{
 			Self: m.ID, Identity: m.identity, Store: diskView{m.disk, p}, Boot: m.disk.boot,
-			Rand:  rand.New(rand.NewPCG(w.config.Seed+uint64(m.Index)<<32, m.disk.boot<<8|uint64(p))),
+			Rand:  rand.New(rand.NewPCG(w.config.Seed+uint64(m.Index)<<32, m.restores<<56|m.disk.boot<<8|uint64(p))),
 			Addrs: func() []string { return []string{"/dns/" + m.Name + "/tcp/7946"} },
 		}
 	})
@@ -127,7 +129,7 @@ func (m *Member) Restore(backup *Disk) {
 	if backup == nil {
 		backup = newDisk()
 	}
-	m.disk = backup.Backup()
+	m.disk, m.restores = backup.Backup(), m.restores+1
 }
 
 // Tell gives an event to one machine, or to Everyone, as soon as the world runs.
