@@ -65,7 +65,7 @@ func (m *Machine) leaveGroup() {
 		m.remember(pick(m, l.Members))
 	}
 	m.group, m.mates, m.table, m.gaps = nil, nil, nil, nil
-	m.placement = &placement{since: m.now}
+	m.placement = &placement{}
 	m.touch()
 }
 

@@ -120,6 +120,34 @@ func TestRestartOfAllButTheFounder(t *testing.T) {
 	})
 }
 
+// Two joiners reach nobody for a while. The first that they hear from is a member
+// of the overlay, or the other joiner.
+func TestJoinersThatWaitedAloneStartNoRivalOverlay(t *testing.T) {
+	for _, meetEachOther := range []bool{false, true} {
+		eachSeed(t, 12, func(t *testing.T, c *overlaytest.Cluster) {
+			placed, before := c.Live(), c.Count("debruijn_conflicts_lost")
+			a, b := c.Join(), c.Join()
+			c.Partition([]*sim.Member{a}, []*sim.Member{b})
+			c.Run(10 * time.Second)
+			if meetEachOther {
+				c.Partition(placed)
+				a.Tell(step.Overlay, step.Found{Peer: b.ID})
+				b.Tell(step.Overlay, step.Found{Peer: a.ID})
+				c.Run(time.Second)
+			}
+			c.Heal()
+			for _, m := range placed {
+				m.Tell(step.Overlay, step.Found{Peer: a.ID})
+				m.Tell(step.Overlay, step.Found{Peer: b.ID})
+			}
+			must(t, c.Settle(time.Minute))
+			if rivals := c.Count("debruijn_conflicts_lost") - before; rivals > 0 {
+				t.Errorf("%d rival groups had to give way", rivals)
+			}
+		})
+	}
+}
+
 func TestRestartsThatNobodyNoticed(t *testing.T) {
 	eachSeed(t, 40, func(_ *testing.T, c *overlaytest.Cluster) {
 		for _, m := range c.Members[:10] {

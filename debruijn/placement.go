@@ -18,8 +18,9 @@ const maxJoinHops = 3
 
 // placement is the search for a group. A member without a group always has one.
 type placement struct {
-	// since is when the search began, or a group last answered.
-	since time.Duration
+	// foundAt is when the member may start an overlay of its own. It is zero until
+	// another member turns up, and again whenever a group answers.
+	foundAt time.Duration
 	// nonce names the current attempt, and is zero between attempts.
 	nonce             uint64
 	chooseAt, retryAt time.Duration
@@ -50,10 +51,13 @@ func (m *Machine) found(peer member.ID) {
 
 // meetUnplaced handles a packet that reached a member without a group. When
 // members only find others like them, as after a restart without the founder,
-// the lower id starts an overlay.
+// the lower id starts an overlay. The wait runs from the first meeting: time
+// spent alone is no sign that there is none, and the sender may be the way in.
 func (m *Machine) meetUnplaced(from member.ID) {
 	m.remember(step.Contact{ID: from})
-	if m.now-m.placement.since >= m.config.Suspect/2 && m.env.Self.Compare(from) < 0 {
+	if p := m.placement; p.foundAt == 0 {
+		p.foundAt = m.now + m.config.Suspect/2
+	} else if m.now >= p.foundAt && m.env.Self.Compare(from) < 0 {
 		m.foundOverlay()
 	}
 }
@@ -61,7 +65,7 @@ func (m *Machine) meetUnplaced(from member.ID) {
 // startPlacement looks for a group, with special attention to one.
 func (m *Machine) startPlacement(favored *Group) {
 	m.remember(favored.leader())
-	m.placement = &placement{since: m.now}
+	m.placement = &placement{}
 	m.sample(favored.Members)
 	m.placement.candidates = []*Group{favored}
 	if m.thin(favored) && m.group != nil {
@@ -73,7 +77,7 @@ func (m *Machine) startPlacement(favored *Group) {
 func (m *Machine) sample(ways []step.Contact) {
 	p := m.placement
 	*p = placement{
-		since: p.since, nonce: m.env.Rand.Uint64() | 1, awaited: m.config.Samples,
+		foundAt: p.foundAt, nonce: m.env.Rand.Uint64() | 1, awaited: m.config.Samples,
 		chooseAt: m.now + m.pace/4, retryAt: m.now + m.pace,
 	}
 	for range p.awaited {
@@ -85,7 +89,7 @@ func (m *Machine) sample(ways []step.Contact) {
 func (m *Machine) sampled(g *Group) {
 	if p := m.placement; p.awaited > 0 {
 		p.awaited--
-		p.since, p.candidates = m.now, append(p.candidates, g)
+		p.foundAt, p.candidates = 0, append(p.candidates, g)
 		m.remember(pick(m, g.Members))
 		m.wakeBy(m.now)
 	}
