@@ -26,8 +26,9 @@ import (
 const (
 	// redialPause replaces libp2p's backoff, which grows to five minutes.
 	redialPause = 500 * time.Millisecond
-	// fallbackDelay is the preferred transport's head start.
-	fallbackDelay = time.Second
+	// fallbackDelay is the preferred transport's head start. If it were less than
+	// a busy host takes over a handshake, every dial there would cost two.
+	fallbackDelay = 3 * time.Second
 
 	hintLife        = 2 * time.Minute
 	maxHints        = 4096

@@ -24,6 +24,9 @@ import (
 // A member that has neighbors tries a failing join address only this often.
 const settledJoinEvery = 15 * time.Second
 
+// probeSpacing is the head start of each attempt to learn who is behind an address.
+const probeSpacing = time.Second
+
 var errSelf = errors.New("it is this member's own address, or that of a copy of it")
 
 // contact is a join address. Its fields are guarded by Host.mu.
@@ -139,7 +142,7 @@ func (h *Host) identify(addr string) (member.ID, address.Address, error) {
 }
 
 // race yields the knocks as they end. Each starts when an earlier one ends, or
-// fallbackDelay after the last, so a silent address does not hold up the rest.
+// probeSpacing after the last, so a silent address does not hold up the rest.
 func (h *Host) race(knocks []knock) iter.Seq[knock] {
 	return func(yield func(knock) bool) {
 		ctx, cancel := context.WithCancel(h.ctx)
@@ -159,7 +162,7 @@ func (h *Host) race(knocks []knock) iter.Seq[knock] {
 				if left--; !yield(k) {
 					return
 				}
-			case <-time.After(fallbackDelay):
+			case <-time.After(probeSpacing):
 			}
 		}
 	}

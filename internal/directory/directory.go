@@ -53,7 +53,7 @@ type Machine struct {
 	// visitors is the one budget of all members that are not neighbors.
 	visitors budget.Budget
 
-	viewAt, viewedAt, checkAt time.Duration
+	viewAt, viewedAt, checkAt, nextCompare time.Duration
 }
 
 // New returns a member's directory, with what its disk remembers.

@@ -15,7 +15,7 @@ const (
 	// Every member verifies every record, so changes are gathered: for
 	// publishAfter, and for longer after a recent record in a large cluster.
 	publishAfter     = 30 * time.Millisecond
-	spacingPerMember = 15 * time.Millisecond
+	spacingPerMember = 25 * time.Millisecond
 	minSpacing       = 300 * time.Millisecond
 	maxSpacing       = 3 * time.Second
 

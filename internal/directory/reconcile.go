@@ -17,6 +17,8 @@ const (
 	firstCheck  = 500 * time.Millisecond
 	settleCheck = 2 * time.Second
 	lastCheck   = 32 * time.Second
+	// An inventory lists every member, so a larger cluster compares less often.
+	compareSpacingPerMember = 12 * time.Millisecond
 
 	maxFrameBytes = 256 << 10
 	itemsPerFrame = 1024
@@ -55,17 +57,26 @@ func (m *Machine) unsettle(now time.Duration) {
 
 func (m *Machine) summary() uint64 { return m.recordsHash ^ m.revocationsHash }
 
+// check compares with the neighbor that is most overdue. If all were asked at once,
+// each would send the same missing records.
 func (m *Machine) check(now time.Duration, out *step.Output) {
-	m.checkAt = (now + lastCheck).Round(lastCheck)
-	frame := wire.Encode(&directorypb.Frame{Summary: new(m.summary())})
+	var next *peer
 	for _, id := range m.own.neighbors.IDs {
-		p := m.peers[id]
-		if p.checkAt <= now {
-			out.Early.Send(id, frame)
-			// Rounding lets a member at rest wake once for all its neighbors.
-			p.checkAt, p.wait = (now + p.wait).Round(p.wait), min(2*p.wait, lastCheck)
+		if p := m.peers[id]; next == nil || p.checkAt < next.checkAt {
+			next = p
 		}
-		m.checkAt = min(m.checkAt, p.checkAt)
+	}
+	switch {
+	case next == nil:
+		m.checkAt = now + lastCheck
+	case next.checkAt > now || m.nextCompare > now:
+		m.checkAt = max(next.checkAt, m.nextCompare)
+	default:
+		out.Early.Send(next.id, wire.Encode(&directorypb.Frame{Summary: new(m.summary())}))
+		next.checkAt, next.wait = now+next.wait, min(2*next.wait, lastCheck)
+		m.nextCompare = now + min(compareSpacingPerMember*time.Duration(len(m.records)), settleCheck)
+		m.checkAt = m.nextCompare
+		return
 	}
 	if !slices.Equal(m.own.addrs, m.addrs()) {
 		m.own.soon(now)
