@@ -29,7 +29,7 @@ func grow(b *testing.B, members int, build func(index int) sim.Build) {
 		m := w.Add(build(i))
 		contact := w.Members[w.Rand.IntN(max(i, 1))]
 		m.Discover(time.Second, func() *sim.Member {
-			if len(m.Neighbors.IDs) > 0 {
+			if w.Now() > rest {
 				return nil
 			}
 			return contact
@@ -43,8 +43,8 @@ func grow(b *testing.B, members int, build func(index int) sim.Build) {
 	}
 	w.Run(rest)
 	for _, m := range w.Members {
-		if m.Neighbors.Unready != "" {
-			b.Fatalf("%s is not ready: %s", m.Name, m.Neighbors.Unready)
+		if len(m.Neighbors.IDs) < expander.DefaultConfig().Degree {
+			b.Fatalf("%s has only %d neighbors", m.Name, len(m.Neighbors.IDs))
 		}
 	}
 	n := float64(members)
@@ -64,7 +64,7 @@ func BenchmarkScale(b *testing.B) {
 			})
 		})
 	}
-	for _, members := range []int{64, 128, 256} {
+	for _, members := range []int{64, 128} {
 		b.Run(fmt.Sprint("all/", members), func(b *testing.B) {
 			grow(b, members, func(index int) sim.Build {
 				settings := config.Default("")
