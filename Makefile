@@ -8,14 +8,16 @@ BUILD := $(GO) build -ldflags '$(LDFLAGS)'
 export CGO_ENABLED := 0
 export GOFLAGS += -trimpath
 
-.PHONY: build test vet race-test browser-test fuzz lint generate demo clean
+.PHONY: build test long-test vet race-test browser-test fuzz lint generate demo clean
 
 build:
 	$(BUILD) -o bin/ ./cmd/peerd ./cmd/peerctl
 
-# One package at a time: those that start processes would starve the others' timers.
 test:
-	$(GO) test -p 1 ./...
+	$(GO) test ./...
+
+long-test: build
+	PEERD_LONG=1 PEERD_BIN='$(CURDIR)/bin' $(GO) test -count=1 ./e2e -run DeBruijn
 
 vet:
 	$(GO) build ./...

@@ -59,6 +59,7 @@ func (c *cluster) wantRecords(n int) {
 }
 
 func TestDeBruijnOutlivesHalfItsMembers(t *testing.T) {
+	long(t)
 	members, records := 40, 200
 	if testing.Short() {
 		members, records = 12, 20
@@ -96,6 +97,7 @@ func TestDeBruijnOutlivesHalfItsMembers(t *testing.T) {
 }
 
 func TestDeBruijnAnswersStandBesideALiar(t *testing.T) {
+	long(t)
 	for _, mode := range []string{"drop", "corrupt"} {
 		t.Run(mode, func(t *testing.T) {
 			c := up(t, "--overlay", "debruijn", "--nodes", "20", "--misbehave", "node5="+mode)

@@ -35,6 +35,13 @@ func TestMain(m *testing.M) {
 	m.Run()
 }
 
+// long keeps a test out of `make test`, which has five minutes for everything.
+func long(t *testing.T) {
+	if os.Getenv("PEERD_LONG") == "" {
+		t.Skip("`make long-test` runs this")
+	}
+}
+
 // result is how a program ended.
 type result struct {
 	stdout, stderr string

@@ -69,9 +69,12 @@ func TestCommitsOutliveThePrimaryAndAllReplicas(t *testing.T) {
 	for guarantee, outcome := range map[string]string{"ordered": "may still commit", "reliable": "may still be certified"} {
 		c.ctl("node5", "broadcast", "--guarantee", guarantee, "--timeout", "1s", "late "+guarantee).fails(t, 1, "no quorum", outcome)
 	}
-	if s := c.status("node5"); s.PBFT.HasQuorum || !strings.Contains(strings.Join(s.Problems, ""), "no quorum") {
-		t.Errorf("without replicas, the problems are %q", s.Problems)
-	}
+	eventually(t, func() error {
+		if s := c.status("node5"); s.PBFT.HasQuorum || !hasProblem("no quorum")(s) {
+			return fmt.Errorf("without replicas, the problems are %q", s.Problems)
+		}
+		return nil
+	})
 	c.manage(append([]string{"start"}, replicas...)...)
 	t.Logf("commits resumed %v after the replicas were ready", traffic.awaitMore(t, 6))
 	traffic.verify(c, c.Names)
