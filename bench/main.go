@@ -63,6 +63,7 @@ func parseFlags() (*options, []row, error) {
 		o.set = append(o.set, s)
 		return nil
 	})
+	alone := flag.Bool("alone", false, "leave out whatever peerd is compared with")
 	flag.Var(o.tuning, "tune", "change the pacing or a rival's settings, as `KEY=NUMBER` (repeatable)")
 	flag.Parse()
 	switch {
@@ -77,6 +78,9 @@ func parseFlags() (*options, []row, error) {
 	}
 	o.period = time.Duration(*seconds * float64(time.Second))
 	rows, err := selectRows(allRows(), o.only)
+	if *alone {
+		rows = withoutRivals(rows)
+	}
 	if err == nil {
 		o.daemon, err = filepath.Abs(o.daemon)
 	}

@@ -141,3 +141,10 @@ func selectRows(rows []row, only string) ([]row, error) {
 	}
 	return slices.DeleteFunc(rows, func(r row) bool { return !slices.Contains(names, r.name) }), nil
 }
+
+func withoutRivals(rows []row) []row {
+	for i := range rows {
+		rows[i].against, rows[i].theirs = "", cell{}
+	}
+	return slices.Compact(rows)
+}

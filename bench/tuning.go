@@ -22,6 +22,12 @@ func defaultTuning() tuning {
 		"gossipsub.window": 256,
 		"cometbft.window":  4096,
 
+		// GOMAXPROCS of each member. The members share the cores, so a second thread
+		// may only add wake-ups.
+		"peerd.procs":     runtime.NumCPU(),
+		"gossipsub.procs": runtime.NumCPU(),
+		"cometbft.procs":  runtime.NumCPU(),
+
 		// The application's batches: messages in one, and how many are under way.
 		// 1,024 in one gained nothing; 64, with 32 under way, is worth trying too.
 		"gossipsub.batch":        256,

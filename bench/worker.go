@@ -7,8 +7,10 @@ import (
 	"net/rpc"
 	"os"
 	"path/filepath"
+	"runtime"
 	"runtime/pprof"
 	"slices"
+	"strings"
 	"syscall"
 	"time"
 )
@@ -79,6 +81,7 @@ func serveWorker() {
 func (w *Worker) Start(spec Spec, _ *bool) (err error) {
 	log.SetPrefix(fmt.Sprintf("%s %d: ", spec.System, spec.Self))
 	w.spec = spec
+	runtime.GOMAXPROCS(spec.Tuning[strings.ToLower(spec.System)+".procs"])
 	if w.board, err = openBoard(filepath.Join(spec.Dir, "board"), spec.Members); err != nil {
 		return err
 	}

@@ -80,9 +80,10 @@ type trial struct {
 }
 
 func (t trial) run() (figures, error) {
-	// Routes, streams, windows and heaps are made by the first messages.
+	// Routes, streams, windows and heaps are made by the first messages, and memory
+	// costs most when it is first touched.
 	warmUp := t.load
-	warmUp.Period, warmUp.Least = t.load.Period/8, 2
+	warmUp.Period, warmUp.Least = t.load.Period, 2
 	if err := errors.Join(t.call(t.source, "Send", warmUp, nil), pause(t.ctx, tail/2)); err != nil {
 		return nil, err
 	}

@@ -1,6 +1,8 @@
 package broadcast
 
 import (
+	"cmp"
+	"maps"
 	"slices"
 	"time"
 
@@ -13,8 +15,10 @@ import (
 )
 
 const (
-	// announceAfter gathers changes into one frame for each neighbor.
+	// Changes are gathered for announceAfter, and then told to so many neighbors, in
+	// turn. A member that is behind still hears from as many in that time, on average.
 	announceAfter = time.Second
+	toldPerRound  = 2
 	// A new neighbor is sent a summary at once, and then after a wait that doubles
 	// up to lastCheck. That mends whatever a lost announcement left.
 	firstCheck = 500 * time.Millisecond
@@ -31,8 +35,10 @@ type peer struct {
 	budget        budget.Budget
 	mutedUntil    time.Duration
 	checkAt, wait time.Duration
-	offers        int
-	fetches       int
+	// told is the number of the last change that it has been sent.
+	told    uint64
+	offers  int
+	fetches int
 	// following is how far the neighbor has got in each of this member's outlets.
 	following [2]struct {
 		seq uint64
@@ -68,22 +74,20 @@ func (m *Machine) noteChange(now time.Duration, s *stream) {
 		m.announceAt = now + announceAfter
 		m.due(m.announceAt)
 	}
-	m.changed[s.id] = s
+	m.changes++
+	m.changed[s.id], s.change = s, m.changes
 }
 
 // announce tells the neighbors of recent changes, and sends the summaries due.
 func (m *Machine) announce(now time.Duration, out *step.Output) {
-	var news [][]byte
 	if len(m.changed) > 0 && m.announceAt <= now {
-		news = encodeHeads(m.changed)
-		clear(m.changed)
-	} else if len(m.changed) > 0 {
+		m.tellNews(out)
+		m.announceAt = now + announceAfter
+	}
+	if len(m.changed) > 0 {
 		m.due(m.announceAt)
 	}
 	for _, id := range m.router.Neighbors() {
-		for _, frame := range news {
-			out.Send(id, frame)
-		}
 		p := m.peers[id]
 		if p.checkAt <= now {
 			out.Send(id, wire.Encode(&broadcastpb.Frame{Have: &broadcastpb.Have{Summary: &m.summary}}))
@@ -94,8 +98,39 @@ func (m *Machine) announce(now time.Duration, out *step.Output) {
 	}
 }
 
-func encodeHeads(streams map[step.Stream]*stream) (frames [][]byte) {
-	for ids := range slices.Chunk(sortedStreams(streams), headsPerFrame) {
+// tellNews serves the neighbors whose turn it is. The source of a changed stream
+// never waits for its turn, since it paces itself by what it hears.
+func (m *Machine) tellNews(out *step.Output) {
+	pacing := map[member.ID]uint64{}
+	for _, s := range m.changed {
+		pacing[s.source.id] = max(pacing[s.source.id], s.change)
+	}
+	var peers []*peer
+	for _, id := range m.router.Neighbors() {
+		peers = append(peers, m.peers[id])
+	}
+	// Ties are broken by chance, or all members would tell the same neighbors first.
+	m.env.Rand.Shuffle(len(peers), func(i, j int) { peers[i], peers[j] = peers[j], peers[i] })
+	slices.SortStableFunc(peers, func(a, b *peer) int { return cmp.Compare(a.told, b.told) })
+	toldToAll := m.changes
+	for turn, p := range peers {
+		if turn >= toldPerRound && pacing[p.id] <= p.told {
+			toldToAll = min(toldToAll, p.told)
+			continue
+		}
+		for _, frame := range encodeHeads(m.changed, p.told) {
+			out.Send(p.id, frame)
+		}
+		p.told = m.changes
+	}
+	maps.DeleteFunc(m.changed, func(_ step.Stream, s *stream) bool { return s.change <= toldToAll })
+}
+
+// encodeHeads describes the streams that have changed after the given change, or
+// with zero all of them.
+func encodeHeads(streams map[step.Stream]*stream, after uint64) (frames [][]byte) {
+	wanted := slices.DeleteFunc(sortedStreams(streams), func(id step.Stream) bool { return after > 0 && streams[id].change <= after })
+	for ids := range slices.Chunk(wanted, headsPerFrame) {
 		have := &broadcastpb.Have{}
 		for _, id := range ids {
 			s := streams[id]
@@ -133,7 +168,7 @@ func (m *Machine) takeHave(now time.Duration, p *peer, have *broadcastpb.Have, o
 		}
 	}
 	if have.Summary != nil && *have.Summary != m.summary && p.budget.Allow(now, serveCost+headCost*len(m.streams)) {
-		for _, frame := range encodeHeads(m.streams) {
+		for _, frame := range encodeHeads(m.streams, 0) {
 			out.Send(p.id, frame)
 		}
 	}

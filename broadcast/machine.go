@@ -54,8 +54,9 @@ type Machine struct {
 	sources   map[member.ID]*source
 	heldBytes int
 	// active holds the streams with batches in memory, and changed those that
-	// the neighbors have yet to hear about.
+	// some neighbor has yet to hear about.
 	active, changed map[step.Stream]*stream
+	changes         uint64
 	summary         uint64
 
 	peers   map[member.ID]*peer

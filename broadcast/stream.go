@@ -65,6 +65,8 @@ type stream struct {
 	blocked bool
 	// moved is when the stream last advanced or came to life.
 	moved time.Duration
+	// change is the number of its last change, among all of this member's streams.
+	change uint64
 }
 
 // entry is one batch in memory.

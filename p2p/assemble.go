@@ -83,6 +83,8 @@ func (h *Host) assemble() error {
 func (h *Host) addTransports(key crypto.PrivKey, resources network.ResourceManager) error {
 	muxer := *yamux.DefaultTransport
 	muxer.MaxStreamWindowSize, muxer.MaxIncomingStreams = maxStreamWindow, maxStreamsPerPeer
+	// The default of 64 KiB would cut every chunk's frame in two.
+	muxer.MaxMessageSize = 128 << 10
 	// The default of 30 s leaves a connection from a former address in use for 40 s.
 	// Only a silent connection is probed, so heartbeats spare the neighbors' this cost.
 	muxer.KeepAliveInterval = silence

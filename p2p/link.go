@@ -15,7 +15,7 @@ import (
 )
 
 // idleTimeout closes the connections that walks and old links leave behind.
-const idleTimeout = 45 * time.Second
+const idleTimeout = 15 * time.Second
 
 // link is this member's line to one run of another: from the first frame queued
 // or connection admitted, until anything fails. It is never reopened.

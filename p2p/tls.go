@@ -59,7 +59,7 @@ func (t *tlsTransport) secure(ctx context.Context, raw net.Conn, p peer.ID, side
 	config, verified := t.identity.ConfigForPeer(p)
 	config.NextProtos = append([]string{yamux.ID}, config.NextProtos...)
 	config.DynamicRecordSizingDisabled = true
-	c := &tlsConn{records: &gatheringConn{Conn: raw}, local: t.local}
+	c := &tlsConn{records: &gatheringConn{Conn: quiet(raw)}, local: t.local}
 	c.Conn = side(c.records, config)
 	err := c.HandshakeContext(ctx)
 	if err == nil {

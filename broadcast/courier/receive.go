@@ -15,7 +15,7 @@ import (
 
 func (m *Machine) receive(now time.Duration, in step.Frame, out *step.Output) {
 	var frame courierpb.Frame
-	if !wire.Decode(in.Data, &frame) {
+	if !decodeFrame(in.Data, &frame) {
 		return
 	}
 	m.router.Resend(in.From, frame.Hop)
@@ -51,6 +51,20 @@ func (m *Machine) receive(now time.Duration, in step.Frame, out *step.Output) {
 		Source: source, Plan: routing.PlanIDFrom(header.Plan), From: in.From, Hop: hop,
 		Encode: func() []byte { return wire.Encode(&frame) },
 	}, &seen.mark)
+}
+
+// decodeFrame leaves the letter a slice of data, unless that would keep a liar's
+// padding in memory.
+func decodeFrame(data []byte, frame *courierpb.Frame) bool {
+	const fieldData, maxEnvelope = 2, 512
+	letter, ok := wire.DecodeAround(data, frame, fieldData)
+	if !ok || frame.Data != nil {
+		return false
+	}
+	if frame.Data = letter; len(data) > len(letter)+maxEnvelope {
+		frame.Data = bytes.Clone(letter)
+	}
+	return true
 }
 
 // accept verifies a signed letter, hands it over if it is new and for this

@@ -141,6 +141,7 @@ func (m *Machine) takeChunk(now time.Duration, in step.Frame, frame *transferpb.
 		return
 	}
 	out.ChangeBlob(step.BlobChange{Op: step.BlobWrite, Blob: p.Blob, Offset: int64(p.have) * payload.ChunkBytes, Data: frame.Data})
+	m.recent.add(now, chunkFrame{p.Blob, p.have, in.Data})
 	m.forward(p.Blob, p.have, in.Data, out)
 	p.have++
 	switch {
@@ -163,6 +164,7 @@ func (m *Machine) abandon(now time.Duration, blob step.Blob, out *step.Output) {
 		p.cancel(out)
 		m.end(now, p, out)
 	}
+	m.recent = recent{}
 	out.ChangeBlob(step.BlobChange{Op: step.BlobDrop, Blob: blob})
 }
 

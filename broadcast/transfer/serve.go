@@ -69,16 +69,33 @@ func (m *Machine) serve(now time.Duration, r *request, out *step.Output) {
 			r.retry = now + retryPause
 			return
 		}
-		chunk := m.store.ReadBlob(r.blob, int64(r.next)*payload.ChunkBytes, payload.ChunkBytes)
-		if len(chunk) == 0 {
+		frame := m.frameOf(now, r.blob, r.next)
+		if frame == nil {
 			break
 		}
-		sendChunk(r.peer, wire.Encode(&transferpb.Frame{Blob: r.blob[:], Index: uint32(r.next), Data: chunk}), out)
+		sendChunk(r.peer, frame, out)
 	}
 	r.retry = r.expires
 	if r.next < r.end && m.findPull(r.blob) == nil {
 		r.retry = min(r.retry, now+pollEvery)
 	}
+}
+
+// frameOf returns the frame that carries a chunk, or nil if that is not here.
+func (m *Machine) frameOf(now time.Duration, blob step.Blob, index int) []byte {
+	if frame := m.recent.find(blob, index); frame != nil {
+		return frame
+	}
+	if p := m.findPull(blob); p != nil && index >= p.have {
+		return nil
+	}
+	chunk := m.store.ReadBlob(blob, int64(index)*payload.ChunkBytes, payload.ChunkBytes)
+	if len(chunk) == 0 {
+		return nil
+	}
+	frame := wire.Encode(&transferpb.Frame{Blob: blob[:], Index: uint32(index), Data: chunk})
+	m.recent.add(now, chunkFrame{blob, index, frame})
+	return frame
 }
 
 // forward passes the frame of a chunk that has just arrived to those who wait for it.

@@ -8,6 +8,7 @@
 package transfer
 
 import (
+	"cmp"
 	"time"
 
 	"github.com/peerd/peerd/internal/budget"
@@ -34,6 +35,7 @@ type Machine struct {
 	pulls    []*pull // in the order asked
 	requests []*request
 	budgets  map[member.ID]budget.Budget
+	recent   recent
 }
 
 // New returns a member's transfer machine.
@@ -43,7 +45,7 @@ func New(env step.Env) *Machine {
 
 // Deadline implements step.Machine.
 func (m *Machine) Deadline() time.Duration {
-	deadline := step.Never
+	deadline := cmp.Or(m.recent.expires, step.Never)
 	for _, p := range m.pulls {
 		if p.active {
 			deadline = min(deadline, p.review)
@@ -69,6 +71,9 @@ func (m *Machine) Step(now time.Duration, event step.Event, out *step.Output) {
 	case step.Frame:
 		m.receive(now, event, out)
 	case step.Tick:
+		if m.recent.expires <= now {
+			m.recent = recent{}
+		}
 		m.reviewPulls(now, out)
 		m.retryRequests(now, out)
 	}

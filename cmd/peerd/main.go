@@ -87,6 +87,7 @@ func run(ctx context.Context, flags *flags, c config.Config) error {
 	}
 	d := &daemon{flags: flags, logger: logger, level: level, node: n, server: server, started: c, current: c}
 	go d.reloadOn(ctx, hangup)
+	go shrinkAtRest(ctx)
 	select {
 	case <-ctx.Done():
 	case <-n.Done():

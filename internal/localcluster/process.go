@@ -7,6 +7,7 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
+	"runtime"
 	"slices"
 	"strings"
 	"syscall"
@@ -74,6 +75,10 @@ func (c *Cluster) launch(name string, running []string) (*process, error) {
 	p.cmd.Stdout, p.cmd.Stderr, p.cmd.Dir = log, log, c.dir
 	// The user's own member's name or token is not meant for these.
 	p.cmd.Env = slices.DeleteFunc(os.Environ(), func(v string) bool { return strings.HasPrefix(v, "PEERD_") })
+	// Members that each use all the cores spend them on waking their own threads.
+	// The user's GOMAXPROCS comes later, and so wins.
+	cores := runtime.GOMAXPROCS(0)
+	p.cmd.Env = slices.Insert(p.cmd.Env, 0, fmt.Sprint("GOMAXPROCS=", min(cores, (2*cores-1)/len(c.Names)+1)))
 	p.cmd.SysProcAttr = &syscall.SysProcAttr{Setsid: true}
 	if err := p.cmd.Start(); err != nil {
 		return nil, err

@@ -7,7 +7,7 @@ import (
 
 // Neighbors is the overlay's note to Everyone, at Start and on every change.
 // The driver keeps the connections to these members open. It closes others
-// that have carried nothing for 45 seconds.
+// that have carried nothing for 15 seconds.
 type Neighbors struct {
 	// IDs is sorted.
 	IDs []member.ID

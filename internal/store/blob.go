@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"io"
 	"io/fs"
+	"sync"
 
 	"github.com/cockroachdb/pebble/v2"
 	"github.com/cockroachdb/pebble/v2/vfs"
@@ -22,6 +23,8 @@ const (
 	blobKept   = "k"
 	blobLogged = "l"
 )
+
+var chunkBuffers = sync.Pool{New: func() any { return new([payload.ChunkBytes]byte) }}
 
 func blobKey(blob step.Blob) []byte { return append([]byte(keyBlob), blob[:]...) }
 
@@ -154,8 +157,9 @@ func (s *Store) Upload(r io.Reader, manifest *payload.Manifest) (blob step.Blob,
 }
 
 func (s *Store) copyChunks(file io.Writer, r io.Reader, manifest *payload.Manifest) error {
-	chunk := make([]byte, payload.ChunkBytes)
-	for {
+	buffer := chunkBuffers.Get().(*[payload.ChunkBytes]byte)
+	defer chunkBuffers.Put(buffer)
+	for chunk := buffer[:]; ; {
 		// Not io.ReadFull, which cannot tell a short last chunk from a broken upload.
 		n, readErr := 0, error(nil)
 		for n < len(chunk) && readErr == nil {
@@ -189,7 +193,9 @@ func (s *Store) Copy(w io.Writer, blob step.Blob, manifest *payload.Manifest) er
 		return err
 	}
 	defer func() { _ = file.Close() }()
-	chunk := make([]byte, payload.ChunkBytes)
+	buffer := chunkBuffers.Get().(*[payload.ChunkBytes]byte)
+	defer chunkBuffers.Put(buffer)
+	chunk := buffer[:]
 	for i := range manifest.Chunks() {
 		if n, _ := io.ReadFull(file, chunk); !manifest.Verify(i, chunk[:n]) {
 			return fmt.Errorf("%s is damaged at byte %d: fetch this payload from another member", s.blobPath(blob), i*payload.ChunkBytes)

@@ -22,7 +22,7 @@ func (s *Store) pebbleOptions() *pebble.Options {
 		// version tells a damaged write-ahead log from one cut short by a crash.
 		FormatMajorVersion: pebble.FormatValueSeparation,
 		CacheSize:          4 << 20, MemTableSize: 4 << 20, MemTableStopWritesThreshold: 3,
-		L0StopWritesThreshold: 64, MaxOpenFiles: 256,
+		L0CompactionThreshold: 16, L0StopWritesThreshold: 64, MaxOpenFiles: 256,
 		EventListener: &pebble.EventListener{
 			BackgroundError: func(err error) { s.options.Logger.Warn("a background write failed", zap.Error(s.explain(err))) },
 			DataCorruption: func(info pebble.DataCorruptionInfo) {
@@ -33,7 +33,13 @@ func (s *Store) pebbleOptions() *pebble.Options {
 	}
 	for level := range o.Levels {
 		o.Levels[level].Compression = func() *sstable.CompressionProfile { return sstable.NoCompression }
+		// The size counts the bodies that a table only points to. A small one means
+		// many tiny files, and creating them costs more than writing the bodies.
+		o.TargetFileSizes[level] = 32 << 20
 	}
+	// The default scheduler wakes ten times a second to see whether more compactions
+	// may run at once. Here that is always one, and each starts the next as it ends.
+	o.Experimental.CompactionScheduler = pebble.NewConcurrencyLimitSchedulerWithNoPeriodicGrantingForTest()
 	// Bodies go to files of their own, which compactions then never rewrite.
 	o.Experimental.ValueSeparationPolicy = func() pebble.ValueSeparationPolicy {
 		return pebble.ValueSeparationPolicy{
@@ -49,11 +55,7 @@ func (s *Store) fileSystem() vfs.FS {
 	if base == nil {
 		base = vfs.Default
 	}
-	fs := vfs.OnDiskFull(base, func() { s.awaitRoom(base) })
-	if !s.options.Sync {
-		return unsyncedFS{fs}
-	}
-	return fs
+	return walFS{vfs.OnDiskFull(base, func() { s.awaitRoom(base) }), s.options.Sync}
 }
 
 // awaitRoom blocks all writes while the disk is full. Nothing unsaved can be
@@ -111,30 +113,4 @@ func (l pebbleLogger) Errorf(format string, args ...any) {
 func (l pebbleLogger) Fatalf(format string, args ...any) {
 	l.store.options.Logger.Fatal("stopping, because a write to the disk failed",
 		zap.String("directory", l.store.dir), zap.String("error", fmt.Sprintf(format, args...)))
-}
-
-// unsyncedFS hands the write-ahead log to the operating system without waiting
-// for the disk. Pebble's own NoSync would keep it in this process's memory.
-type unsyncedFS struct{ vfs.FS }
-
-type unsyncedFile struct{ vfs.File }
-
-func (unsyncedFile) Sync() error     { return nil }
-func (unsyncedFile) SyncData() error { return nil }
-
-func unsynced(category vfs.DiskWriteCategory, file vfs.File, err error) (vfs.File, error) {
-	if err == nil && category == "pebble-wal" {
-		file = unsyncedFile{file}
-	}
-	return file, err
-}
-
-func (fs unsyncedFS) Create(name string, category vfs.DiskWriteCategory) (vfs.File, error) {
-	file, err := fs.FS.Create(name, category)
-	return unsynced(category, file, err)
-}
-
-func (fs unsyncedFS) ReuseForWrite(old, name string, category vfs.DiskWriteCategory) (vfs.File, error) {
-	file, err := fs.FS.ReuseForWrite(old, name, category)
-	return unsynced(category, file, err)
 }
