@@ -15,26 +15,25 @@ type tuning map[string]int
 func defaultTuning() tuning {
 	return tuning{
 		// A window is how many messages may be short of the slowest member. It keeps
-		// GossipSub from dropping, and bounds the time to drain. Tried, on 2 busy cores:
-		// 32, 128 and 512 for GossipSub, which gains from a wider one, and 1,024 to 16,384
+		// GossipSub from dropping, and bounds the time to drain. Tried, on 2 cores:
+		// 32 to 1,024 for GossipSub, which gains from a wider one, and 1,024 to 16,384
 		// for CometBFT, which peaked in between.
-		"peerd.window":     16384,
-		"gossipsub.window": 256,
+		"peerd.window":     4096,
+		"gossipsub.window": 1024,
+		"ordered.window":   16384,
 		"cometbft.window":  4096,
 
-		// GOMAXPROCS of each member. The members share the cores, so a second thread
-		// may only add wake-ups.
-		"peerd.procs":     runtime.NumCPU(),
-		"gossipsub.procs": runtime.NumCPU(),
-		"cometbft.procs":  runtime.NumCPU(),
+		// Every member's GOMAXPROCS. The members share the cores, and on 2 of them a
+		// second thread made each of the three systems slower.
+		"procs": 1,
 
 		// The application's batches: messages in one, and how many are under way.
-		// 1,024 in one gained nothing; 64, with 32 under way, is worth trying too.
+		// Neither 64 nor 1,024 in one gained anything.
 		"gossipsub.batch":        256,
 		"gossipsub.batch_window": 8,
 		// One for each core, as by default. A single one saved no CPU time.
 		"gossipsub.validators": runtime.NumCPU(),
-		// 1 sends from the source to all its neighbors, not only its mesh.
+		// 1 sends from the source to all its neighbors, not only its mesh. That was no quicker.
 		"gossipsub.flood": 0,
 
 		// Shorter timers cut the wait at each hop, and poll harder. Gossip every 0.5

@@ -10,7 +10,6 @@ import (
 	"runtime"
 	"runtime/pprof"
 	"slices"
-	"strings"
 	"syscall"
 	"time"
 )
@@ -81,7 +80,7 @@ func serveWorker() {
 func (w *Worker) Start(spec Spec, _ *bool) (err error) {
 	log.SetPrefix(fmt.Sprintf("%s %d: ", spec.System, spec.Self))
 	w.spec = spec
-	runtime.GOMAXPROCS(spec.Tuning[strings.ToLower(spec.System)+".procs"])
+	runtime.GOMAXPROCS(spec.Tuning["procs"])
 	if w.board, err = openBoard(filepath.Join(spec.Dir, "board"), spec.Members); err != nil {
 		return err
 	}

@@ -25,14 +25,17 @@ const (
 var workloads = []string{"single", "large", "sustained", "batched"}
 
 func (l layout) load(o *options, workload string) Load {
+	tuned := func(key string) int { return o.tuning[strings.ToLower(l.system)+"."+key] }
 	load := Load{Size: smallSize, Batch: 1, Window: 1, Period: o.period, Least: 9}
 	switch workload {
 	case "large":
 		load.Size, load.Least = largeSize, 5
 	case "sustained":
-		load.Window = o.tuning[strings.ToLower(l.system)+".window"]
+		if load.Window = tuned("window"); l.ordered {
+			load.Window = o.tuning["ordered.window"]
+		}
 	case "batched":
-		load.Batch, load.Window = o.tuning["gossipsub.batch"], o.tuning["gossipsub.batch_window"]
+		load.Batch, load.Window = tuned("batch"), tuned("batch_window")
 	}
 	return load
 }
@@ -83,7 +86,7 @@ func (t trial) run() (figures, error) {
 	// Routes, streams, windows and heaps are made by the first messages, and memory
 	// costs most when it is first touched.
 	warmUp := t.load
-	warmUp.Period, warmUp.Least = t.load.Period, 2
+	warmUp.Least = 2
 	if err := errors.Join(t.call(t.source, "Send", warmUp, nil), pause(t.ctx, tail/2)); err != nil {
 		return nil, err
 	}

@@ -72,10 +72,10 @@ type Accepted struct {
 }
 
 // The intake bounds what waits to be accepted under one guarantee: 8 MiB, or
-// 4,096 calls, or 8 large payloads. Further senders wait their turn.
+// 16,384 calls, or 8 large payloads. Further senders wait their turn.
 const (
 	intakeBytes = 8 << 20
-	leastWeight = 2 << 10
+	leastWeight = 512
 	largeWeight = 1 << 20
 )
 

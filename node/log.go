@@ -153,9 +153,10 @@ func (r *logReader) read(ctx context.Context, e *store.Entry) {
 		r.emit(m)
 		return
 	}
+	id := e.Stream.MessageIDs(e.Seq, e.Count)
 	emit := func(index int, topic string, size int64, data []byte) {
 		m.Cursor, m.Topic, m.Size, m.Data = e.First()+uint64(index), topic, size, data
-		if m.ID = e.Stream.MessageID(e.Seq, index); e.Position > 0 {
+		if m.ID = id(index); e.Position > 0 {
 			m.Position = e.Position + uint64(index)
 		}
 		r.emit(m)

@@ -31,13 +31,18 @@ func (e oversizeError) Error() string {
 	return fmt.Sprintf("a frame of %d bytes is over the limit of %d", e.size, e.limit)
 }
 
-func readFrame(r *bufio.Reader, limit uint64) ([]byte, error) {
+func readSize(r *bufio.Reader, limit uint64) (uint64, error) {
 	size, err := binary.ReadUvarint(r)
+	if err == nil && size > limit {
+		err = oversizeError{size, limit}
+	}
+	return size, err
+}
+
+func readFrame(r *bufio.Reader, limit uint64) ([]byte, error) {
+	size, err := readSize(r, limit)
 	if err != nil {
 		return nil, err
-	}
-	if size > limit {
-		return nil, oversizeError{size, limit}
 	}
 	data := make([]byte, size)
 	_, err = io.ReadFull(r, data)
@@ -46,7 +51,7 @@ func readFrame(r *bufio.Reader, limit uint64) ([]byte, error) {
 
 // readFrames serves one incoming stream. A stream lasts as long as its link, so
 // when one ends the link does, and the machines hear that frames may be lost.
-func (h *Host) readFrames(proto step.Proto, s network.Stream) {
+func (h *Host) readFrames(proto step.Proto, frames framing, s network.Stream) {
 	c := h.connected(s.Conn())
 	if h.await(c) != nil || proto == step.Everyone || c.reading[proto].Swap(true) {
 		_ = s.Reset()
@@ -56,7 +61,7 @@ func (h *Host) readFrames(proto step.Proto, s network.Stream) {
 	defer h.closeLink(l)
 	r := bufio.NewReaderSize(s, 2<<10)
 	for l.pace.Wait(l.ctx) == nil {
-		data, err := readFrame(r, step.MaxFrameBytes)
+		data, err := frames.read(r, step.MaxFrameBytes)
 		if oversize, ok := errors.AsType[oversizeError](err); ok {
 			h.log.Warn("closing a connection", zap.String("member", h.nameOf(l.peer)), zap.Error(oversize))
 		}

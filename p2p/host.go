@@ -101,7 +101,9 @@ func Listen(config Config) (*Host, error) {
 func (h *Host) Start(receiver Receiver, screen func(data []byte) bool) error {
 	h.receiver = receiver
 	for proto := range step.Proto(step.Protos) {
-		h.host.SetStreamHandler(protocolID(proto), func(s network.Stream) { h.readFrames(proto, s) })
+		for _, id := range protocolsOf(proto) {
+			h.host.SetStreamHandler(id, func(s network.Stream) { h.readFrames(proto, newFraming(id), s) })
+		}
 	}
 	if err := h.startGossip(screen); err != nil {
 		return fmt.Errorf("starting GossipSub: %w", err)

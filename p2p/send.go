@@ -96,13 +96,13 @@ func (q *queue) push(send step.Send) (accepted, start bool) {
 
 // pop frames the head of the queue into buffer. It leaves buffer empty, and the
 // queue idle, if there is nothing to send.
-func (q *queue) pop(buffer []byte) []byte {
+func (q *queue) pop(frames framing, buffer []byte) []byte {
 	q.mu.Lock()
 	defer q.mu.Unlock()
 	n := 0
 	for ; n < len(q.sends) && len(buffer) < writeBytes; n++ {
 		send := q.sends[n]
-		buffer = appendFrame(buffer, send.Data)
+		buffer = frames.append(buffer, send.Data)
 		size := len(send.Data) + frameOverhead
 		if q.byOrigin[send.Origin] -= size; q.byOrigin[send.Origin] == 0 {
 			delete(q.byOrigin, send.Origin)
@@ -124,15 +124,15 @@ var writeBuffers = sync.Pool{New: func() any { return new([]byte) }}
 
 func (h *Host) drainQueue(l *link, proto step.Proto) {
 	defer h.closeLink(l)
-	stream, err := l.openStream(proto)
+	stream, id, err := l.openStream(proto)
 	// A peer of another release may lack one machine and still share the rest.
 	if errors.Is(err, multistream.ErrNotSupported[protocol.ID]{}) {
 		stream, err = io.Discard, nil
 	}
-	for q := &l.queues[proto]; err == nil; {
+	for q, frames := &l.queues[proto], newFraming(id); err == nil; {
 		select {
 		case <-q.wake:
-			err = h.write(l, q, stream)
+			err = h.write(l, q, frames, stream)
 		case <-l.ctx.Done():
 			return
 		}
@@ -140,11 +140,11 @@ func (h *Host) drainQueue(l *link, proto step.Proto) {
 }
 
 // write sends frames until the queue is empty.
-func (h *Host) write(l *link, q *queue, stream io.Writer) error {
+func (h *Host) write(l *link, q *queue, frames framing, stream io.Writer) error {
 	buffer := writeBuffers.Get().(*[]byte)
 	defer writeBuffers.Put(buffer)
 	for {
-		if *buffer = q.pop((*buffer)[:0]); len(*buffer) == 0 {
+		if *buffer = q.pop(frames, (*buffer)[:0]); len(*buffer) == 0 {
 			return nil
 		}
 		if _, err := stream.Write(*buffer); err != nil {
@@ -155,18 +155,19 @@ func (h *Host) write(l *link, q *queue, stream io.Writer) error {
 	}
 }
 
-func (l *link) openStream(proto step.Proto) (io.Writer, error) {
+func (l *link) openStream(proto step.Proto) (io.Writer, protocol.ID, error) {
 	if !l.await() {
-		return nil, l.ctx.Err()
+		return nil, "", l.ctx.Err()
 	}
 	s, err := l.first.NewStream(l.ctx)
 	if err != nil {
-		return nil, err
+		return nil, "", err
 	}
-	if err = multistream.SelectProtoOrFail(protocolID(proto), s); err != nil {
+	id, err := multistream.SelectOneOf(protocolsOf(proto), s)
+	if err != nil {
 		_ = s.Reset()
 	}
-	return s, err
+	return s, id, err
 }
 
 // Congested counts the neighbors that take a machine's frames more slowly than

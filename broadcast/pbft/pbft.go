@@ -180,7 +180,7 @@ func (m *Machine) onCall(call step.Call) {
 
 func (m *Machine) onLetter(e step.Letter) {
 	var letter pbftpb.Letter
-	if !wire.Decode(e.Data, &letter) {
+	if !decodeLetter(e.Data, &letter) {
 		return
 	}
 	switch kind := letter.Kind.(type) {
@@ -207,6 +207,22 @@ func (m *Machine) onLetter(e step.Letter) {
 	case *pbftpb.Letter_Decided:
 		m.onDecided(parseCertificate(kind.Decided))
 	}
+}
+
+// decodeLetter leaves a pre-prepare's larger bodies as slices of data. A small one
+// is copied, or it could keep a liar's padding in memory.
+func decodeLetter(data []byte, letter *pbftpb.Letter) bool {
+	const fieldPrePrepare, fieldBlock, fieldBodies = 5, 2, 2
+	bodies, ok := wire.DecodeAroundAll(data, letter, maxBlockRequests, fieldPrePrepare, fieldBlock, fieldBodies)
+	if block := letter.GetPrePrepare().GetBlock(); block != nil {
+		for _, body := range bodies {
+			if len(body) < len(data)/4 {
+				body = slices.Clone(body)
+			}
+			block.Bodies = append(block.Bodies, body)
+		}
+	}
+	return ok
 }
 
 // post sends letter to the other members among to.

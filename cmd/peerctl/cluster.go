@@ -15,7 +15,7 @@ import (
 
 const (
 	defaultNodes = 8
-	readyTimeout = 2 * time.Minute
+	readyTimeout = 5 * time.Minute
 )
 
 func (a *app) cluster() *cobra.Command {

@@ -29,15 +29,16 @@ func (m *Machine) tellView(now time.Duration, out *step.Output) {
 		view.Revoked[key] = true
 	}
 	records := make([]*record, len(ids))
+	index := make(map[member.ID]int, len(ids))
 	for i, id := range ids {
-		records[i] = m.records[id]
+		records[i], index[id] = m.records[id], i
 		view.Members[i] = records[i].Member
 		view.Members[i].Revoked = m.revoked(records[i])
 	}
 	for i, r := range records {
 		for _, id := range r.links {
-			if j, known := view.Index(id); known && records[j].lists(r.ID) && present(&view.Members[i]) && present(&view.Members[j]) {
-				view.Links[i] = append(view.Links[i], j)
+			if j := index[id]; j > i && records[j].lists(r.ID) && present(&view.Members[i]) && present(&view.Members[j]) {
+				view.Links[i], view.Links[j] = append(view.Links[i], j), append(view.Links[j], i)
 			}
 		}
 	}

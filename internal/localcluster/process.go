@@ -14,8 +14,13 @@ import (
 	"time"
 )
 
-// stopGrace is how long a member may take to shut down before it is killed.
-const stopGrace = 15 * time.Second
+const (
+	// stopGrace is how long a member may take to shut down before it is killed.
+	stopGrace = 15 * time.Second
+	// A large cluster starts in waves. All at once, its members would starve each
+	// other into timeouts, and every retry would add to the load.
+	wavePerCore = 8
+)
 
 // process is a member that this program started.
 type process struct {
@@ -37,7 +42,7 @@ func (c *Cluster) Start(ctx context.Context, names ...string) (err error) {
 			<-p.exited
 		}
 	}()
-	running := c.Running()
+	running, wave := c.Running(), wavePerCore*runtime.GOMAXPROCS(0)
 	for _, name := range names {
 		if slices.Contains(running, name) {
 			continue
@@ -47,11 +52,15 @@ func (c *Cluster) Start(ctx context.Context, names ...string) (err error) {
 			return err
 		}
 		started = append(started, p)
-		// The rest need somebody to contact, or they wait for their next attempt.
-		if len(started) == 1 && len(running) == 0 {
-			if err := c.awaitAPI(ctx, p); err != nil {
-				return err
-			}
+		switch n := len(started); {
+		case n == 1 && len(running) == 0:
+			// The rest need somebody to contact, or they wait for their next attempt.
+			err = c.awaitAPI(ctx, p)
+		case n >= 2*wave && n%wave == 0 && n < len(names):
+			err = c.awaitWave(ctx, started, len(names))
+		}
+		if err != nil {
+			return err
 		}
 	}
 	return c.awaitReady(ctx, names, started)

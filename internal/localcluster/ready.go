@@ -20,6 +20,7 @@ const (
 	statusTimeout = 3 * time.Second
 	// settleLimit is how long to wait, once all are ready, for all to see one graph.
 	settleLimit = 5 * time.Second
+	waveLimit   = 20 * time.Second
 )
 
 // MemberStatus is one member of a local cluster.
@@ -60,6 +61,23 @@ func (c *Cluster) Status(ctx context.Context, names ...string) []MemberStatus {
 func (c *Cluster) awaitAPI(ctx context.Context, p *process) error {
 	for c.Status(ctx, p.name)[0].Status == nil {
 		if err := errors.Join(c.failure(p), pause(ctx, 10*time.Millisecond)); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// awaitWave gives the members started so far a while to take their places. In a
+// fixed topology, some cannot until later ones have started.
+func (c *Cluster) awaitWave(ctx context.Context, started []*process, total int) error {
+	giveUp := time.Now().Add(waveLimit)
+	for ready := 0; ready < len(started) && time.Now().Before(giveUp); {
+		p := started[ready]
+		if m := c.Status(ctx, p.name)[0]; m.Ready || m.Status != nil && c.Fixed {
+			if ready++; c.Progress != nil {
+				c.Progress(ready, total)
+			}
+		} else if err := errors.Join(c.failure(p), pause(ctx, 100*time.Millisecond)); err != nil {
 			return err
 		}
 	}

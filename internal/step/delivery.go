@@ -6,6 +6,7 @@ import (
 	"encoding/hex"
 	"fmt"
 	"strconv"
+	"strings"
 
 	"github.com/peerd/peerd/internal/member"
 )
@@ -49,6 +50,21 @@ func (s Stream) MessageID(seq uint64, index int) string {
 	id := append(hex.AppendEncode(make([]byte, 0, 64), s[:]), '-')
 	id = append(strconv.AppendUint(id, seq, 10), '-')
 	return string(strconv.AppendInt(id, int64(index), 10))
+}
+
+// MessageIDs returns MessageID for one batch. The ids that it makes share their
+// memory, since a reader of the log needs one for every message.
+func (s Stream) MessageIDs(seq uint64, count int) func(index int) string {
+	first := s.MessageID(seq, 0)
+	prefix := first[:len(first)-1]
+	var all strings.Builder
+	all.Grow(count * (len(prefix) + len(strconv.Itoa(count))))
+	return func(index int) string {
+		start := all.Len()
+		all.WriteString(prefix)
+		all.Write(strconv.AppendInt(make([]byte, 0, 20), int64(index), 10))
+		return all.String()[start:]
+	}
 }
 
 // ParseMessageID is the inverse of MessageID.

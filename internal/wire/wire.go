@@ -6,8 +6,6 @@
 package wire
 
 import (
-	"slices"
-
 	"google.golang.org/protobuf/encoding/protowire"
 	"google.golang.org/protobuf/proto"
 )
@@ -31,19 +29,59 @@ func Decode(data []byte, m proto.Message) bool {
 }
 
 // DecodeAround is Decode for all but one bytes field, which it returns as a slice
-// of data. That spares a large value from being copied.
+// of data. That spares a large value from being copied. The field may not repeat.
 func DecodeAround(data []byte, m proto.Message, field protowire.Number) (value []byte, ok bool) {
-	for rest := data; len(rest) > 0; {
-		number, kind, n := protowire.ConsumeField(rest)
+	values, ok := DecodeAroundAll(data, m, 1, field)
+	if len(values) == 0 {
+		return nil, ok
+	}
+	return values[0], ok
+}
+
+// DecodeAroundAll is DecodeAround for a field that may occur up to limit times. The
+// path leads to it through the messages that enclose it.
+func DecodeAroundAll(data []byte, m proto.Message, limit int, path ...protowire.Number) (values [][]byte, ok bool) {
+	c := cutter{limit: limit}
+	rest, ok := c.cut(data, path)
+	if !ok || !Decode(rest, m) {
+		return nil, false
+	}
+	return c.values, true
+}
+
+type cutter struct {
+	values [][]byte
+	limit  int
+}
+
+// cut returns data without the values at path.
+func (c *cutter) cut(data []byte, path []protowire.Number) (rest []byte, ok bool) {
+	copied := 0 // data[:copied] is accounted for in rest
+	for at := 0; at < len(data); {
+		number, kind, n := protowire.ConsumeField(data[at:])
 		if n < 0 {
 			return nil, false
 		}
-		if number == field && kind == protowire.BytesType {
-			_, _, tag := protowire.ConsumeTag(rest)
-			value, _ = protowire.ConsumeBytes(rest[tag:])
-			return value, Decode(slices.Concat(data[:len(data)-len(rest)], rest[n:]), m)
+		start := at
+		if at += n; number != path[0] || kind != protowire.BytesType {
+			continue
 		}
-		rest = rest[n:]
+		rest, copied = append(rest, data[copied:start]...), at
+		_, _, tag := protowire.ConsumeTag(data[start:])
+		value, _ := protowire.ConsumeBytes(data[start+tag:])
+		if len(path) == 1 {
+			c.values = append(c.values, value)
+		} else if value, ok = c.cut(value, path[1:]); ok {
+			rest = protowire.AppendBytes(protowire.AppendTag(rest, number, kind), value)
+		} else {
+			return nil, false
+		}
+		if len(c.values) > c.limit {
+			return nil, false
+		}
 	}
-	return nil, Decode(data, m)
+	if copied == 0 {
+		return data, true
+	}
+	return append(rest, data[copied:]...), true
 }
