@@ -19,6 +19,7 @@ import (
 
 	"github.com/peerd/peerd/internal/graph"
 	"github.com/peerd/peerd/internal/localcluster"
+	"github.com/peerd/peerd/internal/pause"
 	"github.com/peerd/peerd/internal/topofile"
 )
 
@@ -78,7 +79,7 @@ func (l layout) start(ctx context.Context, o *options) (c *crew, err error) {
 	}); err != nil {
 		return c, err
 	}
-	return c, pause(c.ctx, settle)
+	return c, pause.For(c.ctx, settle)
 }
 
 func (l layout) specs(o *options, dir string) (specs []Spec, err error) {

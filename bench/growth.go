@@ -7,6 +7,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/peerd/peerd/internal/pause"
 	"github.com/peerd/peerd/node"
 )
 
@@ -27,10 +28,10 @@ func measureIdle(ctx context.Context, o *options, _ []string) (f figures, err er
 	err = withDaemons(ctx, o, o.members(64), func(d *daemons) error {
 		// The expander refreshes its links ever more slowly while nothing changes.
 		rest, period := min(15*o.period, 5*time.Minute), 5*o.period
-		if err := pause(ctx, rest); err != nil {
+		if err := pause.For(ctx, rest); err != nil {
 			return err
 		}
-		spent, err := d.metered(func() error { return pause(ctx, period) })
+		spent, err := d.metered(func() error { return pause.For(ctx, period) })
 		if err != nil {
 			return err
 		}
@@ -63,7 +64,7 @@ func memberRows() (rows []row) {
 			all := figures{}
 			return all, withDaemons(ctx, o, o.members(members), func(d *daemons) error {
 				all["formed"] = d.formed.Seconds()
-				if err := pause(ctx, min(5*o.period, time.Minute)); err != nil {
+				if err := pause.For(ctx, min(5*o.period, time.Minute)); err != nil {
 					return err
 				}
 				return d.measureCost(ctx, o, "cost", all)
@@ -94,7 +95,7 @@ func measureStored(ctx context.Context, o *options, _ []string) (figures, error)
 				return err
 			}
 			// Compactions that the filling began are no cost of the next messages.
-			if err := pause(ctx, settle); err != nil {
+			if err := pause.For(ctx, settle); err != nil {
 				return err
 			}
 			if err := d.measureCost(ctx, o, fmt.Sprint(stored), all); err != nil {
@@ -115,7 +116,7 @@ func (d *daemons) measureCost(ctx context.Context, o *options, part string, all 
 	}
 	spent, err := d.metered(func() (err error) {
 		for i := 1; i <= count && err == nil; i++ {
-			err = errors.Join(pause(ctx, costInterval), f.send(ctx, 1, i == count))
+			err = errors.Join(pause.For(ctx, costInterval), f.send(ctx, 1, i == count))
 		}
 		return err
 	})

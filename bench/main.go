@@ -14,6 +14,8 @@ import (
 	"strings"
 	"syscall"
 	"time"
+
+	"github.com/peerd/peerd/internal/pause"
 )
 
 // options are the flags.
@@ -104,15 +106,6 @@ func (o *options) run(ctx context.Context, rows []row) error {
 // members shrinks the size of a cluster.
 func (o *options) members(n int) int { return max(n/o.shrink, 4) }
 
-func pause(ctx context.Context, d time.Duration) error {
-	select {
-	case <-time.After(d):
-		return nil
-	case <-ctx.Done():
-		return context.Cause(ctx)
-	}
-}
-
 // patience bounds every wait. It is no target: a sound run needs a fraction.
 const patience = 2 * time.Minute
 
@@ -123,7 +116,7 @@ func eventually(ctx context.Context, interval time.Duration, check func() error)
 		if err == nil || time.Since(began) > patience {
 			return err
 		}
-		if err := pause(ctx, interval); err != nil {
+		if err := pause.For(ctx, interval); err != nil {
 			return err
 		}
 	}

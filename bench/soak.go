@@ -16,6 +16,7 @@ import (
 
 	"github.com/peerd/peerd/internal/home"
 	"github.com/peerd/peerd/internal/localcluster"
+	"github.com/peerd/peerd/internal/pause"
 	"github.com/peerd/peerd/node"
 )
 
@@ -67,7 +68,7 @@ func soak(ctx context.Context, o *options) error {
 			feeds = append(feeds, f)
 			group.Go(func() (err error) {
 				for err == nil && time.Now().Before(end) {
-					err = errors.Join(pause(running, sendInterval), f.send(running, 1, false))
+					err = errors.Join(pause.For(running, sendInterval), f.send(running, 1, false))
 				}
 				return err
 			})
@@ -109,14 +110,14 @@ func (d *daemons) churn(ctx context.Context, end time.Time) ([]string, error) {
 	queue := slices.DeleteFunc(slices.Clone(d.Names), func(name string) bool { return slices.Contains(longLived, name) })
 	for round := 1; time.Now().Before(end); round++ {
 		name := queue[0]
-		err := errors.Join(d.Stop(round%2 == 1, name), pause(ctx, downTime))
+		err := errors.Join(d.Stop(round%2 == 1, name), pause.For(ctx, downTime))
 		if err == nil && round%replaceEvery == 2 && name != replica {
 			name, err = d.Add(localcluster.Settings{})
 		}
 		if err != nil {
 			return nil, err
 		}
-		if err := errors.Join(d.start(ctx, name), pause(ctx, downTime)); err != nil {
+		if err := errors.Join(d.start(ctx, name), pause.For(ctx, downTime)); err != nil {
 			return nil, err
 		}
 		log.Printf("stopped %s, started %s", queue[0], name)
@@ -133,7 +134,7 @@ func (d *daemons) watch(ctx context.Context, period time.Duration) (all []series
 		all = append(all, series{member: name, unit: "MB", slack: 2}, series{member: name, unit: "goroutines", slack: 12})
 	}
 	for sample, began := 1, time.Now(); sample <= soakSamples; sample++ {
-		if err := pause(ctx, time.Until(began.Add(period*time.Duration(sample)/soakSamples))); err != nil {
+		if err := pause.For(ctx, time.Until(began.Add(period*time.Duration(sample)/soakSamples))); err != nil {
 			return nil, err
 		}
 		sizes, err := d.resident(longLived...)

@@ -8,6 +8,8 @@ import (
 	"slices"
 	"strings"
 	"time"
+
+	"github.com/peerd/peerd/internal/pause"
 )
 
 const (
@@ -87,7 +89,7 @@ func (t trial) run() (figures, error) {
 	// costs most when it is first touched.
 	warmUp := t.load
 	warmUp.Least = 2
-	if err := errors.Join(t.call(t.source, "Send", warmUp, nil), pause(t.ctx, tail/2)); err != nil {
+	if err := errors.Join(t.call(t.source, "Send", warmUp, nil), pause.For(t.ctx, tail/2)); err != nil {
 		return nil, err
 	}
 	before, err := t.meters()
@@ -98,7 +100,7 @@ func (t trial) run() (figures, error) {
 	if err := t.profiled(func() error { return t.call(t.source, "Send", t.load, &outcome) }); err != nil {
 		return nil, err
 	}
-	if err := pause(t.ctx, tail); err != nil {
+	if err := pause.For(t.ctx, tail); err != nil {
 		return nil, err
 	}
 	after, err := t.meters()

@@ -11,6 +11,7 @@ import (
 
 	"go.uber.org/zap"
 
+	"github.com/peerd/peerd/internal/pause"
 	"github.com/peerd/peerd/internal/wire/localpb"
 )
 
@@ -76,7 +77,7 @@ func (r *runner) followMembers(ctx context.Context) error {
 		r.progress.Members = map[string]*localpb.Sighting{}
 	}
 	for {
-		if err := pause(ctx, membersSettle); err != nil {
+		if err := pause.For(ctx, membersSettle); err != nil {
 			return err
 		}
 		_, changed := n.view.get()

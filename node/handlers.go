@@ -17,6 +17,7 @@ import (
 
 	"github.com/peerd/peerd/config"
 	"github.com/peerd/peerd/internal/handler"
+	"github.com/peerd/peerd/internal/pause"
 	"github.com/peerd/peerd/internal/query"
 	"github.com/peerd/peerd/internal/wire"
 	"github.com/peerd/peerd/internal/wire/localpb"
@@ -167,18 +168,10 @@ func (r *runner) insist(ctx context.Context, details map[string]string, input fu
 			r.failing.Store(new(err.Error()))
 			r.log.Warn("a handler failed; it will be run again", zap.Int("attempt", attempt), zap.Duration("in", wait), zap.Error(err))
 		}
-		if err := pause(ctx, wait); err != nil {
+		if err := pause.For(ctx, wait); err != nil {
 			return err
 		}
 	}
-}
-
-func pause(ctx context.Context, d time.Duration) error {
-	select {
-	case <-time.After(d):
-	case <-ctx.Done():
-	}
-	return ctx.Err()
 }
 
 func writing(data []byte) func(io.Writer) error {

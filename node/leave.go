@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"github.com/peerd/peerd/internal/directory"
+	"github.com/peerd/peerd/internal/pause"
 	"github.com/peerd/peerd/internal/step"
 )
 
@@ -29,6 +30,6 @@ func (n *Node) Leave(ctx context.Context, force bool) error {
 		return err
 	}
 	n.log.Info("leaving the cluster")
-	_ = pause(n.ctx, farewell) // stopping sooner is leaving too
+	_ = pause.For(n.ctx, farewell) // stopping sooner is leaving too
 	return nil
 }

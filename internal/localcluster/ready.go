@@ -12,6 +12,7 @@ import (
 
 	"github.com/peerd/peerd/api"
 	"github.com/peerd/peerd/internal/fixed"
+	"github.com/peerd/peerd/internal/pause"
 	"github.com/peerd/peerd/node"
 )
 
@@ -60,7 +61,7 @@ func (c *Cluster) Status(ctx context.Context, names ...string) []MemberStatus {
 
 func (c *Cluster) awaitAPI(ctx context.Context, p *process) error {
 	for c.Status(ctx, p.name)[0].Status == nil {
-		if err := errors.Join(c.failure(p), pause(ctx, 10*time.Millisecond)); err != nil {
+		if err := errors.Join(c.failure(p), pause.For(ctx, 10*time.Millisecond)); err != nil {
 			return err
 		}
 	}
@@ -77,7 +78,7 @@ func (c *Cluster) awaitWave(ctx context.Context, started []*process, total int) 
 			if ready++; c.Progress != nil {
 				c.Progress(ready, total)
 			}
-		} else if err := errors.Join(c.failure(p), pause(ctx, 100*time.Millisecond)); err != nil {
+		} else if err := errors.Join(c.failure(p), pause.For(ctx, 100*time.Millisecond)); err != nil {
 			return err
 		}
 	}
@@ -114,7 +115,7 @@ func (c *Cluster) awaitReady(ctx context.Context, names []string, started []*pro
 				return err
 			}
 		}
-		_ = pause(ctx, time.Duration(20+5*len(all))*time.Millisecond) // the next round notices the end
+		_ = pause.For(ctx, time.Duration(20+5*len(all))*time.Millisecond) // the next round notices the end
 	}
 }
 
@@ -168,13 +169,4 @@ func (c *Cluster) notReady(waiting []MemberStatus, cause error) error {
 		why = strings.Join(append([]string{fmt.Sprintf("it sees %d members", m.Status.Members)}, m.Status.Problems...), "; ")
 	}
 	return fmt.Errorf("%d members were not ready in time, such as %s: %s\nIts log is %s", len(waiting), m.Name, why, filepath.Join(m.Home, logFile))
-}
-
-func pause(ctx context.Context, d time.Duration) error {
-	select {
-	case <-time.After(d):
-		return nil
-	case <-ctx.Done():
-		return ctx.Err()
-	}
 }

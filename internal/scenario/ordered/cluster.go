@@ -6,7 +6,6 @@ import (
 	"crypto/sha256"
 	"encoding/binary"
 	"fmt"
-	"math/rand/v2"
 	"slices"
 	"strings"
 
@@ -48,7 +47,6 @@ type Cluster struct {
 	// lives counts each member's starts, and forgetful holds those that lost a disk.
 	lives     map[*sim.Member]int
 	forgetful map[*sim.Member]bool
-	rewinds   uint64
 	calls     []*call
 	witness
 }
@@ -82,9 +80,6 @@ func NewCluster(options Options) *Cluster {
 func (c *Cluster) build(lie misbehave.Mode) sim.Build {
 	return func(env func(step.Proto) step.Env) step.Machines {
 		own, spread, carry, pull := env(step.PBFT), env(step.Votes), env(step.Courier), env(step.Transfer)
-		// The simulator seeds Rand by Boot, which a wipe can repeat. A real
-		// member's never repeats, and the names of its streams rest on that.
-		own.Rand = rand.New(rand.NewPCG(own.Rand.Uint64(), c.rewinds))
 		machine := pbft.New(own, c.options.PBFT)
 		if c.options.Alter != nil {
 			c.options.Alter(machine)
@@ -112,7 +107,6 @@ func (c *Cluster) Distrust(m *sim.Member) { c.faulty[m.ID] = true }
 // Rewind restarts m from a backup, or from an empty disk if that is nil.
 func (c *Cluster) Rewind(m *sim.Member, backup *sim.Disk) {
 	c.forgetful[m] = true
-	c.rewinds++
 	m.Restore(backup)
 	m.Restart()
 }
