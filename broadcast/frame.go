@@ -19,12 +19,12 @@ const (
 // Such a body stays a slice of data, and data can be relayed as it is.
 func decodeFrame(data []byte, frame *broadcastpb.Frame) (ok, plain bool) {
 	encoded, ok := wire.DecodeAround(data, frame, fieldBatch)
-	if !ok || encoded == nil {
-		return ok, false
+	if !ok || frame.Batch != nil || encoded == nil {
+		return ok && frame.Batch == nil, false
 	}
 	frame.Batch = &broadcastpb.Batch{}
 	body, ok := wire.DecodeAround(encoded, frame.Batch, fieldBody)
-	if !ok {
+	if !ok || frame.Batch.Body != nil {
 		return false, false
 	}
 	plain = len(data) <= len(body)+maxEnvelope && frame.Hop == nil && frame.Batch.Certificate == nil

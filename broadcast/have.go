@@ -16,7 +16,7 @@ import (
 
 const (
 	// Changes are gathered for announceAfter, and then told to so many neighbors, in
-	// turn. A member that is behind still hears from as many in that time, on average.
+	// turn. A member that is behind all its neighbors hears from as many, on average.
 	announceAfter = time.Second
 	toldPerRound  = 2
 	// A new neighbor is sent a summary at once, and then after a wait that doubles
@@ -56,7 +56,7 @@ func (m *Machine) setPeers(now time.Duration, ids []member.ID) {
 	}
 	for _, id := range ids {
 		if m.peers[id] == nil {
-			m.peers[id] = &peer{id: id, budget: budget.New(serveRate, serveBurst)}
+			m.peers[id] = &peer{id: id, budget: budget.New(serveRate, serveBurst), told: m.changes}
 			m.greet(now, id)
 		}
 	}

@@ -58,7 +58,7 @@ func (m *Machine) receive(now time.Duration, in step.Frame, out *step.Output) {
 func decodeFrame(data []byte, frame *courierpb.Frame) bool {
 	const fieldData, maxEnvelope = 2, 512
 	letter, ok := wire.DecodeAround(data, frame, fieldData)
-	if !ok {
+	if !ok || frame.Data != nil {
 		return false
 	}
 	if frame.Data = letter; len(data) > len(letter)+maxEnvelope {

@@ -215,12 +215,12 @@ func decodeLetter(data []byte, letter *pbftpb.Letter) bool {
 	const fieldPrePrepare, fieldBlock, fieldBodies = 5, 2, 2
 	bodies, ok := wire.DecodeAroundAll(data, letter, maxBlockRequests, fieldPrePrepare, fieldBlock, fieldBodies)
 	if block := letter.GetPrePrepare().GetBlock(); block != nil {
-		for _, body := range bodies {
+		for i, body := range bodies {
 			if len(body) < len(data)/4 {
-				body = slices.Clone(body)
+				bodies[i] = slices.Clone(body)
 			}
-			block.Bodies = append(block.Bodies, body)
 		}
+		block.Bodies = append(bodies, block.Bodies...)
 	}
 	return ok
 }

@@ -82,7 +82,7 @@ func (m *Machine) Step(now time.Duration, event step.Event, out *step.Output) {
 func (m *Machine) receive(now time.Duration, in step.Frame, out *step.Output) {
 	var frame transferpb.Frame
 	chunk, ok := wire.DecodeAround(in.Data, &frame, fieldData)
-	if !ok || len(frame.Blob) != len(step.Blob{}) || len(in.Data) > len(chunk)+maxOverhead {
+	if !ok || len(frame.Blob) != len(step.Blob{}) || len(frame.Data) > 0 || len(in.Data) > len(chunk)+maxOverhead {
 		return
 	}
 	if frame.Data = chunk; len(chunk) > 0 {

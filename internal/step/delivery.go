@@ -52,18 +52,22 @@ func (s Stream) MessageID(seq uint64, index int) string {
 	return string(strconv.AppendInt(id, int64(index), 10))
 }
 
-// MessageIDs returns MessageID for one batch. The ids that it makes share their
-// memory, since a reader of the log needs one for every message.
+// MessageIDs returns MessageID for one batch. Runs of the ids that it makes share
+// their memory, since a reader of the log needs one for every message.
 func (s Stream) MessageIDs(seq uint64, count int) func(index int) string {
 	first := s.MessageID(seq, 0)
 	prefix := first[:len(first)-1]
-	var all strings.Builder
-	all.Grow(count * (len(prefix) + len(strconv.Itoa(count))))
+	longest := len(prefix) + len(strconv.Itoa(count))
+	var run strings.Builder
 	return func(index int) string {
-		start := all.Len()
-		all.WriteString(prefix)
-		all.Write(strconv.AppendInt(make([]byte, 0, 20), int64(index), 10))
-		return all.String()[start:]
+		if run.Cap()-run.Len() < longest {
+			run.Reset()
+			run.Grow(min(count, 32) * longest)
+		}
+		start := run.Len()
+		run.WriteString(prefix)
+		run.Write(strconv.AppendInt(make([]byte, 0, 20), int64(index), 10))
+		return run.String()[start:]
 	}
 }
 

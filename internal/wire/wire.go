@@ -29,7 +29,8 @@ func Decode(data []byte, m proto.Message) bool {
 }
 
 // DecodeAround is Decode for all but one bytes field, which it returns as a slice
-// of data. That spares a large value from being copied. The field may not repeat.
+// of data. That spares a large value from being copied. If the field repeats, the
+// later ones are decoded into m.
 func DecodeAround(data []byte, m proto.Message, field protowire.Number) (value []byte, ok bool) {
 	values, ok := DecodeAroundAll(data, m, 1, field)
 	if len(values) == 0 {
@@ -38,8 +39,8 @@ func DecodeAround(data []byte, m proto.Message, field protowire.Number) (value [
 	return values[0], ok
 }
 
-// DecodeAroundAll is DecodeAround for a field that may occur up to limit times. The
-// path leads to it through the messages that enclose it.
+// DecodeAroundAll is DecodeAround for the first limit values of a repeated field.
+// The path leads to it through the messages that enclose it.
 func DecodeAroundAll(data []byte, m proto.Message, limit int, path ...protowire.Number) (values [][]byte, ok bool) {
 	c := cutter{limit: limit}
 	rest, ok := c.cut(data, path)
@@ -57,7 +58,7 @@ type cutter struct {
 // cut returns data without the values at path.
 func (c *cutter) cut(data []byte, path []protowire.Number) (rest []byte, ok bool) {
 	copied := 0 // data[:copied] is accounted for in rest
-	for at := 0; at < len(data); {
+	for at := 0; at < len(data) && len(c.values) < c.limit; {
 		number, kind, n := protowire.ConsumeField(data[at:])
 		if n < 0 {
 			return nil, false
@@ -74,9 +75,6 @@ func (c *cutter) cut(data []byte, path []protowire.Number) (rest []byte, ok bool
 		} else if value, ok = c.cut(value, path[1:]); ok {
 			rest = protowire.AppendBytes(protowire.AppendTag(rest, number, kind), value)
 		} else {
-			return nil, false
-		}
-		if len(c.values) > c.limit {
 			return nil, false
 		}
 	}

@@ -17,13 +17,13 @@ func FuzzDecodeAround(f *testing.F) {
 	}
 	f.Fuzz(func(t *testing.T, data []byte) {
 		var got, want pbftpb.PrePrepare
-		valid := wire.Decode(data, &want) && len(want.GetBlock().GetBodies()) <= limit
+		valid := wire.Decode(data, &want)
 		bodies, ok := wire.DecodeAroundAll(data, &got, limit, fieldBlock, fieldBodies)
-		if ok != valid {
-			t.Fatalf("it is taken: %t, and valid: %t", ok, valid)
+		if ok != valid || len(bodies) > limit {
+			t.Fatalf("it is taken: %t, with %d values, and valid: %t", ok, len(bodies), valid)
 		}
 		if len(bodies) > 0 {
-			got.Block.Bodies = append(got.Block.Bodies, bodies...)
+			got.Block.Bodies = append(bodies, got.Block.Bodies...)
 		}
 		if ok && !proto.Equal(&got, &want) {
 			t.Errorf("got %v, want %v", &got, &want)
