@@ -27,7 +27,7 @@ func idleRows() []row {
 func measureIdle(ctx context.Context, o *options, _ []string) (f figures, err error) {
 	err = withDaemons(ctx, o, o.members(64), func(d *daemons) error {
 		// The expander refreshes its links ever more slowly while nothing changes.
-		rest, period := min(15*o.period, 5*time.Minute), 5*o.period
+		rest, period := min(10*o.period, 5*time.Minute), 10*o.period
 		if err := pause.For(ctx, rest); err != nil {
 			return err
 		}
