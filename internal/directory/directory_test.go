@@ -61,6 +61,25 @@ func TestNeighborsReconcileWithoutGossip(t *testing.T) {
 	}
 }
 
+func TestOnlyAMembersFirstLinksSkipTheSpacing(t *testing.T) {
+	w := chain(3)
+	last := w.Members[2]
+	links := func() int {
+		self, _ := last.View.Index(last.ID)
+		return len(last.View.Links[self])
+	}
+	last.Crash()
+	last.Restart()
+	relink(w, last)
+	if w.Run(minSpacing / 2); links() != 1 {
+		t.Fatalf("it has %d links soon after its start", links())
+	}
+	link(last)
+	if w.Run(minSpacing / 3); links() != 1 {
+		t.Error("its next record did not wait")
+	}
+}
+
 func TestALinkNeedsBothEnds(t *testing.T) {
 	w := chain(4)
 	link(w.Members[2], w.Members[1])

@@ -39,6 +39,7 @@ type own struct {
 	neighbors step.Neighbors
 	addrs     []string
 	left      bool
+	placed    bool
 
 	version, run         uint64
 	frame                []byte
@@ -52,6 +53,12 @@ type own struct {
 func (o *own) set(now time.Duration, n step.Neighbors) {
 	old := o.neighbors
 	o.neighbors = n
+	// A member is not ready until its links are in the directory, so the record that
+	// follows its taking its place does not wait for the spacing.
+	if !o.placed && n.Unready == "" && len(n.IDs) > 0 {
+		o.placed, o.notBefore = true, 0
+		o.publishAt = min(o.publishAt, now+publishAfter)
+	}
 	if !slices.Equal(old.IDs, n.IDs) || old.Parent != n.Parent || old.Group != n.Group || old.InGroup != n.InGroup {
 		o.soon(now)
 	}
