@@ -115,7 +115,16 @@ func (a *app) start(ctx context.Context, c *localcluster.Cluster, timeout time.D
 		} else if len(all) == 1 {
 			t.line("%s is ready after %v, in %s", m.Name, elapsed, m.Home)
 		} else {
-			t.line("%d members are ready after %v, in %s", len(all), elapsed, c.Dir())
+			var revoked []string
+			for _, m := range all {
+				if m.Status != nil && m.Status.Revoked {
+					revoked = append(revoked, m.Name)
+				}
+			}
+			t.line("%d members are ready after %v, in %s", len(all)-len(revoked), elapsed, c.Dir())
+			if len(revoked) > 0 {
+				t.line("Revoked, and so left out: %s", list(revoked))
+			}
 		}
 	})
 }

@@ -119,11 +119,21 @@ func idsOf(topology *topofile.Topology, indices []int) (ids []string) {
 }
 
 func printRoutes(t *table, r routesReport, topology *topofile.Topology, routes *route.Routes) {
-	t.line("%s, %s. From %s, %s routes take %s and tolerate %s.", plural(r.Nodes, "node"), plural(r.Edges, "edge"),
-		r.Source, r.Algorithm, plural(r.Messages, "message"), plural(max(r.FaultsTolerated, 0), "fault"))
+	outcome := "tolerate " + plural(r.FaultsTolerated, "fault")
+	if r.FaultsTolerated < 0 {
+		outcome = "do not reach every node"
+	}
+	t.line("%s, %s. From %s, %s routes take %s and %s.", plural(r.Nodes, "node"), plural(r.Edges, "edge"),
+		r.Source, r.Algorithm, plural(r.Messages, "message"), outcome)
 	t.row()
 	t.row("NODE", "SENDS TO")
 	for from, next := range routes.Next {
-		t.row(topology.Nodes[from], list(idsOf(topology, next)))
+		ids := idsOf(topology, next)
+		for i, id := range ids {
+			if strings.Contains(id, ",") {
+				ids[i] = `"` + id + `"`
+			}
+		}
+		t.row(topology.Nodes[from], list(ids))
 	}
 }
