@@ -2,6 +2,7 @@ package p2p
 
 import (
 	"math/rand/v2"
+	"slices"
 	"sync/atomic"
 	"time"
 
@@ -20,6 +21,10 @@ const (
 	searchShare = 4
 	// searchesPerRound bounds the new dials each maintainEvery.
 	searchesPerRound = 4
+	// Those absent for longAbsence are tried one at a time, or every member that
+	// never returns would add to the dials under way. If they are beyond a
+	// partition, finding one finds them all.
+	longAbsence = time.Minute
 	// silence is how long a link to an absent member may have carried nothing
 	// before it is taken for the remnant of a partition, and dialled afresh.
 	silence = 5 * time.Second
@@ -27,8 +32,8 @@ const (
 
 // search is the state of looking for one absent member.
 type search struct {
-	at   time.Time
-	busy atomic.Bool
+	began, at time.Time
+	busy      atomic.Bool
 }
 
 // maintain runs until the host closes. libp2p never redials, so this does.
@@ -68,16 +73,18 @@ func (h *Host) searchAbsent(searches map[member.ID]*search) {
 	rand.Shuffle(len(absent), func(i, j int) { absent[i], absent[j] = absent[j], absent[i] })
 	now, alone, started := time.Now(), h.Connections() == 0, 0
 	every := searchEvery * time.Duration(max(1, live/searchShare))
+	old := func(s *search) bool { return s != nil && !alone && now.Sub(s.began) > longAbsence }
+	tryingOld := slices.ContainsFunc(absent, func(id member.ID) bool { return old(searches[id]) && searches[id].busy.Load() })
 	for _, id := range absent {
 		s := searches[id]
 		if s == nil {
-			s = &search{at: now.Add(absenceGrace + rand.N(every))}
+			s = &search{began: now, at: now.Add(absenceGrace + rand.N(every))}
 			searches[id] = s
 		}
-		if started == searchesPerRound || now.Before(s.at) && !alone || s.busy.Swap(true) {
+		if started == searchesPerRound || now.Before(s.at) && !alone || tryingOld && old(s) || s.busy.Swap(true) {
 			continue
 		}
-		started++
+		started, tryingOld = started+1, tryingOld || old(s)
 		s.at = now.Add(every/2 + rand.N(every))
 		h.spawn(func() {
 			defer s.busy.Store(false)
