@@ -7,7 +7,7 @@ log=$(mktemp)
 trap 'rm -f "$log"' EXIT
 
 # Go's fuzzer sometimes reports the end of its own time as a failure. A real one
-# has an input, and its message is indented further or names a file.
+# comes with the input that caused it.
 only_ran_out() { grep -qx '    context deadline exceeded' "$log" && ! grep -q 'Failing input' "$log"; }
 
 grep -rEo --include='*_test.go' '^func Fuzz\w+' . | sort | while IFS=: read -r file declaration; do
