@@ -117,7 +117,7 @@ func (a *app) start(ctx context.Context, c *localcluster.Cluster, timeout time.D
 		} else {
 			var revoked []string
 			for _, m := range all {
-				if m.Status != nil && m.Status.Revoked {
+				if m.Revoked() {
 					revoked = append(revoked, m.Name)
 				}
 			}

@@ -37,6 +37,7 @@ func (m *Machine) tellView(now time.Duration, out *step.Output) {
 	}
 	for i, r := range records {
 		for _, id := range r.links {
+			// Each link is added from its lower end. An unknown id has index 0, and so fails.
 			if j := index[id]; j > i && records[j].lists(r.ID) && present(&view.Members[i]) && present(&view.Members[j]) {
 				view.Links[i], view.Links[j] = append(view.Links[i], j), append(view.Links[j], i)
 			}

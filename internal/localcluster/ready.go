@@ -95,10 +95,10 @@ func (c *Cluster) awaitReady(ctx context.Context, names []string, started []*pro
 		if ctx.Err() != nil {
 			return c.notReady(waiting, ctx.Err())
 		}
-		if len(names) == 1 && all[slices.IndexFunc(all, named(names[0]))].revoked() {
+		if len(names) == 1 && all[slices.IndexFunc(all, named(names[0]))].Revoked() {
 			return fmt.Errorf("%s has been revoked, so it cannot rejoin: add another with `peerctl cluster add`", names[0])
 		}
-		all = slices.DeleteFunc(all, MemberStatus.revoked)
+		all = slices.DeleteFunc(all, MemberStatus.Revoked)
 		waiting = slices.DeleteFunc(slices.Clone(all), func(m MemberStatus) bool {
 			return !slices.Contains(names, m.Name) || m.Ready || m.Status != nil && !c.hasCompany(m.Name, all)
 		})
@@ -123,7 +123,8 @@ func named(name string) func(MemberStatus) bool {
 	return func(m MemberStatus) bool { return m.Name == name }
 }
 
-func (m MemberStatus) revoked() bool { return m.Status != nil && m.Status.Revoked }
+// Revoked reports whether the member answered that it is revoked.
+func (m MemberStatus) Revoked() bool { return m.Status != nil && m.Status.Revoked }
 
 // adjacent reports whether two members may be neighbors.
 func (c *Cluster) adjacent(a, b string) bool {
