@@ -57,7 +57,7 @@ func (o *own) set(now time.Duration, n step.Neighbors) {
 	// follows its taking its place does not wait for the spacing.
 	if !o.placed && n.Unready == "" && len(n.IDs) > 0 {
 		o.placed, o.notBefore = true, 0
-		o.publishAt = min(o.publishAt, now+publishAfter)
+		o.soon(now)
 	}
 	if !slices.Equal(old.IDs, n.IDs) || old.Parent != n.Parent || old.Group != n.Group || old.InGroup != n.InGroup {
 		o.soon(now)

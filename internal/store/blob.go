@@ -159,7 +159,8 @@ func (s *Store) Upload(r io.Reader, manifest *payload.Manifest) (blob step.Blob,
 func (s *Store) copyChunks(file io.Writer, r io.Reader, manifest *payload.Manifest) error {
 	buffer := chunkBuffers.Get().(*[payload.ChunkBytes]byte)
 	defer chunkBuffers.Put(buffer)
-	for chunk := buffer[:]; ; {
+	chunk := buffer[:]
+	for {
 		// Not io.ReadFull, which cannot tell a short last chunk from a broken upload.
 		n, readErr := 0, error(nil)
 		for n < len(chunk) && readErr == nil {
