@@ -138,13 +138,15 @@ func TestLANStatusSaysWhyMDNSFindsNobody(t *testing.T) {
 	s := newSite(t, "tcp", "expander")
 	c := s.found("m", s.machine(ip4(1)), "--mdns")
 	founder := c.daemons[0]
-	firewall(t, founder.pid, "closed", "udp dport 5353 drop")
 	late := c.join(s.machine(), addresslessToken(c), "--mdns")
 	c.awaitProblem("m1", "mDNS does not work", "no interface")
+	// It must be the joiner that is deaf: a founder announces itself unasked.
+	firewall(t, late.pid, "deaf", "udp dport 5353 drop")
 	firewall(t, late.pid, "closed", "tcp dport 7650 drop") // or the founder would find it
+	firewall(t, founder.pid, "closed", "tcp dport 7650 reject with tcp reset")
 	late.readdress("eth0", ip4(2))
 	c.awaitProblem("m1", "mDNS: nobody new answers")
-	firewall(t, founder.pid, "closed", "tcp dport 7650 reject with tcp reset")
+	firewall(t, late.pid, "deaf")
 	c.awaitProblem("m1", "mDNS: a member answers", ip4(1), "refused")
 	firewall(t, founder.pid, "closed")
 	c.awaitWhole("m1")
