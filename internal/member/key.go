@@ -7,10 +7,15 @@ import (
 	// It takes three fifths of the standard library's time, and refuses the keys
 	// of small order, for which one signature fits every message.
 	"github.com/oasisprotocol/curve25519-voi/primitives/ed25519"
+	"github.com/oasisprotocol/curve25519-voi/primitives/ed25519/extra/cache"
 )
 
 // SignatureSize is the length of every signature.
 const SignatureSize = ed25519.SignatureSize
+
+// verifier keeps the latest signers' keys unpacked, at 1.5 KiB each. That saves a
+// third of a check.
+var verifier = cache.NewVerifier(cache.NewLRUCache(2 * MaxReplicas))
 
 // Key is a private key: a member's, an invitation's or the authority's.
 type Key struct {
@@ -61,7 +66,7 @@ func (c *Cluster) Verify(signer ID, kind string, message, signature []byte) bool
 	if c.verified.has(claim) {
 		return true
 	}
-	if !ed25519.Verify(signer[:], claim.digest[:], signature) {
+	if !verifier.Verify(signer[:], claim.digest[:], signature) {
 		return false
 	}
 	c.verified.add(claim)
