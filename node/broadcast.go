@@ -89,12 +89,17 @@ type Pending struct {
 	call      *call
 	guarantee step.Guarantee
 	count     int
+
+	// bundle, if set, shares the call, and index is this message's place in it.
+	bundle    *bundle
+	index     int
+	abandoned bool
 }
 
 // Broadcast sends one message to every member, this one included, and returns
 // once it is accepted. After an ErrTimeout it may still be delivered.
 func (n *Node) Broadcast(ctx context.Context, o Options, data []byte) (Accepted, error) {
-	p, err := n.Submit(ctx, o, data)
+	p, err := n.submitAlone(ctx, o, data)
 	if err != nil {
 		return Accepted{}, err
 	}
@@ -105,15 +110,32 @@ func (n *Node) Broadcast(ctx context.Context, o Options, data []byte) (Accepted,
 // have many messages under way. They are delivered in the order of the calls.
 // It blocks while the cluster is not keeping up, and does not keep data.
 func (n *Node) Submit(ctx context.Context, o Options, data []byte) (*Pending, error) {
+	if len(data) > bundleBytes/2 {
+		return n.submitAlone(ctx, o, data)
+	}
+	m := payload.Message{Topic: o.Topic, Data: data}
+	g, weight, err := n.admitSmall(ctx, o, encodedSize(m))
+	if err != nil {
+		return nil, err
+	}
+	return n.bundle(g, m, weight), nil
+}
+
+// submitAlone gives a message a call of its own, which a timeout withdraws if it
+// is not signed yet.
+func (n *Node) submitAlone(ctx context.Context, o Options, data []byte) (*Pending, error) {
 	if len(data) > payload.MaxInlineBytes {
 		if err := CheckSize(int64(len(data))); err != nil {
 			return nil, err
 		}
 		return n.submitLarge(ctx, o, bytes.NewReader(data))
 	}
-	body := make([]byte, 0, len(data)+len(o.Topic)+16)
-	return n.submitBody(ctx, o, payload.Append(body, payload.Message{Topic: o.Topic, Data: data}), 1)
+	m := payload.Message{Topic: o.Topic, Data: data}
+	return n.submitBody(ctx, o, payload.Append(make([]byte, 0, encodedSize(m)), m), 1)
 }
+
+// encodedSize is at least what m takes in a body.
+func encodedSize(m payload.Message) int { return len(m.Data) + len(m.Topic) + 16 }
 
 // SubmitFrom is Submit for a payload read from r, which goes to disk as it comes.
 // patience bounds the wait for a turn to send, but not the time that r takes.
@@ -125,7 +147,7 @@ func (n *Node) SubmitFrom(ctx context.Context, o Options, r io.Reader, patience 
 	ctx, cancel := context.WithTimeout(ctx, patience)
 	defer cancel()
 	if len(head) <= payload.MaxInlineBytes {
-		return n.Submit(ctx, o, head)
+		return n.submitAlone(ctx, o, head)
 	}
 	return n.submitLarge(ctx, o, io.MultiReader(bytes.NewReader(head), r))
 }
@@ -155,23 +177,32 @@ func (n *Node) submitLarge(ctx context.Context, o Options, r io.Reader) (*Pendin
 }
 
 func (n *Node) submitBody(ctx context.Context, o Options, body []byte, count int) (*Pending, error) {
-	g, err := o.parse()
+	g, weight, err := n.admitSmall(ctx, o, len(body))
 	if err != nil {
-		return nil, err
-	}
-	weight := int64(max(len(body), leastWeight))
-	if err := n.admit(ctx, g, weight); err != nil {
 		return nil, err
 	}
 	return n.publish(step.Publish{Guarantee: g, Body: body, Count: count}, weight), nil
 }
 
 func (n *Node) publish(p step.Publish, weight int64) *Pending {
-	proto := step.Broadcast
-	if p.Guarantee == step.Ordered {
-		proto = step.PBFT
+	c := n.begin(machineFor(p.Guarantee), p, func() { n.intake[p.Guarantee].Release(weight) })
+	return &Pending{node: n, call: c, guarantee: p.Guarantee, count: p.Count}
+}
+
+func machineFor(g step.Guarantee) step.Proto {
+	if g == step.Ordered {
+		return step.PBFT
 	}
-	return &Pending{n, n.begin(proto, p, func() { n.intake[p.Guarantee].Release(weight) }), p.Guarantee, p.Count}
+	return step.Broadcast
+}
+
+// admitSmall checks the options, and admits so many bytes of a body.
+func (n *Node) admitSmall(ctx context.Context, o Options, size int) (g step.Guarantee, weight int64, err error) {
+	if g, err = o.parse(); err != nil {
+		return 0, 0, err
+	}
+	weight = int64(max(size, leastWeight))
+	return g, weight, n.admit(ctx, g, weight)
 }
 
 // admit waits until the neighbors keep up and the intake has room.
@@ -213,17 +244,18 @@ func (n *Node) congested() bool {
 // Wait returns once the message is accepted. If ctx ends first, the message may
 // still be delivered.
 func (p *Pending) Wait(ctx context.Context) (Accepted, error) {
-	reply, err := p.node.await(ctx, p.call)
+	reply, err := p.await(ctx)
 	published, ok := reply.(step.Published)
 	if !ok {
 		return Accepted{}, p.explain(err)
 	}
+	last := p.index + p.count - 1
 	accepted := Accepted{
-		ID:        published.Stream.MessageID(published.Seq, published.Index+p.count-1),
+		ID:        published.Stream.MessageID(published.Seq, published.Index+last),
 		Guarantee: Guarantee(p.guarantee.String()), Count: p.count,
 	}
 	if p.guarantee == step.Ordered {
-		accepted.Position = published.Position + uint64(p.count) - 1
+		accepted.Position = published.Position + uint64(last)
 	}
 	return accepted, nil
 }

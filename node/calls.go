@@ -28,15 +28,21 @@ type call struct {
 
 // begin gives a command to a machine that this member runs.
 func (n *Node) begin(proto step.Proto, command any, ended func()) *call {
-	c := &call{lane: n.lanes[proto], done: make(chan struct{}), ended: ended}
-	n.calls.mu.Lock()
-	if n.calls.open == nil {
-		n.calls.open = map[step.CallID]*call{}
-	}
-	n.calls.last++
-	c.id, n.calls.open[n.calls.last] = n.calls.last, c
-	n.calls.mu.Unlock()
+	c := n.calls.add(n.lanes[proto], ended)
 	c.lane.post(step.Call{ID: c.id, Command: command})
+	return c
+}
+
+// add opens a call that the lane has yet to be told of.
+func (cs *calls) add(l *lane, ended func()) *call {
+	c := &call{lane: l, done: make(chan struct{}), ended: ended}
+	cs.mu.Lock()
+	defer cs.mu.Unlock()
+	if cs.open == nil {
+		cs.open = map[step.CallID]*call{}
+	}
+	cs.last++
+	c.id, cs.open[cs.last] = cs.last, c
 	return c
 }
 

@@ -28,6 +28,8 @@ type lane struct {
 
 	mu    sync.Mutex
 	inbox []step.Event
+	// open is the bundle that follows the inbox, or nil.
+	open *bundle
 	// frames and letters sum what each member has in the inbox.
 	frames, letters map[member.ID]int
 	taken           *sync.Cond
@@ -65,6 +67,7 @@ func (l *lane) post(event step.Event) {
 		}
 		l.letters[letter.From] += eventCost + len(letter.Data)
 	}
+	l.seal()
 	l.inbox = append(l.inbox, event)
 	signal(l.wake)
 }
@@ -87,6 +90,7 @@ func (l *lane) postFrame(frame step.Frame) {
 func (l *lane) take(spare []step.Event) []step.Event {
 	l.mu.Lock()
 	defer l.mu.Unlock()
+	l.seal()
 	events := l.inbox
 	l.inbox = spare
 	clear(l.frames)

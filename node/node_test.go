@@ -6,6 +6,7 @@ import (
 	"errors"
 	"io"
 	"slices"
+	"strconv"
 	"strings"
 	"testing"
 	"testing/iotest"
@@ -181,4 +182,32 @@ func FuzzEvidence(f *testing.F) {
 			t.Error("a proof against nobody holds")
 		}
 	})
+}
+
+func TestSubmittedMessagesKeepTheirOrderAndGetTheirOwnIDs(t *testing.T) {
+	n := alone(t, unchanged)
+	for _, g := range []node.Guarantee{node.Signed, node.Reliable, node.Ordered} {
+		before, sent, pending := n.Cursor(), []string{}, []*node.Pending{}
+		for i := range 2000 {
+			data := strconv.Itoa(i)
+			if i%100 == 50 { // from what shares a call to what goes in chunks
+				data += strings.Repeat("x", 40*i)
+			}
+			p, err := n.Submit(t.Context(), node.Options{Guarantee: g, Topic: data[:1]}, []byte(data))
+			check(t, err)
+			sent, pending = append(sent, data), append(pending, p)
+		}
+		_, err := pending[len(pending)-1].Wait(t.Context())
+		if check(t, err); !slices.Equal(payloads(t, n, before), sent) {
+			t.Fatalf("%s: the log differs from what was sent", g)
+		}
+		for m, err := range n.Log(t.Context(), node.LogQuery{After: before}) {
+			check(t, err)
+			i := m.Cursor - before - 1
+			got, err := pending[i].Wait(t.Context())
+			if want := (node.Accepted{ID: m.ID, Position: m.Position, Guarantee: g, Count: 1}); err != nil || got != want || m.Topic != sent[i][:1] {
+				t.Fatalf("message %d on %q: got %+v (%v), want %+v", i, m.Topic, got, err, want)
+			}
+		}
+	}
 }

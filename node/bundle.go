@@ -1,0 +1,88 @@
+package node
+
+import (
+	"context"
+	"slices"
+
+	"github.com/peerd/peerd/internal/payload"
+	"github.com/peerd/peerd/internal/step"
+)
+
+// A bundle is a small part of a batch, so that batches are still filled well.
+const (
+	bundleBytes    = payload.MaxBodyBytes / 16
+	bundleMessages = payload.MaxMessages / 16
+)
+
+// bundle makes one call of the messages that are submitted while their machine is
+// busy. Under load, a call for each would cost the source more than all else.
+// Its lane's mutex guards it, and it grows only until the lane seals it.
+type bundle struct {
+	step.Publish
+	call   *call
+	weight int64
+	// abandoned counts the messages whose senders have stopped waiting.
+	abandoned int
+}
+
+// bundle adds a message, which the intake has admitted, to the open bundle or a new one.
+func (n *Node) bundle(g step.Guarantee, m payload.Message, weight int64) *Pending {
+	l, size := n.lanes[machineFor(g)], encodedSize(m)
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	b := l.open
+	if b == nil || b.Guarantee != g || b.Count == bundleMessages || len(b.Body)+size > bundleBytes {
+		l.seal()
+		b = &bundle{Publish: step.Publish{Guarantee: g, Body: make([]byte, 0, size)}}
+		b.call = n.calls.add(l, func() { n.intake[g].Release(b.weight) })
+		l.open = b
+		signal(l.wake)
+	} else if len(b.Body)+size > cap(b.Body) {
+		b.Body = slices.Grow(b.Body, min(7*len(b.Body)+size, bundleBytes-len(b.Body)))
+	}
+	p := &Pending{node: n, call: b.call, guarantee: g, count: 1, bundle: b, index: b.Count}
+	b.Body, b.Count, b.weight = payload.Append(b.Body, m), b.Count+1, b.weight+weight
+	return p
+}
+
+// seal queues the open bundle, if there is one. The caller holds l.mu.
+func (l *lane) seal() {
+	if b := l.open; b != nil {
+		l.inbox = append(l.inbox, step.Call{ID: b.call.id, Command: b.Publish})
+		l.open, b.Body = nil, nil
+	}
+}
+
+// await is Node.await, but cancels a bundle only once all its messages are abandoned.
+func (p *Pending) await(ctx context.Context) (any, error) {
+	if p.bundle == nil {
+		return p.node.await(ctx, p.call)
+	}
+	select {
+	case <-p.call.done:
+	case <-ctx.Done():
+		if !p.abandon() {
+			return nil, ended(ctx)
+		}
+	case <-p.node.Done():
+		p.abandon()
+	}
+	return p.node.await(ctx, p.call)
+}
+
+// abandon reports whether nobody waits for the bundle any more, or has to.
+func (p *Pending) abandon() bool {
+	l, b := p.call.lane, p.bundle
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	if l.seal(); !p.abandoned {
+		p.abandoned = true
+		b.abandoned++
+	}
+	select {
+	case <-p.call.done:
+		return true
+	default:
+		return b.abandoned == b.Count
+	}
+}
