@@ -115,11 +115,17 @@ func TestHonestMessagesGetPastASpammer(t *testing.T) {
 
 // TestKillsUnderLoadLoseNothing runs PEERD_KILLS rounds.
 func TestKillsUnderLoadLoseNothing(t *testing.T) {
+	// Only a power cut can tell the two apart.
+	for _, setting := range []string{"storage.sync=true", "storage.sync=false"} {
+		t.Run(setting, func(t *testing.T) { killUnderLoad(t, up(t, "--nodes", "5", "--set", setting)) })
+	}
+}
+
+func killUnderLoad(t *testing.T, c *cluster) {
 	rounds, err := strconv.Atoi(os.Getenv("PEERD_KILLS"))
 	if err != nil {
 		rounds = 8
 	}
-	c := up(t, "--nodes", "5")
 	loads := []*workload{c.load(node.Signed, "node0", "node4"), c.load(node.Reliable, "node1", "node4"), c.load(node.Ordered, "node2", "node4")}
 	rng := rand.New(rand.NewPCG(1, 1))
 	for range rounds {

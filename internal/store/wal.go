@@ -5,8 +5,8 @@ import "github.com/cockroachdb/pebble/v2/vfs"
 const (
 	// zeroAhead is how far a log file is filled with zeros at a time.
 	zeroAhead = 128 << 10
-	// After more than smallSync bytes, the zeros would cost more than they save.
-	smallSync = 8 << 10
+	// After more than smallWrite bytes, the zeros would cost more than they save.
+	smallWrite = 8 << 10
 )
 
 // walFS changes how Pebble's write-ahead log reaches the disk.
@@ -29,13 +29,13 @@ func (fs walFS) wrap(category vfs.DiskWriteCategory, file vfs.File, err error) (
 	if err != nil || category != "pebble-wal" {
 		return file, err
 	}
-	if !fs.sync {
-		return unsyncedFile{file}, nil
-	}
 	info, err := file.Stat()
 	if err != nil {
 		_ = file.Close()
 		return nil, err
+	}
+	if !fs.sync {
+		return unsyncedFile{mapped(file, info.Size())}, nil
 	}
 	return &zeroedFile{File: file, size: info.Size()}, nil
 }
@@ -64,7 +64,7 @@ func (f *zeroedFile) Write(p []byte) (int, error) {
 }
 
 func (f *zeroedFile) SyncData() error {
-	if f.written > f.size && f.written-f.synced <= smallSync {
+	if f.written > f.size && f.written-f.synced <= smallWrite {
 		if _, err := f.WriteAt(zeros[:], f.written); err != nil {
 			return err
 		}

@@ -1,0 +1,7 @@
+//go:build !linux
+
+package store
+
+import "github.com/cockroachdb/pebble/v2/vfs"
+
+func mapped(file vfs.File, _ int64) vfs.File { return file }
