@@ -33,14 +33,9 @@ func (s *Store) blobPath(blob step.Blob) string { return s.fs.PathJoin(s.dir, bl
 func (s *Store) changeFile(c step.BlobChange) error {
 	switch c.Op {
 	case step.BlobWrite:
-		file, err := s.fs.OpenReadWrite(s.blobPath(c.Blob), vfs.WriteCategoryUnspecified)
-		if err != nil {
-			return err
-		}
-		_, err = file.WriteAt(c.Data, c.Offset)
-		return errors.Join(err, file.Close())
+		return s.writeChunk(c)
 	case step.BlobRename:
-		return s.fs.Rename(s.blobPath(c.Blob), s.blobPath(c.To))
+		return s.writing.closed(func() error { return s.fs.Rename(s.blobPath(c.Blob), s.blobPath(c.To)) })
 	}
 	return nil
 }
@@ -116,7 +111,7 @@ func (s *Store) changeOwners(batch *pebble.Batch, out *step.Output) (dropped []s
 
 // Discard removes the file of a blob that nothing owns.
 func (s *Store) Discard(blob step.Blob) error {
-	if err := s.fs.Remove(s.blobPath(blob)); !errors.Is(err, fs.ErrNotExist) {
+	if err := s.writing.closed(func() error { return s.fs.Remove(s.blobPath(blob)) }); !errors.Is(err, fs.ErrNotExist) {
 		return err
 	}
 	return nil

@@ -74,7 +74,8 @@ type Store struct {
 	// Usage reads these without mu, which a full disk can hold for long.
 	trimmedCursor, heldBytes atomic.Uint64
 
-	tail tail
+	tail    tail
+	writing openBlob
 
 	durableMu sync.Mutex
 	durable   uint64
@@ -132,7 +133,7 @@ func (s *Store) Boot() uint64 { return s.boot }
 // Close makes everything durable and releases the store.
 func (s *Store) Close() error {
 	s.Interrupt()
-	return s.explain(s.db.Close())
+	return s.explain(errors.Join(s.writing.closed(func() error { return nil }), s.db.Close()))
 }
 
 // Apply carries out what one step of a machine asked for.

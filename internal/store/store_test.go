@@ -260,3 +260,25 @@ func FuzzEntry(f *testing.F) {
 		}
 	})
 }
+
+func TestChunksReachTheFileThatHasTheNameNow(t *testing.T) {
+	s := open(t, vfs.NewMem())
+	defer func() { must(t, s.Close()) }()
+	a, b, c := step.Blob{1}, step.Blob{2}, step.Blob{3}
+	write := func(blob step.Blob, offset int64, text string) step.BlobChange {
+		return step.BlobChange{Op: step.BlobWrite, Blob: blob, Offset: offset, Data: []byte(text)}
+	}
+	for _, change := range []step.BlobChange{
+		write(a, 0, "dropped"), {Op: step.BlobDrop, Blob: a}, write(a, 0, "a"),
+		write(b, 0, "c"), write(a, 1, "a"), write(b, 1, "c"), {Op: step.BlobRename, Blob: b, To: c}, write(b, 0, "bb"),
+	} {
+		var out step.Output
+		out.ChangeBlob(change)
+		must(t, s.Apply(step.Transfer, &out))
+	}
+	for blob, want := range map[step.Blob]string{a: "aa", b: "bb", c: "cc"} {
+		if got := s.For(step.Transfer).ReadBlob(blob, 0, 16); string(got) != want {
+			t.Errorf("blob %d holds %q, not %q", blob[0], got, want)
+		}
+	}
+}
