@@ -15,6 +15,9 @@ import (
 // that fell behind would save work by taking several at once.
 const costInterval = 100 * time.Millisecond
 
+// restarts is how many members restart in turn. Random walks make one a poor measure.
+const restarts = 3
+
 func idleRows() []row {
 	s := &stage{name: "64 idle daemons", once: true, run: measureIdle}
 	return []row{
@@ -132,14 +135,18 @@ func (d *daemons) measureCost(ctx context.Context, o *options, part string, all 
 			return err
 		}
 	}
-	took, err := d.restart(ctx, d.Names[len(d.Names)-1])
-	if err != nil {
-		return err
+	took := make([]float64, restarts)
+	for i := range took {
+		one, err := d.restart(ctx, d.Names[len(d.Names)-1-i])
+		if err = errors.Join(err, pause.For(ctx, o.period)); err != nil {
+			return err
+		}
+		took[i] = milliseconds(one)
 	}
 	members := float64(len(d.Names))
 	all.include(part, figures{
 		"cpu": spent.cpu * 1e6 / (float64(count) * members), "wire": spent.wire / (float64(count) * (members - 1)),
-		"resident": median(sizes), "restart": milliseconds(took),
+		"resident": median(sizes), "restart": median(took),
 	})
 	return nil
 }

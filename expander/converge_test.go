@@ -224,3 +224,24 @@ func TestRunsReplayFromTheSeed(t *testing.T) {
 		t.Error("two runs of one seed sent different frames")
 	}
 }
+
+// Halving the shortfall in each round would take four or five, over 700 ms.
+func TestARestartAmongSettledMembersTakesFewRounds(t *testing.T) {
+	c := newCluster(t, 1).grow(100)
+	c.await(time.Minute, c.settled)
+	var took []time.Duration
+	for range 15 {
+		c.Run(10 * time.Second)
+		m := c.Members[1+c.Rand.IntN(len(c.Members)-1)]
+		m.Crash()
+		c.Run(10 * time.Second)
+		m.Restart()
+		m.Tell(step.Overlay, step.Found{Peer: c.Members[0].ID})
+		began := c.Now()
+		c.RunUntil(time.Minute, func() bool { return len(c.machines[m.ID].edges) >= c.config.Degree })
+		took = append(took, c.Now()-began)
+	}
+	if slices.Sort(took); took[len(took)/2] > 5*hurryDelay/2 {
+		t.Errorf("the restarts took %v", took)
+	}
+}

@@ -51,6 +51,7 @@ func (m *Machine) onHeartbeat(from member.ID, heartbeat *expanderpb.Heartbeat) {
 		m.removeEdge(from)
 	case offered:
 		m.addEdge(from)
+		m.unaided = false
 	case !m.isNeighbor(from):
 		m.sendHeartbeat(from)
 	}

@@ -30,6 +30,8 @@ type sampler struct {
 	hurryAt time.Duration
 	// fruitless counts the rounds since an edge was last added.
 	fruitless int
+	// unaided says that no other member's walk has brought an edge since the last round.
+	unaided bool
 	// toMix is how many walks are still to be sent because the tree grew.
 	toMix int
 	// lostAt is when an edge was last lost.
@@ -62,7 +64,7 @@ func (m *Machine) shortfall() int { return min(m.config.Degree, m.tree.Size()-1)
 func (m *Machine) planHurry() {
 	switch {
 	case m.config.Paced || m.shortfall() <= 0 && m.toMix == 0:
-		m.hurryAt, m.fruitless = step.Never, 0
+		m.hurryAt, m.fruitless, m.unaided = step.Never, 0, false
 	case m.hurryAt == step.Never:
 		m.hurryAt = m.now + m.jitter(hurryDelay/4)
 	case m.fruitless == 0:
@@ -92,7 +94,7 @@ func (m *Machine) hurry() {
 		m.toMix--
 		m.climb(m.newWalk(expanderpb.Stage_STAGE_ROOT_REQUEST, false))
 	}
-	m.fruitless++
+	m.fruitless, m.unaided = m.fruitless+1, true
 }
 
 // walksToFill aims at half the shortfall, since other members' walks bring
@@ -103,8 +105,12 @@ func (m *Machine) walksToFill() int {
 	if short <= 0 {
 		return 0
 	}
-	strangers := size - 1 - len(m.edges)
-	return min(((short+1)/2+m.fruitless)*size/strangers, 2*m.config.Degree)
+	aim := (short+1)/2 + m.fruitless
+	// Among members that have settled, as after a restart, nobody brings the other half.
+	if m.unaided && m.fruitless == 0 {
+		aim = short + 1
+	}
+	return min(aim*size/(size-1-len(m.edges)), 2*m.config.Degree)
 }
 
 // planMix notices that the edges were drawn from a much smaller tree than

@@ -243,7 +243,10 @@ func (c *Cluster) Add(settings Settings) (string, error) {
 func (c *Cluster) contacts(name string) (addrs []string) {
 	const enough = 2
 	for _, other := range slices.Concat(c.Running(), c.Names[:1]) {
-		if settings, err := config.Load(c.Home(other), nil); err == nil && other != name && len(addrs) < enough {
+		if other == name || len(addrs) == enough {
+			continue
+		}
+		if settings, err := config.Load(c.Home(other), nil); err == nil {
 			addrs = append(addrs, settings.Listen[0])
 		}
 	}
