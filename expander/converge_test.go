@@ -2,6 +2,7 @@ package expander
 
 import (
 	"crypto/sha256"
+	"fmt"
 	"slices"
 	"testing"
 	"time"
@@ -237,9 +238,12 @@ func TestARestartAmongSettledMembersTakesFewRounds(t *testing.T) {
 		c.Run(10 * time.Second)
 		m.Restart()
 		m.Tell(step.Overlay, step.Found{Peer: c.Members[0].ID})
-		began := c.Now()
-		c.RunUntil(time.Minute, func() bool { return len(c.machines[m.ID].edges) >= c.config.Degree })
-		took = append(took, c.Now()-began)
+		took = append(took, c.await(10*time.Second, func() error {
+			if degree := len(c.machines[m.ID].edges); degree < c.config.Degree {
+				return fmt.Errorf("%s has degree %d", m.Name, degree)
+			}
+			return nil
+		}))
 	}
 	if slices.Sort(took); took[len(took)/2] > 5*hurryDelay/2 {
 		t.Errorf("the restarts took %v", took)

@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"sync/atomic"
 	"time"
 
 	"golang.org/x/sync/semaphore"
@@ -91,9 +92,10 @@ type Pending struct {
 	count     int
 
 	// bundle, if set, shares the call, and index is this message's place in it.
-	bundle    *bundle
-	index     int
-	abandoned bool
+	bundle *bundle
+	index  int
+	// abandoned is why a Wait for the bundle gave up.
+	abandoned atomic.Pointer[error]
 }
 
 // Broadcast sends one message to every member, this one included, and returns
@@ -108,7 +110,8 @@ func (n *Node) Broadcast(ctx context.Context, o Options, data []byte) (Accepted,
 
 // Submit is Broadcast without the wait for acceptance, so that one goroutine can
 // have many messages under way. They are delivered in the order of the calls.
-// It blocks while the cluster is not keeping up, and does not keep data.
+// It blocks while the cluster is not keeping up, and does not keep data. Small
+// messages may be grouped, and then none is withdrawn until every Wait has given up.
 func (n *Node) Submit(ctx context.Context, o Options, data []byte) (*Pending, error) {
 	if len(data) > bundleBytes/2 {
 		return n.submitAlone(ctx, o, data)

@@ -58,31 +58,34 @@ func (p *Pending) await(ctx context.Context) (any, error) {
 	if p.bundle == nil {
 		return p.node.await(ctx, p.call)
 	}
+	if earlier := p.abandoned.Load(); earlier != nil {
+		return nil, *earlier
+	}
+	var reason error
 	select {
 	case <-p.call.done:
 	case <-ctx.Done():
-		if !p.abandon() {
-			return nil, ended(ctx)
-		}
+		reason = ended(ctx)
 	case <-p.node.Done():
-		p.abandon()
-	}
-	return p.node.await(ctx, p.call)
-}
-
-// abandon reports whether nobody waits for the bundle any more, or has to.
-func (p *Pending) abandon() bool {
-	l, b := p.call.lane, p.bundle
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	if l.seal(); !p.abandoned {
-		p.abandoned = true
-		b.abandoned++
+		reason = p.node.Err()
 	}
 	select {
 	case <-p.call.done:
-		return true
+		return p.call.reply.Result, p.call.reply.Err
 	default:
-		return b.abandoned == b.Count
 	}
+	if p.abandoned.CompareAndSwap(nil, &reason) && p.bundle.abandon() {
+		p.node.cancel(p.call, reason)
+	}
+	return nil, reason
+}
+
+// abandon counts one message out, and reports whether it was the last.
+func (b *bundle) abandon() bool {
+	l := b.call.lane
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	l.seal()
+	b.abandoned++
+	return b.abandoned == b.Count
 }

@@ -69,6 +69,9 @@ func TestABundleIsWithdrawnOnlyOnceAllHaveGivenUp(t *testing.T) {
 	first, second := bundled(n, step.Signed, 1), bundled(n, step.Signed, 1)
 	giveUp(first, "2 of 2 signed")
 	giveUp(first)
+	if _, err := first.Wait(t.Context()); !errors.Is(err, context.Canceled) {
+		t.Errorf("a later wait ends with %v", err)
+	}
 	giveUp(second, "step.Cancel")
 	giveUp(first)
 	if !n.intake[step.Signed].TryAcquire(intakeBytes) {

@@ -10,8 +10,9 @@ import (
 )
 
 const (
-	// windowBytes is how much is mapped, after the page in which the log ends.
-	windowBytes = 64 << 10
+	// windowBytes is how much is mapped, after the page in which the log ends. The
+	// zeros cover both, as a page has at most 64 KiB.
+	windowBytes = zeroAhead / 2
 	// windowLife is how long a window is used. Once the kernel has written a page
 	// back, the next store to it may wait for the disk, unseen by Go's scheduler.
 	windowLife = time.Second
@@ -32,13 +33,17 @@ type mappedFile struct {
 	mapped time.Time
 	// refused says that the kernel or the file system cannot do this.
 	refused bool
+	// While the disk is full, writes must wait like all others.
+	full func() bool
 }
 
-func mapped(file vfs.File, size int64) vfs.File { return &mappedFile{File: file, size: size} }
+func mapped(file vfs.File, size int64, full func() bool) vfs.File {
+	return &mappedFile{File: file, size: size, full: full}
+}
 
 func (f *mappedFile) Write(p []byte) (n int, err error) {
 	now := time.Now()
-	if len(p) <= smallWrite && f.prepare(now, len(p)) && copyUnlessFault(f.window[f.written-f.start:], p) {
+	if len(p) <= smallWrite && !f.full() && f.prepare(now, len(p)) && copyUnlessFault(f.window[f.written-f.start:], p) {
 		n = len(p)
 	} else {
 		n, err = f.WriteAt(p, f.written)

@@ -2,13 +2,16 @@ package store
 
 import (
 	"bytes"
+	"errors"
 	"math/rand/v2"
 	"os"
 	"path/filepath"
+	"strings"
 	"testing"
 	"time"
 
 	"github.com/cockroachdb/pebble/v2/vfs"
+	"golang.org/x/sys/unix"
 )
 
 // countedFile counts the writes that are system calls.
@@ -30,12 +33,21 @@ func mappedOver(t *testing.T, old []byte) (path string, f *mappedFile, counted *
 	file, err := vfs.Default.OpenReadWrite(path, vfs.WriteCategoryUnspecified)
 	must(t, err)
 	counted = &countedFile{File: file}
-	f = &mappedFile{File: counted, size: int64(len(old))}
+	f = &mappedFile{File: counted, size: int64(len(old)), full: func() bool { return false }}
 	t.Cleanup(func() { must(t, f.Close()) })
-	if err := f.mapEnd(); err != nil {
-		t.Skipf("this system cannot map the log: %v", err)
-	}
+	needPopulate(t)
+	must(t, f.mapEnd())
 	return path, f, counted
+}
+
+func needPopulate(t *testing.T) {
+	t.Helper()
+	page, err := unix.Mmap(-1, 0, 1, unix.PROT_READ|unix.PROT_WRITE, unix.MAP_PRIVATE|unix.MAP_ANON)
+	must(t, err)
+	defer func() { must(t, unix.Munmap(page)) }()
+	if errors.Is(unix.Madvise(page, unix.MADV_POPULATE_WRITE), unix.EINVAL) {
+		t.Skip("mapping the log needs Linux 5.14")
+	}
 }
 
 func TestMappedWritesAreInTheFileAtOnce(t *testing.T) {
@@ -72,5 +84,51 @@ func TestAFaultInTheWindowBecomesAnOrdinaryWrite(t *testing.T) {
 	must(t, err)
 	if got, _ := os.ReadFile(path); string(got) != "kept" {
 		t.Errorf("the file holds %d bytes", len(got))
+	}
+}
+
+func TestTheWindowIsNotUsedOnAFullDisk(t *testing.T) {
+	_, f, counted := mappedOver(t, nil)
+	f.mapped, f.full, counted.calls = time.Now(), func() bool { return true }, 0
+	_, err := f.Write([]byte("must wait"))
+	if must(t, err); counted.calls != 1 {
+		t.Errorf("%d system calls", counted.calls)
+	}
+}
+
+// A copy of an open store's files is what kill -9 would leave.
+func TestAMappedLogOpensAfterAKill(t *testing.T) {
+	needPopulate(t)
+	unsynced, dir := options(vfs.Default), t.TempDir()
+	unsynced.Sync = false
+	s, err := Open(dir, unsynced)
+	must(t, err)
+	defer func() { must(t, s.Close()) }()
+	var seq uint64
+	// The later rounds are shorter, and overwrite a part of a recycled log.
+	for _, batches := range []int{60, 40, 20, 10} {
+		must(t, s.db.Flush())
+		for range batches {
+			seq++
+			deliver(t, s, seq)
+			must(t, s.Sync())
+		}
+		left := t.TempDir()
+		_, err := vfs.Clone(vfs.Default, vfs.Default, dir, left)
+		must(t, err)
+		after, err := Open(left, unsynced)
+		must(t, err)
+		if last := verify(t, after, 1); last != seq || after.Loss() != nil {
+			t.Errorf("%d of %d batches are left: %v", last, seq, after.Loss())
+		}
+		must(t, after.Close())
+	}
+	for try := 0; ; try++ { // a pause of a second leaves it unmapped for one write
+		must(t, s.Sync())
+		if maps, _ := os.ReadFile("/proc/self/maps"); strings.Contains(string(maps), dir) {
+			break
+		} else if try == 10 {
+			t.Fatal("the log is not mapped")
+		}
 	}
 }

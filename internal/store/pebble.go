@@ -55,7 +55,7 @@ func (s *Store) fileSystem() vfs.FS {
 	if base == nil {
 		base = vfs.Default
 	}
-	return walFS{&uncachingFS{FS: vfs.OnDiskFull(base, func() { s.awaitRoom(base) })}, s.options.Sync}
+	return walFS{&uncachingFS{FS: vfs.OnDiskFull(base, func() { s.awaitRoom(base) })}, s.options.Sync, s.Full}
 }
 
 // awaitRoom blocks all writes while the disk is full. Nothing unsaved can be

@@ -13,6 +13,7 @@ const (
 type walFS struct {
 	vfs.FS
 	sync bool
+	full func() bool
 }
 
 func (fs walFS) Create(name string, category vfs.DiskWriteCategory) (vfs.File, error) {
@@ -35,7 +36,7 @@ func (fs walFS) wrap(category vfs.DiskWriteCategory, file vfs.File, err error) (
 		return nil, err
 	}
 	if !fs.sync {
-		return unsyncedFile{mapped(file, info.Size())}, nil
+		return unsyncedFile{mapped(file, info.Size(), fs.full)}, nil
 	}
 	return &zeroedFile{File: file, size: info.Size()}, nil
 }
