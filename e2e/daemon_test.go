@@ -133,11 +133,22 @@ func TestJoiningNeedsNeitherTheAuthorityNorOneTokenEach(t *testing.T) {
 
 	c.manage("start", "node0")
 	eventually(t, func() error {
-		if r := c.ctl("node0", "revoke", "first", "--with-token"); r.code != 0 {
-			return errors.New(r.stderr)
+		if members := c.status("node0").Members; members != 5 {
+			return fmt.Errorf("node0 sees %d members", members)
 		}
 		return nil
 	})
+	// The two miss the news, and then have each other for company.
+	for _, d := range []*daemon{first, second} {
+		check(t, errors.Join(d.cmd.Process.Signal(syscall.SIGTERM), d.cmd.Wait()))
+	}
+	c.manage("stop", "node1", "node2")
+	c.ctl("node0", "revoke", "first", "--with-token").ok(t)
+	c.manage("stop", "node0")
+	first = startDaemon(t, first.home)
+	second = startDaemon(t, second.home, "--join", first.await(func(node.Status) bool { return true }).Addresses[0])
+	second.await(func(s node.Status) bool { return len(s.Neighbors) == 1 })
+	c.manage("start", "node0")
 	for _, d := range []*daemon{first, second, startDaemon(t, t.TempDir(), "--token", token)} {
 		d.await(hasProblem("revoked"))
 	}

@@ -188,7 +188,7 @@ func (n *Node) unready() string {
 }
 
 // revoked also believes the members that turn this one away, but only while no
-// other lets it in: a refusal carries no proof.
+// other lets it in: a refusal by an earlier release carries no proof.
 func (n *Node) revoked() bool {
 	return n.currentView().IsRevoked(n.identity.ID()) || n.host.TurnedAway()
 }

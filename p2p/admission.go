@@ -105,9 +105,12 @@ func (h *Host) greet(c *connection) error {
 		return errRefused
 	case answer.Revoked:
 		h.turnedAway.Store(true)
+		if key, ok := member.IDFrom(answer.RevokedKey); ok && len(answer.Revocation) == member.SignatureSize {
+			h.receiver.Event(step.Revocation{Key: key, Signature: [member.SignatureSize]byte(answer.Revocation)})
+		}
 		return errRevoked
 	}
-	if err := h.check(c.peer, answer); err != nil {
+	if _, err := h.check(c.peer, answer); err != nil {
 		return errNotAMember
 	}
 	h.admit(c, answer.Run)
@@ -125,8 +128,8 @@ func (h *Host) welcome(c *connection, s network.Stream) error {
 	if err != nil {
 		return errNotAMember
 	}
-	if err = h.check(c.peer, hello); errors.Is(err, errRevoked) {
-		_, _ = s.Write(appendFrame(nil, wire.Encode(&memberpb.Hello{Revoked: true})))
+	if refusal, err := h.check(c.peer, hello); refusal != nil {
+		_, _ = s.Write(appendFrame(nil, wire.Encode(refusal)))
 		_, _ = s.Read(make([]byte, 1)) // until it hangs up, or the admission timeout
 		return errors.New("it is revoked")
 	} else if err != nil {
@@ -159,15 +162,19 @@ func readHello(r *bufio.Reader) (*memberpb.Hello, error) {
 	return hello, nil
 }
 
-func (h *Host) check(id member.ID, hello *memberpb.Hello) error {
+// check also returns the answer to a revoked member. That carries the proof, or members
+// revoked together could stay connected to each other and never believe it.
+func (h *Host) check(id member.ID, hello *memberpb.Hello) (refusal *memberpb.Hello, err error) {
 	invitation, ok := h.config.Identity.Cluster.Admits(id, hello.Credential)
 	if !ok || id.IsZero() || id == h.config.Identity.ID() {
-		return errNotAMember
+		return nil, errNotAMember
 	}
-	if view := h.view.Load(); view != nil && (view.Revoked[id] || view.Revoked[invitation]) {
-		return errRevoked
+	for _, key := range []member.ID{invitation, id} {
+		if view := h.view.Load(); view != nil && view.Revoked[key] {
+			return &memberpb.Hello{Revoked: true, RevokedKey: key[:], Revocation: view.Revocations[key]}, errRevoked
+		}
 	}
-	return nil
+	return nil, nil
 }
 
 func (h *Host) refuse(c *connection, reason error) {

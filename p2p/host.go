@@ -42,7 +42,7 @@ type Config struct {
 type Receiver interface {
 	// Frame may block, which slows that one stream of that one peer.
 	Frame(proto step.Proto, frame step.Frame)
-	// Event takes a step.LinkUp, step.LinkDown or step.Found. It must not block.
+	// Event takes a step.LinkUp, LinkDown, Found or Revocation. It must not block.
 	Event(event step.Event)
 }
 

@@ -108,6 +108,8 @@ func (m *Machine) Step(now time.Duration, event step.Event, out *step.Output) {
 	case step.Found:
 		// A joiner compares at once: a fixed topology finds its neighbors by name.
 		out.Early.Send(event.Peer, wire.Encode(&directorypb.Frame{Inventory: m.inventory()}))
+	case step.Revocation:
+		m.takeRevocation(now, &directorypb.Revocation{Key: event.Key[:], Signature: event.Signature[:]}, out)
 	case step.Frame:
 		m.receive(now, event, out)
 	case step.Call:

@@ -24,9 +24,12 @@ func (m *Machine) changed(now time.Duration) {
 func (m *Machine) tellView(now time.Duration, out *step.Output) {
 	m.viewAt, m.viewedAt = step.Never, now
 	ids := member.Sorted(m.records)
-	view := &step.View{Members: make([]step.Member, len(ids)), Links: make([][]int, len(ids)), Revoked: map[member.ID]bool{}}
-	for key := range m.revocations {
-		view.Revoked[key] = true
+	view := &step.View{
+		Members: make([]step.Member, len(ids)), Links: make([][]int, len(ids)),
+		Revoked: map[member.ID]bool{}, Revocations: map[member.ID][]byte{},
+	}
+	for key, r := range m.revocations {
+		view.Revoked[key], view.Revocations[key] = true, r.Signature
 	}
 	records := make([]*record, len(ids))
 	index := make(map[member.ID]int, len(ids))

@@ -31,6 +31,13 @@ type LinkDown struct{ Peer member.ID }
 // for as long as that member stays outside this member's overlay.
 type Found struct{ Peer member.ID }
 
+// Revocation is what a refusal to admit this member offered as its reason. Anybody
+// may have sent it, and the signature has not been checked.
+type Revocation struct {
+	Key       member.ID
+	Signature [member.SignatureSize]byte
+}
+
 // CallID pairs a Call with its Reply.
 type CallID uint64
 

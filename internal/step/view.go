@@ -16,6 +16,8 @@ type View struct {
 	Links [][]int
 	// Revoked holds the member and invitation keys that the authority withdrew.
 	Revoked map[member.ID]bool
+	// Revocations holds the authority's signature for each of them.
+	Revocations map[member.ID][]byte
 }
 
 // Member is one member's entry in a View.

@@ -307,7 +307,10 @@ type Hello struct {
 	// Drawn at each start, so that a restart replaces the earlier connections.
 	Run uint64 `protobuf:"fixed64,2,opt,name=run,proto3" json:"run,omitempty"`
 	// In an answer, in place of the rest: the dialler's key is revoked.
-	Revoked       bool `protobuf:"varint,3,opt,name=revoked,proto3" json:"revoked,omitempty"`
+	Revoked bool `protobuf:"varint,3,opt,name=revoked,proto3" json:"revoked,omitempty"`
+	// With revoked: the key that the authority withdrew, and its signature on that.
+	RevokedKey    []byte `protobuf:"bytes,4,opt,name=revoked_key,json=revokedKey,proto3" json:"revoked_key,omitempty"`
+	Revocation    []byte `protobuf:"bytes,5,opt,name=revocation,proto3" json:"revocation,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -363,6 +366,20 @@ func (x *Hello) GetRevoked() bool {
 	return false
 }
 
+func (x *Hello) GetRevokedKey() []byte {
+	if x != nil {
+		return x.RevokedKey
+	}
+	return nil
+}
+
+func (x *Hello) GetRevocation() []byte {
+	if x != nil {
+		return x.Revocation
+	}
+	return nil
+}
+
 var File_internal_wire_memberpb_member_proto protoreflect.FileDescriptor
 
 const file_internal_wire_memberpb_member_proto_rawDesc = "" +
@@ -390,13 +407,18 @@ const file_internal_wire_memberpb_member_proto_rawDesc = "" +
 	"\x04join\x18\x05 \x03(\tR\x04join\"/\n" +
 	"\aContact\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\fR\x02id\x12\x14\n" +
-	"\x05addrs\x18\x02 \x03(\tR\x05addrs\"S\n" +
+	"\x05addrs\x18\x02 \x03(\tR\x05addrs\"\x94\x01\n" +
 	"\x05Hello\x12\x1e\n" +
 	"\n" +
 	"credential\x18\x01 \x01(\fR\n" +
 	"credential\x12\x10\n" +
 	"\x03run\x18\x02 \x01(\x06R\x03run\x12\x18\n" +
-	"\arevoked\x18\x03 \x01(\bR\arevokedB7Z5github.com/peerd/peerd/internal/wire/memberpbb\x06proto3"
+	"\arevoked\x18\x03 \x01(\bR\arevoked\x12\x1f\n" +
+	"\vrevoked_key\x18\x04 \x01(\fR\n" +
+	"revokedKey\x12\x1e\n" +
+	"\n" +
+	"revocation\x18\x05 \x01(\fR\n" +
+	"revocationB7Z5github.com/peerd/peerd/internal/wire/memberpbb\x06proto3"
 
 var (
 	file_internal_wire_memberpb_member_proto_rawDescOnce sync.Once
