@@ -3,6 +3,7 @@ package e2e
 import (
 	"bufio"
 	"crypto/sha256"
+	"errors"
 	"fmt"
 	"math/rand/v2"
 	"os"
@@ -65,10 +66,16 @@ func TestRelaysThatDropOrCorruptChangeNothing(t *testing.T) {
 	c.ctl("node3", "broadcast", "small").ok(t)
 	c.ctl("node6", "broadcast", "--guarantee", "reliable", "certified").ok(t)
 	c.ctl("node3", "broadcast", "--file", file).ok(t)
-	c.awaitTexts(c.except("node4", "node5"), "small", "certified", digest)
-	if c.counter("frames_rejected") == 0 {
-		t.Error("nobody saw a corrupt frame")
-	}
+	sent := []string{"small", "certified", digest}
+	// A corrupt copy is examined only if it is the first to arrive.
+	eventually(t, func() error {
+		if c.awaitTexts(c.except("node4", "node5"), sent...); c.counter("frames_rejected") > 0 {
+			return nil
+		}
+		sent = append(sent, fmt.Sprint("more ", len(sent)))
+		c.ctl("node3", "broadcast", sent[len(sent)-1]).ok(t)
+		return errors.New("nobody saw a corrupt frame")
+	})
 }
 
 func TestLinesArriveInOrderPastAStalledReader(t *testing.T) {

@@ -103,14 +103,20 @@ func TestDeBruijnAnswersStandBesideALiar(t *testing.T) {
 			c := up(t, "--overlay", "debruijn", "--nodes", "20", "--misbehave", "node5="+mode)
 			c.putRecords(40)
 			c.wantRecords(40)
-			groups := c.awaitGroups().Groups
-			for i, name := range c.Names {
-				key := fmt.Sprint("key", i)
-				found := decode[node.Lookup](t, c.ctl(name, "lookup", key, "--json").ok(t))
-				if !strings.HasPrefix(fmt.Sprintf("%064b", debruijn.PointOf(key)), found.Group) || !slices.Equal(found.Members, groups[found.Group]) {
-					t.Errorf("%s found %+v, and the groups are %v", name, found, groups)
+			// Members may still be moving to even out the groups, but not for ever.
+			eventually(t, func() error {
+				groups := c.awaitGroups().Groups
+				for i, name := range c.Names {
+					key := fmt.Sprint("key", i)
+					found := decode[node.Lookup](t, c.ctl(name, "lookup", key, "--json").ok(t))
+					if !strings.HasPrefix(fmt.Sprintf("%064b", debruijn.PointOf(key)), found.Group) {
+						t.Fatalf("%s found %+v for %s", name, found, key)
+					} else if !slices.Equal(found.Members, groups[found.Group]) {
+						return fmt.Errorf("%s found %+v, and the groups are %v", name, found, groups)
+					}
 				}
-			}
+				return nil
+			})
 			c.ctl("node0", "account", "open", "alice", "--owner", "node1", "--credit", "100").ok(t)
 			c.ctl("node0", "account", "open", "bob").ok(t)
 			for range 2 {

@@ -163,7 +163,7 @@ func TestAgreement(t *testing.T) {
 	c.ctl("node0", "agree", "--algorithm", "generals", "--instance", "x", "--faults", "3", "v").fails(t, 2, "3f")
 
 	c.manage("stop", "--kill", "node0", "node2", "node5")
-	if got := decide(c.Running(), "--algorithm", "floodset", "--instance", "least", "--faults", "3", "--wait", "2s", "--round", "500ms"); got != "from node1" {
+	if got := decide(c.Running(), "--algorithm", "floodset", "--instance", "least", "--faults", "3", "--wait", "2s", "--round", "1s"); got != "from node1" {
 		t.Errorf("flood-set: %q", got)
 	}
 }

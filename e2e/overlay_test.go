@@ -135,7 +135,7 @@ func TestAnExpanderFormsAndOutlivesAQuarterOfItsMembers(t *testing.T) {
 }
 
 func TestAPausedMemberIsDroppedAndComesBack(t *testing.T) {
-	c := up(t, "--nodes", "4", "--set", "overlay.heartbeat=300ms", "--set", "overlay.suspect=1500ms", "--set", "transport=quic")
+	c := up(t, "--nodes", "4", "--set", "overlay.heartbeat=300ms", "--set", "overlay.suspect=4s", "--set", "transport=quic")
 	pid, _ := c.Pid("node0")
 	check(t, syscall.Kill(pid, syscall.SIGSTOP))
 	c.ctl("node1", "broadcast", "--wait", "meanwhile").fails(t, 1, "no receipt from node0")

@@ -123,6 +123,7 @@ func TestAnAddressAloneIsEnoughAndFramesKeepTheirOrder(t *testing.T) {
 		a := c.host(t, listen)
 		b := c.host(t, listen, a.Addrs()...)
 		await(t, b, step.Found{Peer: a.id})
+		await(t, a, step.LinkUp{Peer: b.id})
 		sizes := []int{0, 1, 70_000, step.MaxFrameBytes, 2}
 		for _, size := range sizes {
 			a.Send(step.Transfer, step.Send{To: b.id, Data: bytes.Repeat([]byte{byte(size)}, size)})
@@ -235,6 +236,9 @@ func TestARevokedMemberIsCutOffAndToldSo(t *testing.T) {
 	a.SetView(&step.View{Revoked: map[member.ID]bool{b.id: true}})
 	await(t, b, step.LinkDown{Peer: a.id})
 	eventually(t, "it learns why", b.TurnedAway)
+	proof := step.Revocation{Key: b.id, Signature: [member.SignatureSize]byte{1}}
+	a.SetView(&step.View{Revoked: map[member.ID]bool{b.id: true}, Revocations: map[member.ID][]byte{b.id: proof.Signature[:]}})
+	await(t, b, proof)
 }
 
 func TestAPeerThatStopsReadingCostsABoundedQueue(t *testing.T) {

@@ -3,6 +3,7 @@
 package handler
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -79,7 +80,7 @@ func (c Command) Run(ctx context.Context) (Result, error) {
 		err = cmd.Start()
 	}
 	if err != nil {
-		return Result{ExitStatus: -1}, err
+		return Result{ExitStatus: -1}, cmp.Or(context.Cause(ctx), err)
 	}
 	fed := make(chan struct{})
 	go func() {
