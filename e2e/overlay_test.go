@@ -57,6 +57,9 @@ func (c *cluster) load(guarantee node.Guarantee, senders ...string) *workload {
 		l.senders.Go(func() {
 			for i := 0; ctx.Err() == nil; i++ {
 				text := fmt.Sprintf("%s %s %d", name, guarantee, i)
+				if i%4 == 3 { // a replica stores a long body in another way
+					text += strings.Repeat(".", 5000)
+				}
 				if _, err := c.client(name).Broadcast(ctx, o, strings.NewReader(text)); err == nil {
 					l.mu.Lock()
 					l.accepted[name] = append(l.accepted[name], text)

@@ -36,6 +36,9 @@ type block struct {
 	after *state
 	// logged says that the block is in the write-ahead log.
 	logged bool
+	// apart holds, by request, the keys of the bodies that are logged on their own
+	// and not delivered yet.
+	apart map[int][]byte
 	// proposed is when its pre-prepare was accepted, or zero.
 	proposed time.Duration
 }
@@ -190,8 +193,8 @@ func (m *Machine) sweep() {
 	}
 	m.blocks = slices.DeleteFunc(m.blocks, func(b *block) bool {
 		drop := b.seq <= m.head.seq || !keep[b] && m.proposals[b.seq] != b
-		if drop && b.logged {
-			m.out.Delete(blockKey(b))
+		if drop {
+			m.unlog(b)
 		}
 		return drop
 	})

@@ -130,9 +130,7 @@ func (m *Machine) resubmitChanges() {
 // endEpoch applies the change in the head.
 func (m *Machine) endEpoch() {
 	for _, b := range m.blocks {
-		if b.logged {
-			m.out.Delete(blockKey(b))
-		}
+		m.unlog(b)
 	}
 	m.out.Delete([]byte{keyLock})
 	m.out.Delete([]byte{keyStanding})

@@ -42,12 +42,13 @@ func (m *Machine) deliver(b *block, proof *certificate) {
 	// The block rides on its first delivery, and so falls under retention.
 	archived := &pbftpb.Archived{Block: &pbftpb.Block{Header: b.header, Certificate: proof.encode()}}
 	position := m.head.after.position + 1
-	for _, r := range b.requests {
+	for i, r := range b.requests {
 		if r.count > 0 {
 			d := step.Delivery{
 				Source: r.source, Guarantee: step.Ordered, Stream: r.stream, Seq: r.seq,
-				Body: r.body, Count: r.count, Position: position,
+				Body: r.body, BodyKey: b.apart[i], Count: r.count, Position: position,
 			}
+			delete(b.apart, i)
 			if archived.Block != nil {
 				d.Proof = wire.Encode(archived.Block)
 				archived = &pbftpb.Archived{Stream: r.stream[:], Seq: r.seq}

@@ -353,3 +353,52 @@ func TestAReplicaThatLeftAViewDoesNotCommitInIt(t *testing.T) {
 		c.Run(50 * time.Millisecond)
 	}
 }
+
+// The replicas lock blocks with long bodies, and lose power before they learn of
+// the commit. The bodies must come back from their disks, and not stay there twice.
+func TestLongBodiesOutliveAPowerCutAndAreKeptOnce(t *testing.T) {
+	c := start(t, ordered.Options{Sim: sim.Config{Replicas: 4}, Links: graph.Complete(5), Bulky: true})
+	c.commit(4, 2)
+	c.CommitOnlyAt(c.Members[4])
+	c.commit(4, 1)
+	c.crash(0, 1, 2, 3, 4)
+	c.Meddle = nil
+	replicas := c.Members[:4]
+	for _, m := range replicas {
+		if len(m.Log()) != 2 || m.Disk().Bytes(step.PBFT) < ordered.BulkyBytes {
+			t.Fatalf("%s has delivered the long body, or has not stored it", m.Name)
+		}
+		m.Restart()
+	}
+	c.commit(1, 1)
+	c.settle(10 * time.Second)
+	for _, m := range replicas {
+		if log, own := m.Log(), m.Disk().Bytes(step.PBFT); len(log) != 4 || log[2].BodyKey == nil || own >= ordered.BulkyBytes {
+			t.Errorf("%s has %d deliveries, and %d bytes of its own", m.Name, len(log), own)
+		}
+	}
+}
+
+// One replica locks a block that the others never see prepared, and replace.
+func TestAnAbandonedBlockLeavesNoBody(t *testing.T) {
+	c := start(t, ordered.Options{Sim: sim.Config{Replicas: 4}, Links: graph.Complete(5), Bulky: true})
+	c.commit(4, 2)
+	loner := c.Members[0]
+	c.Filter = func(_, to *sim.Member, proto step.Proto, _ []byte) bool { return proto != step.Votes || to == loner }
+	c.Publish(c.Members[4], 1)
+	if !c.RunUntil(time.Second, func() bool { return loner.Disk().Bytes(step.PBFT) > ordered.BulkyBytes }) {
+		t.Fatal("the block was not locked")
+	}
+	c.crash(4)
+	c.Partition([]*sim.Member{loner})
+	c.Filter = nil
+	for _, m := range c.Members[1:4] {
+		m.Restart()
+	}
+	c.commit(1, 2)
+	c.Heal()
+	c.settle(time.Minute)
+	if log, own := loner.Log(), loner.Disk().Bytes(step.PBFT); len(log) != 4 || own >= ordered.BulkyBytes {
+		t.Errorf("%d deliveries, and %d bytes of its own", len(log), own)
+	}
+}

@@ -1,6 +1,7 @@
 package pbft
 
 import (
+	"crypto/sha256"
 	"encoding/binary"
 	"fmt"
 
@@ -16,11 +17,16 @@ const (
 	keyStanding   = 'v' // the Standing in this epoch
 	keyLock       = 'l' // the Certificate last voted on in this epoch
 	keyBlock      = 'b' // number, digest: a Block on the way to the lock
+	keyBody       = 'd' // number, digest, index: a body that such a Block leaves empty
 	keyParcel     = 'p' // blob: the Submission that a receipt was given for
 	keyArchived   = 'a' // number: an Archived block
 	keyCheckpoint = 'c' // number: a Checkpoint within history
 	keyEpoch      = 'e' // number: the Checkpoint that ended an epoch, kept for good
 )
+
+// A body of apartBytes or more is logged under a key of its own, which the delivery
+// log takes over. That halves what a busy replica writes ahead.
+const apartBytes = 4 << 10
 
 func numberedKey(kind byte, seq uint64) []byte {
 	return binary.BigEndian.AppendUint64([]byte{kind}, seq)
@@ -29,6 +35,10 @@ func numberedKey(kind byte, seq uint64) []byte {
 func numberOf(key []byte) uint64 { return binary.BigEndian.Uint64(key[1:]) }
 
 func blockKey(b *block) []byte { return append(numberedKey(keyBlock, b.seq), b.digest[:]...) }
+
+func bodyKey(seq uint64, d digest, index int) []byte {
+	return binary.BigEndian.AppendUint16(append(numberedKey(keyBody, seq), d[:]...), uint16(index))
+}
 
 func (m *Machine) logStanding() {
 	standing := &pbftpb.Standing{View: m.view, NewView: m.newView, ViewChange: m.leaving, Spoke: m.spoke}
@@ -39,11 +49,35 @@ func (m *Machine) logStanding() {
 func (m *Machine) logLock(chain []*block) {
 	for _, b := range chain {
 		if !b.logged {
-			b.logged = true
-			m.out.Put(blockKey(b), wire.Encode(b.encode()))
+			m.logBlock(b)
 		}
 	}
 	m.out.Put([]byte{keyLock}, wire.Encode(m.lock.encode()))
+}
+
+func (m *Machine) logBlock(b *block) {
+	b.logged, b.apart = true, map[int][]byte{}
+	pb := b.encode()
+	for i, body := range pb.Bodies {
+		if len(body) >= apartBytes {
+			b.apart[i], pb.Bodies[i] = bodyKey(b.seq, b.digest, i), nil
+			m.out.Put(b.apart[i], body)
+		}
+	}
+	m.out.Put(blockKey(b), wire.Encode(pb))
+}
+
+// unlog removes what is left of b in the write-ahead log.
+func (m *Machine) unlog(b *block) {
+	if !b.logged {
+		return
+	}
+	m.out.Delete(blockKey(b))
+	for i := range b.requests {
+		if key := b.apart[i]; key != nil {
+			m.out.Delete(key)
+		}
+	}
 }
 
 // scan visits the records of one kind, numbered from or later, while visit
@@ -106,9 +140,17 @@ func (m *Machine) recoverLock() {
 	m.scan(keyBlock, 0, func(key, value []byte) bool {
 		var pb pbftpb.Block
 		mustBeIntact(key, wire.Decode(value, &pb))
+		apart, d := map[int][]byte{}, sha256.Sum256(pb.Header)
+		for i := range pb.Bodies {
+			at := bodyKey(numberOf(key), d, i)
+			if body, ok := m.env.Store.Get(at); ok {
+				apart[i], pb.Bodies[i] = at, body
+			}
+		}
 		b := parseBlock(&pb)
 		mustBeIntact(key, b != nil)
-		m.hold(b).logged = true
+		b = m.hold(b)
+		b.logged, b.apart = true, apart
 		return true
 	})
 }

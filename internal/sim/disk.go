@@ -104,6 +104,13 @@ func (d *Disk) apply(p step.Proto, out *step.Output) int {
 		if b, ok := d.blobs[delivery.Blob]; ok {
 			d.blobs[delivery.Blob] = blob{b.data, true, true}
 		}
+		if key := delivery.BodyKey; key != nil {
+			held := d.set(p, key, nil)
+			if !bytes.Equal(held, delivery.Body) {
+				panic("a delivery's body is not under the key that it names")
+			}
+			c.before = append(c.before, record{key, held})
+		}
 		if delivery.Lost == 0 {
 			d.streams[delivery.Stream] = append(d.streams[delivery.Stream], len(d.log))
 		}

@@ -91,6 +91,9 @@ type Delivery struct {
 	// Body is in the format of package payload, and holds Count messages.
 	Body  []byte
 	Count int
+	// BodyKey, if set, is a key of the machine's that holds Body. The log takes it
+	// over and writes no second copy, so the machine must not touch it again.
+	BodyKey []byte
 	// Position is the first message's place in the ordered log, from 1.
 	Position uint64
 	// Proof is kept with the batch for the machine's own use.

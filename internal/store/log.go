@@ -23,6 +23,8 @@ type Entry struct {
 	step.Delivery
 	Time time.Time
 	end  mark
+	// apart is the whole key of a body that is not stored in its entry.
+	apart []byte
 }
 
 // First is the cursor of the entry's first message.
@@ -58,7 +60,7 @@ func indexKey(stream step.Stream, seq uint64) []byte {
 const entryOverhead = 160
 
 // appendEntry adds d behind end.
-func (s *Store) appendEntry(batch *pebble.Batch, end mark, d *step.Delivery) Entry {
+func (s *Store) appendEntry(batch *pebble.Batch, end mark, proto step.Proto, d *step.Delivery) Entry {
 	end.cursor += uint64(max(d.Count, 1))
 	end.bytes += uint64(entryOverhead + len(d.Body) + len(d.Proof))
 	end.uptime = s.uptime()
@@ -73,29 +75,33 @@ func (s *Store) appendEntry(batch *pebble.Batch, end mark, d *step.Delivery) Ent
 		}
 	}
 	pb.End = end.encode()
+	body := d.Body
+	if d.BodyKey != nil {
+		pb.BodyKey, body = machineKey(proto, d.BodyKey), nil
+	}
 	head := wire.Encode(pb)
 	head = append(binary.AppendUvarint(nil, uint64(len(head))), head...)
 	key := logKey(end.cursor)
-	op := batch.SetDeferred(len(key), len(head)+len(d.Body))
+	op := batch.SetDeferred(len(key), len(head)+len(body))
 	copy(op.Key, key)
-	copy(op.Value[copy(op.Value, head):], d.Body)
+	copy(op.Value[copy(op.Value, head):], body)
 	_ = op.Finish() // fails only for an indexed batch
 	if d.Lost == 0 {
 		_ = batch.Set(indexKey(d.Stream, d.Seq), number(end.cursor), nil)
 	}
-	return Entry{*d, time.UnixMicro(pb.Time), end}
+	return Entry{*d, time.UnixMicro(pb.Time), end, pb.BodyKey}
 }
 
 var errBadEntry = errors.New("a log entry is damaged")
 
-// decodeEntry returns an entry whose body is a slice of value.
+// decodeEntry returns an entry whose body is a slice of value, or empty if it is apart.
 func decodeEntry(value []byte) (Entry, error) {
 	var pb storepb.Entry
 	size, n := binary.Uvarint(value)
 	if n <= 0 || size > uint64(len(value)-n) || !wire.Decode(value[n:n+int(size)], &pb) {
 		return Entry{}, errBadEntry
 	}
-	e := Entry{Time: time.UnixMicro(pb.Time), end: decodeMark(pb.End), Delivery: step.Delivery{
+	e := Entry{Time: time.UnixMicro(pb.Time), end: decodeMark(pb.End), apart: pb.BodyKey, Delivery: step.Delivery{
 		Guarantee: step.Guarantee(pb.Guarantee), Seq: pb.Seq, Count: int(pb.Count), Position: pb.Position,
 		Proof: pb.Proof, Lost: pb.Lost, Body: value[n+int(size):],
 	}}
@@ -103,6 +109,19 @@ func decodeEntry(value []byte) (Entry, error) {
 	copy(e.Stream[:], pb.Stream)
 	copy(e.Blob[:], pb.Blob)
 	return e, nil
+}
+
+// fetchBody gives e a body of its own. It reports false if retention has removed
+// that since e was read.
+func (s *Store) fetchBody(e *Entry) (held bool, err error) {
+	if len(e.apart) == 0 {
+		e.Body = bytes.Clone(e.Body)
+		return true, nil
+	}
+	if e.Body, held, err = s.get(e.apart); err == nil && !held && e.Last() > s.trimmedCursor.Load() {
+		err = fmt.Errorf("%w, at cursor %d: its body is missing", errBadEntry, e.Last())
+	}
+	return held, err
 }
 
 // scanLog visits the entries that end in (after, until]. A body lasts only for
@@ -129,13 +148,16 @@ func (s *Store) Read(after uint64, maxBytes int) (entries []Entry, err error) {
 	if entries = s.tail.read(max(after, s.trimmedCursor.Load()), until, maxBytes); entries != nil {
 		return entries, nil
 	}
+	var bodyErr error
 	err = s.scanLog(after, until, func(e Entry) bool {
-		e.Body = bytes.Clone(e.Body)
-		entries = append(entries, e)
-		maxBytes -= entryOverhead + len(e.Body)
-		return maxBytes > 0
+		var held bool
+		if held, bodyErr = s.fetchBody(&e); held {
+			entries = append(entries, e)
+			maxBytes -= entryOverhead + len(e.Body)
+		}
+		return bodyErr == nil && maxBytes > 0
 	})
-	return entries, s.explain(err)
+	return entries, s.explain(errors.Join(err, bodyErr))
 }
 
 // Durable returns the last durable cursor, and a channel that is closed when
@@ -162,7 +184,10 @@ func (s *Store) Find(stream step.Stream, seq uint64) (Entry, bool, error) {
 		return Entry{}, false, err
 	}
 	entry, err := decodeEntry(value)
-	return entry, err == nil, err
+	if err == nil && len(entry.apart) > 0 {
+		ok, err = s.fetchBody(&entry)
+	}
+	return entry, ok && err == nil, err
 }
 
 func (s *Store) loadBounds() error {

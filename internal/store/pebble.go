@@ -21,7 +21,7 @@ func (s *Store) pebbleOptions() *pebble.Options {
 		// Named, so that a newer Pebble does not change the files unasked. This
 		// version tells a damaged write-ahead log from one cut short by a crash.
 		FormatMajorVersion: pebble.FormatValueSeparation,
-		CacheSize:          4 << 20, MemTableSize: 8 << 20, MemTableStopWritesThreshold: 3,
+		CacheSize:          4 << 20, MemTableSize: 4 << 20, MemTableStopWritesThreshold: 3,
 		L0CompactionThreshold: 16, L0StopWritesThreshold: 64, MaxOpenFiles: 256,
 		EventListener: &pebble.EventListener{
 			BackgroundError: func(err error) { s.options.Logger.Warn("a background write failed", zap.Error(s.explain(err))) },

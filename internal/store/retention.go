@@ -68,6 +68,9 @@ func (s *Store) trimSome(maxAge time.Duration, maxBytes uint64) (removed int, er
 		if e.Lost == 0 {
 			_ = batch.Delete(indexKey(e.Stream, e.Seq), nil)
 		}
+		if len(e.apart) > 0 {
+			_ = batch.Delete(e.apart, nil)
+		}
 		if e.Blob != (step.Blob{}) {
 			_ = batch.Delete(blobKey(e.Blob), nil)
 			blobs = append(blobs, e.Blob)

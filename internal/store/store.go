@@ -22,8 +22,9 @@ import (
 	"github.com/peerd/peerd/internal/step"
 )
 
-// formatVersion is the layout of the keys below and of their values.
-const formatVersion = 1
+// formatVersion is the layout of the keys below and of their values. Version 2 lets
+// a body stand under a key of its own, so all data in version 1 is valid in it.
+const formatVersion = 2
 
 // The store's own keys start with a zero byte; a machine's start with its Proto.
 const (
@@ -104,7 +105,7 @@ func (s *Store) recover() error {
 	if err != nil {
 		return s.explain(err)
 	}
-	if exists && !bytes.Equal(format, number(formatVersion)) {
+	if exists && !bytes.Equal(format, number(1)) && !bytes.Equal(format, number(formatVersion)) {
 		return fmt.Errorf("the data in %s is in a newer format than this program's %d: upgrade peerd", s.dir, formatVersion)
 	}
 	owner, _, ownerErr := s.get([]byte(keyOwner))
@@ -177,7 +178,7 @@ func (s *Store) Apply(proto step.Proto, out *step.Output) error {
 	}
 	end, entries := s.end, make([]Entry, len(out.Deliveries))
 	for i := range entries {
-		entries[i] = s.appendEntry(batch, end, &out.Deliveries[i])
+		entries[i] = s.appendEntry(batch, end, proto, &out.Deliveries[i])
 		end = entries[i].end
 	}
 	if err := s.commitAndRemove(batch, dropped); err != nil {

@@ -42,7 +42,7 @@ func open(t testing.TB, fs vfs.FS) *Store {
 }
 
 // deliver appends batch seq and records it under "head" in the same step. Every
-// fifth is large.
+// fifth is large, and every third has its body taken over from a key.
 func deliver(t testing.TB, s *Store, seq uint64) {
 	t.Helper()
 	d := step.Delivery{Stream: stream, Seq: seq, Count: 1, Body: payload.Append(nil, payload.Message{Data: content(seq)})}
@@ -53,10 +53,16 @@ func deliver(t testing.TB, s *Store, seq uint64) {
 		d.Body, d.Blob = manifest.Body(), blob
 	}
 	var out step.Output
+	if seq%3 == 0 {
+		d.BodyKey = bodyKey(seq)
+		out.Put(d.BodyKey, d.Body)
+	}
 	out.Deliver(d)
 	out.Put([]byte("head"), number(seq))
 	must(t, s.Apply(step.Broadcast, &out))
 }
+
+func bodyKey(seq uint64) []byte { return fmt.Append(nil, "body ", seq) }
 
 func content(seq uint64) []byte {
 	if seq%5 == 0 {
@@ -141,6 +147,12 @@ func TestRetention(t *testing.T) {
 		t.Errorf("the first batch left is %d, with %d blobs; %+v", d.Seq, blobs(t, fs), s.Usage())
 	}
 
+	for seq, want := range map[uint64]bool{15: false, 18: true} {
+		if _, held := s.For(step.Broadcast).Get(bodyKey(seq)); held != want {
+			t.Errorf("the body of batch %d is held: %v", seq, held)
+		}
+	}
+
 	s.uptimeAtOpen += 2 * time.Hour
 	deliver(t, s, 23)
 	must(t, s.Sync())
@@ -155,6 +167,24 @@ func TestRetention(t *testing.T) {
 	must(t, s.Sync())
 	if verify(t, s, 24); s.uptime() < 4*time.Hour {
 		t.Errorf("the running time restarted at %v", s.uptime())
+	}
+	must(t, s.Close())
+}
+
+func TestABodyThatWasTakenOverIsFoundOrMissed(t *testing.T) {
+	fs := vfs.NewMem()
+	s := open(t, fs)
+	deliver(t, s, 3)
+	must(t, s.Close())
+	s = open(t, fs)
+	if e, found, err := s.Find(stream, 3); !found || !bytes.HasSuffix(e.Body, content(3)) {
+		t.Errorf("found the body %q, with error %v", e.Body, err)
+	}
+	must(t, s.db.Delete(machineKey(step.Broadcast, bodyKey(3)), nil))
+	_, _, findErr := s.Find(stream, 3)
+	_, readErr := s.Read(0, 1<<20)
+	if !errors.Is(findErr, errBadEntry) || !errors.Is(readErr, errBadEntry) {
+		t.Errorf("without the body, Find says %v, and Read %v", findErr, readErr)
 	}
 	must(t, s.Close())
 }

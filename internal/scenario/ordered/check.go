@@ -131,7 +131,7 @@ func (c *Cluster) callsIn(body []byte) (calls []*call) {
 		}
 	}
 	_, large, _ := payload.Visit(body, func(_ int, m payload.Message) {
-		if len(m.Data) == 4 {
+		if len(m.Data) >= 4 {
 			found(int(binary.BigEndian.Uint32(m.Data)))
 		}
 	})

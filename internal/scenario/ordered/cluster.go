@@ -31,9 +31,14 @@ type Options struct {
 	PBFT  pbft.Config
 	// Liars maps a member's index to its way of misbehaving.
 	Liars map[int]misbehave.Mode
+	// Bulky pads every third call to BulkyBytes.
+	Bulky bool
 	// Alter, if set, sees every new machine.
 	Alter func(*pbft.Machine)
 }
+
+// BulkyBytes is a size at which a replica logs a body apart from its block.
+const BulkyBytes = 5000
 
 // Cluster is a simulated cluster whose ordered log is being watched.
 type Cluster struct {
@@ -143,8 +148,12 @@ func (c *Cluster) tag() []byte { return binary.BigEndian.AppendUint32(nil, uint3
 // Publish has m publish count small messages in one call.
 func (c *Cluster) Publish(m *sim.Member, count int) *sim.Result {
 	var body []byte
+	data := c.tag()
+	if c.options.Bulky && len(c.calls)%3 == 2 {
+		data = append(data, make([]byte, BulkyBytes)...)
+	}
 	for range count {
-		body = payload.Append(body, payload.Message{Data: c.tag()})
+		body = payload.Append(body, payload.Message{Data: data})
 	}
 	return c.call(m, step.Publish{Body: body, Count: count}, nil)
 }

@@ -53,7 +53,7 @@ func RunAltered(seed uint64, alter func(*pbft.Machine)) (Report, error) {
 	r := &run{dice: dice, report: Report{Seed: seed, Twins: dice.IntN(3) == 0, Votes: pick(dice, votes.Coded, votes.Forward)}}
 	options := Options{
 		Sim:   sim.Config{Seed: seed, Faults: 1, SyncDelay: pick[time.Duration](dice, 2, 2, 20) * time.Millisecond},
-		Votes: r.report.Votes, PBFT: pbft.Config{CheckpointEvery: 2}, Alter: alter,
+		Votes: r.report.Votes, PBFT: pbft.Config{CheckpointEvery: 2}, Bulky: true, Alter: alter,
 	}
 	if r.report.Twins {
 		r.playTwins(options)

@@ -35,8 +35,10 @@ type Entry struct {
 	Blob      []byte                 `protobuf:"bytes,8,opt,name=blob,proto3" json:"blob,omitempty"`
 	Lost      uint64                 `protobuf:"varint,9,opt,name=lost,proto3" json:"lost,omitempty"`
 	// For people: the wall clock at delivery, in microseconds since 1970.
-	Time          int64 `protobuf:"varint,10,opt,name=time,proto3" json:"time,omitempty"`
-	End           *Mark `protobuf:"bytes,11,opt,name=end,proto3" json:"end,omitempty"`
+	Time int64 `protobuf:"varint,10,opt,name=time,proto3" json:"time,omitempty"`
+	End  *Mark `protobuf:"bytes,11,opt,name=end,proto3" json:"end,omitempty"`
+	// From format 2: the key that holds the body, which then does not follow.
+	BodyKey       []byte `protobuf:"bytes,12,opt,name=body_key,json=bodyKey,proto3" json:"body_key,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -144,6 +146,13 @@ func (x *Entry) GetTime() int64 {
 func (x *Entry) GetEnd() *Mark {
 	if x != nil {
 		return x.End
+	}
+	return nil
+}
+
+func (x *Entry) GetBodyKey() []byte {
+	if x != nil {
+		return x.BodyKey
 	}
 	return nil
 }
@@ -346,7 +355,7 @@ var File_internal_wire_storepb_store_proto protoreflect.FileDescriptor
 
 const file_internal_wire_storepb_store_proto_rawDesc = "" +
 	"\n" +
-	"!internal/wire/storepb/store.proto\x12\x0epeerd.store.v1\"\x93\x02\n" +
+	"!internal/wire/storepb/store.proto\x12\x0epeerd.store.v1\"\xae\x02\n" +
 	"\x05Entry\x12\x16\n" +
 	"\x06source\x18\x01 \x01(\fR\x06source\x12\x1c\n" +
 	"\tguarantee\x18\x02 \x01(\rR\tguarantee\x12\x16\n" +
@@ -359,7 +368,8 @@ const file_internal_wire_storepb_store_proto_rawDesc = "" +
 	"\x04lost\x18\t \x01(\x04R\x04lost\x12\x12\n" +
 	"\x04time\x18\n" +
 	" \x01(\x03R\x04time\x12&\n" +
-	"\x03end\x18\v \x01(\v2\x14.peerd.store.v1.MarkR\x03end\"L\n" +
+	"\x03end\x18\v \x01(\v2\x14.peerd.store.v1.MarkR\x03end\x12\x19\n" +
+	"\bbody_key\x18\f \x01(\fR\abodyKey\"L\n" +
 	"\x04Mark\x12\x16\n" +
 	"\x06cursor\x18\x01 \x01(\x04R\x06cursor\x12\x14\n" +
 	"\x05bytes\x18\x02 \x01(\x04R\x05bytes\x12\x16\n" +
