@@ -2,9 +2,10 @@
 //
 // A member asks one neighbor at a time, normally its parent in the tree of the
 // source's routes, and that neighbor sends each chunk as soon as it has it. So
-// the payload streams down the tree at one copy a member. When chunks are late
-// or wrong, the member asks another neighbor: it gets the payload if any path
-// of honest members leads to a holder. Chunks go straight to and from disk.
+// the payload streams down the tree at one copy a member. When chunks are wrong,
+// or another neighbor proves quicker, the member asks that one: it gets the
+// payload if any path of honest members leads to a holder. Chunks go straight to
+// and from disk.
 package transfer
 
 import (
@@ -36,11 +37,13 @@ type Machine struct {
 	requests []*request
 	budgets  map[member.ID]budget.Budget
 	recent   recent
+	// demoted holds until when each member is asked last.
+	demoted map[member.ID]time.Duration
 }
 
 // New returns a member's transfer machine.
 func New(env step.Env) *Machine {
-	return &Machine{store: env.Store, budgets: map[member.ID]budget.Budget{}}
+	return &Machine{store: env.Store, budgets: map[member.ID]budget.Budget{}, demoted: map[member.ID]time.Duration{}}
 }
 
 // Deadline implements step.Machine.
@@ -48,7 +51,7 @@ func (m *Machine) Deadline() time.Duration {
 	deadline := cmp.Or(m.recent.expires, step.Never)
 	for _, p := range m.pulls {
 		if p.active {
-			deadline = min(deadline, p.review)
+			deadline = min(deadline, p.review, p.trial.at)
 		}
 	}
 	for _, r := range m.requests {
@@ -64,6 +67,8 @@ func (m *Machine) Step(now time.Duration, event step.Event, out *step.Output) {
 		m.neighbors = event.IDs
 	case step.Pull:
 		m.begin(now, event, out)
+	case step.Mend:
+		m.mend(now, event, out)
 	case step.Abandon:
 		m.abandon(now, event.Blob, out)
 	case step.LinkDown:

@@ -88,7 +88,8 @@ type Delivery struct {
 	Stream    Stream
 	// Seq numbers the batch within its stream.
 	Seq uint64
-	// Body is in the format of package payload, and holds Count messages.
+	// Body is in the format of package payload, and holds Count messages. A batch
+	// of none takes a cursor, which readers pass in silence: it is there for its Proof.
 	Body  []byte
 	Count int
 	// BodyKey, if set, is a key of the machine's that holds Body. The log takes it
@@ -100,6 +101,8 @@ type Delivery struct {
 	Proof []byte
 	// Blob holds the payload if Body is a manifest. The log takes it over.
 	Blob Blob
+	// Joined makes retention remove this batch together with the one before it.
+	Joined bool
 	// Lost, if not zero, makes this a gap: so many batches (ordered: messages)
 	// are past every neighbor's retention. A gap has no body.
 	Lost uint64

@@ -14,6 +14,8 @@
 //   - A step's sends, notes and replies leave in order, and only once all that
 //     the machine has written so far is durable. Those in Output.Early leave at
 //     once.
+//   - A step's Mark is stored after its writes are durable, and before its
+//     effects leave.
 //   - A frame comes from the admitted member that it names. Frames between two
 //     machines keep their order, but any may be lost.
 //   - A Tick comes when the deadline has passed, after the events already
@@ -61,6 +63,12 @@ type Env struct {
 	// that would repeat an earlier start, so it usually rises across a wipe
 	// too, but safety must not rest on that.
 	Boot uint64
+	// Mark is the machine's last Output.Mark, or nil. It is kept apart from Store,
+	// so it may be ahead of what that holds: then the member has lost data.
+	Mark []byte
+	// Losses counts the times that the member's data was found to lack writes that
+	// had been durable: it was damaged, removed, or replaced by an older copy.
+	Losses uint64
 	// Addrs returns the addresses at which others can dial this member.
 	Addrs func() []string
 }

@@ -65,3 +65,11 @@ type Pulled struct{ Blob Blob }
 
 // Abandon ends a Pull and drops what it fetched.
 type Abandon struct{ Blob Blob }
+
+// Mend is the driver's note to Transfer that a delivered blob is damaged or missing.
+// Transfer fetches it again, and writes the verified chunks over the old ones. It
+// gives up if no chunk comes for a minute. Repeating a Mend under way does nothing.
+type Mend struct {
+	Blob     Blob
+	Manifest *payload.Manifest
+}

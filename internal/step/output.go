@@ -20,6 +20,11 @@ type Output struct {
 	Contacts   []Contact
 	Counts     []Count
 	Logs       []Log
+
+	// Mark, if not nil, replaces the machine's one record outside the member's data:
+	// the promises that it must keep even if the data is lost. A power cut can take
+	// the last second's marks, so the same facts belong in Writes too.
+	Mark []byte
 }
 
 // Effects are what other members, other machines and the user get to see.
@@ -143,13 +148,14 @@ func (o *Output) Persists() bool {
 			return true
 		}
 	}
-	return len(o.Writes)+len(o.Deliveries) > 0
+	return len(o.Writes)+len(o.Deliveries) > 0 || o.Mark != nil
 }
 
 // Reset empties the output for the next step, keeping its capacity.
 func (o *Output) Reset() {
 	o.reset()
 	o.Early.reset()
+	o.Mark = nil
 	o.Writes, o.Deliveries, o.Blobs = emptied(o.Writes), emptied(o.Deliveries), emptied(o.Blobs)
 	o.Contacts, o.Counts, o.Logs = emptied(o.Contacts), emptied(o.Counts), emptied(o.Logs)
 }
