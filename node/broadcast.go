@@ -11,6 +11,7 @@ import (
 
 	"golang.org/x/sync/semaphore"
 
+	"github.com/peerd/peerd/internal/flow"
 	"github.com/peerd/peerd/internal/payload"
 	"github.com/peerd/peerd/internal/step"
 	"github.com/peerd/peerd/internal/store"
@@ -72,17 +73,10 @@ type Accepted struct {
 	Count     int       `json:"count"`
 }
 
-// The intake bounds what waits to be accepted under one guarantee: 8 MiB, or
-// 16,384 calls, or 8 large payloads. Further senders wait their turn.
-const (
-	intakeBytes = 8 << 20
-	leastWeight = 512
-	largeWeight = 1 << 20
-)
-
+// intake bounds what waits to be accepted under one guarantee.
 type intake struct{ *semaphore.Weighted }
 
-func newIntake() intake { return intake{semaphore.NewWeighted(intakeBytes)} }
+func newIntake() intake { return intake{semaphore.NewWeighted(flow.IntakeBytes)} }
 
 // Pending is a broadcast on its way to being accepted.
 type Pending struct {
@@ -163,20 +157,20 @@ func (n *Node) submitLarge(ctx context.Context, o Options, r io.Reader) (*Pendin
 	if n.store.Full() { // an upload would wait for room, whatever its timeout
 		return nil, errors.New(diskFullProblem)
 	}
-	if err := n.admit(ctx, g, largeWeight); err != nil {
+	if err := n.admit(ctx, g, flow.LargeWeight); err != nil {
 		return nil, err
 	}
 	// An upload uses only files, so a slow reader need not keep the store open.
 	manifest := &payload.Manifest{Topic: o.Topic}
 	blob, err := n.store.Upload(r, manifest)
 	if err != nil {
-		n.intake[g].Release(largeWeight)
+		n.intake[g].Release(flow.LargeWeight)
 		if errors.Is(err, store.ErrTooLarge) {
 			err = as(ErrTooLarge, err)
 		}
 		return nil, err
 	}
-	return n.publish(step.Publish{Guarantee: g, Body: manifest.Body(), Count: 1, Blob: blob}, largeWeight), nil
+	return n.publish(step.Publish{Guarantee: g, Body: manifest.Body(), Count: 1, Blob: blob}, flow.LargeWeight), nil
 }
 
 func (n *Node) submitBody(ctx context.Context, o Options, body []byte, count int) (*Pending, error) {
@@ -188,15 +182,8 @@ func (n *Node) submitBody(ctx context.Context, o Options, body []byte, count int
 }
 
 func (n *Node) publish(p step.Publish, weight int64) *Pending {
-	c := n.begin(machineFor(p.Guarantee), p, func() { n.intake[p.Guarantee].Release(weight) })
+	c := n.begin(flow.MachineFor(p.Guarantee), p, func() { n.intake[p.Guarantee].Release(weight) })
 	return &Pending{node: n, call: c, guarantee: p.Guarantee, count: p.Count}
-}
-
-func machineFor(g step.Guarantee) step.Proto {
-	if g == step.Ordered {
-		return step.PBFT
-	}
-	return step.Broadcast
 }
 
 // admitSmall checks the options, and admits so many bytes of a body.
@@ -204,7 +191,7 @@ func (n *Node) admitSmall(ctx context.Context, o Options, size int) (g step.Guar
 	if g, err = o.parse(); err != nil {
 		return 0, 0, err
 	}
-	weight = int64(max(size, leastWeight))
+	weight = flow.Weight(size)
 	return g, weight, n.admit(ctx, g, weight)
 }
 
@@ -234,14 +221,9 @@ func (n *Node) admit(ctx context.Context, g step.Guarantee, weight int64) error 
 	return errors.Join(ctx.Err(), n.Err())
 }
 
-// congested lets f neighbors fall behind, for repair to catch up, so that a liar
-// cannot slow this member by reading slowly.
 func (n *Node) congested() bool {
 	slow, neighbors := n.host.Congested(step.Broadcast)
-	if !n.config.Broadcast.Repair {
-		return slow > 0
-	}
-	return slow > 0 && slow >= min(n.identity.Cluster.Faults+1, neighbors)
+	return flow.HoldsBack(slow, neighbors, n.identity.Cluster.Faults, n.config.Broadcast.Repair)
 }
 
 // Wait returns once the message is accepted. If ctx ends first, the message may

@@ -4,6 +4,7 @@ import (
 	"context"
 	"slices"
 
+	"github.com/peerd/peerd/internal/flow"
 	"github.com/peerd/peerd/internal/payload"
 	"github.com/peerd/peerd/internal/step"
 )
@@ -27,7 +28,7 @@ type bundle struct {
 
 // bundle adds a message, which the intake has admitted, to the open bundle or a new one.
 func (n *Node) bundle(g step.Guarantee, m payload.Message, weight int64) *Pending {
-	l, size := n.lanes[machineFor(g)], encodedSize(m)
+	l, size := n.lanes[flow.MachineFor(g)], encodedSize(m)
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	b := l.open
@@ -48,7 +49,7 @@ func (n *Node) bundle(g step.Guarantee, m payload.Message, weight int64) *Pendin
 // seal queues the open bundle, if there is one. The caller holds l.mu.
 func (l *lane) seal() {
 	if b := l.open; b != nil {
-		l.inbox = append(l.inbox, step.Call{ID: b.call.id, Command: b.Publish})
+		l.inbox.Add(step.Call{ID: b.call.id, Command: b.Publish})
 		l.open, b.Body = nil, nil
 	}
 }

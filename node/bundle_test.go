@@ -7,6 +7,7 @@ import (
 	"slices"
 	"testing"
 
+	"github.com/peerd/peerd/internal/flow"
 	"github.com/peerd/peerd/internal/payload"
 	"github.com/peerd/peerd/internal/step"
 )
@@ -22,8 +23,8 @@ func stalled(t *testing.T) (*Node, *lane) {
 }
 
 func bundled(n *Node, g step.Guarantee, size int) *Pending {
-	n.intake[g].TryAcquire(leastWeight)
-	return n.bundle(g, payload.Message{Data: make([]byte, size)}, leastWeight)
+	n.intake[g].TryAcquire(flow.Weight(0))
+	return n.bundle(g, payload.Message{Data: make([]byte, size)}, flow.Weight(0))
 }
 
 func describe(events []step.Event) (texts []string) {
@@ -74,7 +75,7 @@ func TestABundleIsWithdrawnOnlyOnceAllHaveGivenUp(t *testing.T) {
 	}
 	giveUp(second, "step.Cancel")
 	giveUp(first)
-	if !n.intake[step.Signed].TryAcquire(intakeBytes) {
+	if !n.intake[step.Signed].TryAcquire(flow.IntakeBytes) {
 		t.Error("the intake has not got its room back")
 	}
 }

@@ -4,18 +4,8 @@ import (
 	"sync"
 	"time"
 
-	"github.com/peerd/peerd/internal/member"
+	"github.com/peerd/peerd/internal/flow"
 	"github.com/peerd/peerd/internal/step"
-)
-
-// What one member may have waiting for one machine. The shares are small and
-// equal, so a flood from one delays the others' frames only briefly. A frame
-// beyond its share waits in its stream. A letter cannot, so it is dropped, and
-// has a larger share to make that rare.
-const (
-	frameShareBytes  = 256 << 10
-	letterShareBytes = 16 << 20
-	eventCost        = 4 << 10
 )
 
 // lane drives one machine on a goroutine of its own, and waits for the disk on a
@@ -27,13 +17,11 @@ type lane struct {
 	out     step.Output
 
 	mu    sync.Mutex
-	inbox []step.Event
+	inbox flow.Inbox
 	// open is the bundle that follows the inbox, or nil.
-	open *bundle
-	// frames and letters sum what each member has in the inbox.
-	frames, letters map[member.ID]int
-	taken           *sync.Cond
-	wake            chan struct{}
+	open  *bundle
+	taken *sync.Cond
+	wake  chan struct{}
 
 	// gathered is what the steps since the last hand-over left waiting.
 	gathered held
@@ -43,7 +31,7 @@ type lane struct {
 func newLane(n *Node, proto step.Proto, machine step.Machine) *lane {
 	l := &lane{
 		node: n, proto: proto, machine: machine, wake: make(chan struct{}, 1),
-		frames: map[member.ID]int{}, letters: map[member.ID]int{}, syncer: syncer{wake: make(chan struct{}, 1)},
+		syncer: syncer{wake: make(chan struct{}, 1)},
 	}
 	l.taken = sync.NewCond(&l.mu)
 	return l
@@ -60,15 +48,10 @@ func signal(wake chan struct{}) {
 func (l *lane) post(event step.Event) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	if letter, ok := event.(step.Letter); ok {
-		if l.letters[letter.From] >= letterShareBytes {
-			l.node.counters.add("letters_refused", 1)
-			return
-		}
-		l.letters[letter.From] += eventCost + len(letter.Data)
+	if l.seal(); !l.inbox.Add(event) {
+		l.node.counters.add("letters_refused", 1)
+		return
 	}
-	l.seal()
-	l.inbox = append(l.inbox, event)
 	signal(l.wake)
 }
 
@@ -76,14 +59,10 @@ func (l *lane) post(event step.Event) {
 func (l *lane) postFrame(frame step.Frame) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	for l.frames[frame.From] >= frameShareBytes && l.node.ctx.Err() == nil {
+	for l.node.ctx.Err() == nil && !l.inbox.Add(frame) {
 		l.taken.Wait()
 	}
-	if l.node.ctx.Err() == nil {
-		l.frames[frame.From] += eventCost + len(frame.Data)
-		l.inbox = append(l.inbox, frame)
-		signal(l.wake)
-	}
+	signal(l.wake)
 }
 
 // take empties the inbox, leaving spare in its place.
@@ -91,12 +70,8 @@ func (l *lane) take(spare []step.Event) []step.Event {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	l.seal()
-	events := l.inbox
-	l.inbox = spare
-	clear(l.frames)
-	clear(l.letters)
 	l.taken.Broadcast()
-	return events
+	return l.inbox.Take(spare)
 }
 
 func (l *lane) run() {

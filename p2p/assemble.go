@@ -9,7 +9,7 @@ import (
 	"github.com/libp2p/go-libp2p/core/crypto"
 	"github.com/libp2p/go-libp2p/core/network"
 	"github.com/libp2p/go-libp2p/core/sec"
-	"github.com/libp2p/go-libp2p/p2p/host/blank"
+	blankhost "github.com/libp2p/go-libp2p/p2p/host/blank"
 	"github.com/libp2p/go-libp2p/p2p/host/eventbus"
 	"github.com/libp2p/go-libp2p/p2p/host/peerstore/pstoremem"
 	rcmgr "github.com/libp2p/go-libp2p/p2p/host/resource-manager"
@@ -22,6 +22,8 @@ import (
 	"github.com/libp2p/go-libp2p/x/rate"
 	ma "github.com/multiformats/go-multiaddr"
 	"go.uber.org/zap"
+
+	"github.com/peerd/peerd/internal/redial"
 )
 
 // Limits on connections. libp2p's defaults allow 8 for one address, and one new
@@ -36,7 +38,7 @@ const (
 	maxMemoryPerPeer   = 64 << 20
 	maxMemory          = 1 << 30
 
-	dialTimeout = 8 * time.Second
+	dialTimeout = redial.DialTimeout
 )
 
 // assemble builds the host from its parts rather than with libp2p.New, which
@@ -87,7 +89,7 @@ func (h *Host) addTransports(key crypto.PrivKey, resources network.ResourceManag
 	muxer.MaxMessageSize = 128 << 10
 	// The default of 30 s leaves a connection from a former address in use for 40 s.
 	// Only a silent connection is probed, so heartbeats spare the neighbors' this cost.
-	muxer.KeepAliveInterval = silence
+	muxer.KeepAliveInterval = redial.Silence
 	muxers := []upgrader.StreamMuxer{{ID: yamux.ID, Muxer: &muxer}}
 	security, err := newTLSTransport(key, timeless())
 	if err != nil {

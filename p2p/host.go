@@ -16,11 +16,12 @@ import (
 
 	"github.com/libp2p/go-libp2p/core/network"
 	"github.com/libp2p/go-libp2p/core/peer"
-	"github.com/libp2p/go-libp2p/p2p/host/blank"
+	blankhost "github.com/libp2p/go-libp2p/p2p/host/blank"
 	"github.com/libp2p/go-libp2p/p2p/net/swarm"
 	"go.uber.org/zap"
 
 	"github.com/peerd/peerd/internal/member"
+	"github.com/peerd/peerd/internal/redial"
 	"github.com/peerd/peerd/internal/step"
 )
 
@@ -71,6 +72,7 @@ type Host struct {
 	hints     map[member.ID]hint
 	failures  map[member.ID]failure
 	contacts  []*contact
+	searches  *redial.Searches
 	mdns      MDNSStatus
 }
 
@@ -80,6 +82,7 @@ func Listen(config Config) (*Host, error) {
 		config: config, log: config.Logger, run: rand.Uint64(),
 		links: map[member.ID]*link{}, conns: map[network.Conn]*connection{},
 		hints: map[member.ID]hint{}, failures: map[member.ID]failure{},
+		searches: redial.NewSearches(rand.New(rand.NewPCG(rand.Uint64(), rand.Uint64()))),
 	}
 	h.ctx, h.stop = context.WithCancel(context.Background())
 	for _, addr := range config.Join {

@@ -17,6 +17,7 @@ import (
 	"go.uber.org/goleak"
 	"go.uber.org/zap"
 
+	"github.com/peerd/peerd/internal/flow"
 	"github.com/peerd/peerd/internal/member"
 	"github.com/peerd/peerd/internal/step"
 )
@@ -252,7 +253,7 @@ func TestAPeerThatStopsReadingCostsABoundedQueue(t *testing.T) {
 	}
 	a.Send(step.Broadcast, step.Send{To: b.id, Origin: modest, Data: []byte("mine")})
 	_, dropped := a.counts.Load("frames_dropped")
-	if queued := a.openLink(b.id).queues[step.Broadcast].bytes.Load(); queued > maxRelayedBytes+1<<10 || !dropped {
+	if queued := a.openLink(b.id).queues[step.Broadcast].bytes.Load(); queued > flow.MaxRelayedBytes+1<<10 || !dropped {
 		t.Errorf("%d bytes queued; drops counted: %t", queued, dropped)
 	}
 	for string(next(t, b.frames[step.Broadcast]).Data) != "mine" {

@@ -19,10 +19,8 @@ import (
 
 	"github.com/peerd/peerd/internal/address"
 	"github.com/peerd/peerd/internal/member"
+	"github.com/peerd/peerd/internal/redial"
 )
-
-// A member that has neighbors tries a failing join address only this often.
-const settledJoinEvery = 15 * time.Second
 
 // probeSpacing is the head start of each attempt to learn who is behind an address.
 const probeSpacing = time.Second
@@ -32,11 +30,8 @@ var errSelf = errors.New("it is this member's own address, or that of a copy of 
 // contact is a join address. Its fields are guarded by Host.mu.
 type contact struct {
 	addr string
-	// id is who last answered there.
-	id    member.ID
-	err   error
-	tried time.Time
-	busy  bool
+	redial.Contact
+	err error
 }
 
 // JoinStatus is how the last attempt on a join address went.
@@ -53,7 +48,7 @@ func (h *Host) Joins() []JoinStatus {
 	defer h.mu.Unlock()
 	var all []JoinStatus
 	for _, c := range h.contacts {
-		all = append(all, JoinStatus{c.addr, !c.tried.IsZero(), c.err})
+		all = append(all, JoinStatus{c.addr, c.Tried > 0, c.err})
 	}
 	return all
 }
@@ -64,13 +59,11 @@ func (h *Host) tryContacts() {
 	h.mu.Lock()
 	defer h.mu.Unlock()
 	for _, c := range h.contacts {
-		known := view.Lookup(c.id)
-		settled := len(h.neighbors) > 0 && c.err != nil || errors.Is(c.err, errSelf)
-		if c.busy || known != nil && known.Live || settled && time.Since(c.tried) < settledJoinEvery {
+		if !c.Due(uptime(), view, len(h.neighbors) > 0) {
 			continue
 		}
-		c.busy = true
-		id := c.id
+		c.Busy = true
+		id := c.ID
 		h.spawn(func() {
 			id, err := h.join(c.addr, id)
 			h.mu.Lock()
@@ -78,7 +71,7 @@ func (h *Host) tryContacts() {
 			if err != nil && h.ctx.Err() == nil && (c.err == nil || c.err.Error() != err.Error()) && !errors.Is(err, errSelf) {
 				h.log.Warn("cannot join through an address; still trying", zap.String("address", c.addr), zap.Error(err))
 			}
-			c.id, c.err, c.tried, c.busy = id, err, time.Now(), false
+			c.Contact, c.err = redial.Contact{ID: id, Tried: uptime(), Failed: err != nil, Own: errors.Is(err, errSelf)}, err
 		})
 	}
 }

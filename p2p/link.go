@@ -11,11 +11,9 @@ import (
 	"golang.org/x/time/rate"
 
 	"github.com/peerd/peerd/internal/member"
+	"github.com/peerd/peerd/internal/redial"
 	"github.com/peerd/peerd/internal/step"
 )
-
-// idleTimeout closes the connections that walks and old links leave behind.
-const idleTimeout = 15 * time.Second
 
 // link is this member's line to one run of another: from the first frame queued
 // or connection admitted, until anything fails. It is never reopened.
@@ -39,7 +37,9 @@ type link struct {
 var began = time.Now()
 
 // clock is monotonic, and fits an atomic.
-func clock() int64 { return int64(time.Since(began)) }
+func clock() int64 { return int64(uptime()) }
+
+func uptime() time.Duration { return time.Since(began) }
 
 func since(t *atomic.Int64) time.Duration { return time.Duration(clock() - t.Load()) }
 
@@ -168,7 +168,7 @@ func (h *Host) closeIdleLinks() {
 	h.mu.Lock()
 	defer h.mu.Unlock()
 	for peer, l := range h.links {
-		if !h.neighbors[peer] && since(&l.used) > idleTimeout {
+		if !h.neighbors[peer] && since(&l.used) > redial.IdleTimeout {
 			h.retire(l)
 		}
 	}

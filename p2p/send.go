@@ -10,39 +10,22 @@ import (
 	"github.com/libp2p/go-libp2p/core/protocol"
 	"github.com/multiformats/go-multistream"
 
-	"github.com/peerd/peerd/internal/member"
+	"github.com/peerd/peerd/internal/flow"
 	"github.com/peerd/peerd/internal/step"
 )
 
-// Limits on one machine's frames waiting for one peer. What does not fit is
-// dropped and counted: a peer that stalls must not stall this member, and the
-// protocols recover lost frames.
-const (
-	maxOwnBytes     = 8 << 20
-	maxRelayedBytes = 4 << 20 // for each origin
-	// Nothing is relayed into a queue this long. Our own frames still have their share.
-	maxQueueBytes = 16 << 20
-	frameOverhead = 64
-
-	// A queue above congestedBytes slows this member's own broadcasts, unless it
-	// has not moved for stalledAfter.
-	congestedBytes = 1 << 20
-	stalledAfter   = 2 * time.Second
-
-	// writeBytes is how much is gathered into one write.
-	writeBytes = 256 << 10
-)
+// writeBytes is how much is gathered into one write.
+const writeBytes = 256 << 10
 
 // queue holds one machine's frames for one peer. From the first frame on, it has a
 // goroutine that drains it.
 type queue struct {
 	mu       sync.Mutex
-	sends    []step.Send
-	byOrigin map[member.ID]int
+	frames   flow.SendQueue
 	draining bool
 	wake     chan struct{}
-
-	bytes, moved atomic.Int64
+	// bytes repeats frames.Bytes, for those who only look.
+	bytes atomic.Int64
 }
 
 // Send queues a machine's frame, and dials if there is no connection. It never blocks.
@@ -70,22 +53,15 @@ func (h *Host) Send(proto step.Proto, send step.Send) {
 func (q *queue) push(send step.Send) (accepted, start bool) {
 	q.mu.Lock()
 	defer q.mu.Unlock()
-	size, room := len(send.Data)+frameOverhead, maxOwnBytes-q.byOrigin[send.Origin]
-	if !send.Origin.IsZero() {
-		room = min(maxRelayedBytes-q.byOrigin[send.Origin], maxQueueBytes-int(q.bytes.Load()))
-	}
-	if len(send.Data) > step.MaxFrameBytes || size > room {
+	if !q.frames.Push(uptime(), send) {
 		return false, false
 	}
 	if start = q.wake == nil; start {
-		q.byOrigin, q.wake = map[member.ID]int{}, make(chan struct{}, 1)
+		q.wake = make(chan struct{}, 1)
 	}
-	q.sends = append(q.sends, send)
-	q.byOrigin[send.Origin] += size
-	q.bytes.Add(int64(size))
+	q.bytes.Store(int64(q.frames.Bytes()))
 	if !q.draining {
 		q.draining = true
-		q.moved.Store(clock())
 		select {
 		case q.wake <- struct{}{}:
 		default:
@@ -99,24 +75,11 @@ func (q *queue) push(send step.Send) (accepted, start bool) {
 func (q *queue) pop(frames framing, buffer []byte) []byte {
 	q.mu.Lock()
 	defer q.mu.Unlock()
-	n := 0
-	for ; n < len(q.sends) && len(buffer) < writeBytes; n++ {
-		send := q.sends[n]
-		buffer = frames.append(buffer, send.Data)
-		size := len(send.Data) + frameOverhead
-		if q.byOrigin[send.Origin] -= size; q.byOrigin[send.Origin] == 0 {
-			delete(q.byOrigin, send.Origin)
-		}
-		q.bytes.Add(-int64(size))
+	q.draining = q.frames.Bytes() > 0
+	for now := uptime(); q.frames.Bytes() > 0 && len(buffer) < writeBytes; {
+		buffer = frames.append(buffer, q.frames.Pop(now))
 	}
-	clear(q.sends[:n])
-	if n == len(q.sends) {
-		q.sends = q.sends[:0]
-	} else {
-		q.sends = q.sends[n:]
-	}
-	q.draining = n > 0
-	q.moved.Store(clock())
+	q.bytes.Store(int64(q.frames.Bytes()))
 	return buffer
 }
 
@@ -176,11 +139,20 @@ func (h *Host) Congested(proto step.Proto) (congested, neighbors int) {
 	h.mu.Lock()
 	defer h.mu.Unlock()
 	for id := range h.neighbors {
-		if l := h.links[id]; l != nil && l.queues[proto].bytes.Load() > congestedBytes && since(&l.queues[proto].moved) < stalledAfter {
+		if l := h.links[id]; l != nil && l.queues[proto].congested() {
 			congested++
 		}
 	}
 	return congested, len(h.neighbors)
+}
+
+func (q *queue) congested() bool {
+	if q.bytes.Load() <= flow.CongestedBytes {
+		return false
+	}
+	q.mu.Lock()
+	defer q.mu.Unlock()
+	return q.frames.Congested(uptime())
 }
 
 // drain waits, up to limit, until the open links have nothing queued.

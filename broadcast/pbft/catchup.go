@@ -1,9 +1,11 @@
 package pbft
 
 import (
+	"cmp"
 	"slices"
 	"time"
 
+	"github.com/peerd/peerd/internal/step"
 	"github.com/peerd/peerd/internal/wire"
 	"github.com/peerd/peerd/internal/wire/pbftpb"
 )
@@ -28,6 +30,7 @@ const (
 
 // catchUp is state transfer: fetching committed blocks from one neighbor at a time.
 type catchUp struct {
+	overlay   step.Neighbors
 	neighbors []*neighbor
 	// asked has until answerBy to answer. It may send a run of blocks in several
 	// frames, the last with the certificate for them all.
@@ -58,12 +61,17 @@ type supplier struct {
 	// waitedOut says that it had nothing to say before the last jump, and no block
 	// has come since. Waiting for it again would let retention outrun us.
 	waitedOut bool
+	// followed says that the last jump was to its offer, and no block has come since.
+	// Each is followed once, or a liar could lead us through the gap a block at a time.
+	followed bool
+	// sent holds the blocks of its last answer: see noteHistory.
+	sent map[digest]bool
 }
 
 func (c *catchUp) progressed(jumped bool) {
 	c.stuck = false
 	for _, n := range c.neighbors {
-		n.waitedOut = jumped && n.offer == nil
+		n.waitedOut, n.followed = jumped && n.offer == nil, jumped && n.followed
 		if n.offer != nil {
 			n.offer, n.offerProof, n.misses, n.restAt = nil, nil, 0, 0
 		}
@@ -82,13 +90,13 @@ func (m *Machine) fetch() {
 	c.run = nil
 	var best *neighbor
 	for _, n := range c.neighbors {
-		if n.at.height <= m.head.seq {
+		if n.at.height <= m.head.seq || m.behindAnchor() && !m.pastAnchor(n) {
 			continue
 		}
 		if n.aheadTo <= m.head.seq {
 			n.aheadSince, n.aheadTo = m.now, n.at.height
 		}
-		slightly := n.at.height-m.head.seq <= window
+		slightly := n.at.height-m.head.seq <= window && !m.source.late
 		if slightly && !m.reached(n.aheadSince+fetchDelay+m.pace.latency/2) || !m.reached(n.restAt) {
 			continue
 		}
@@ -129,7 +137,9 @@ func (m *Machine) onHistory(n *neighbor, blocks []*pbftpb.Block) {
 		run = c.run
 	}
 	before, pending := m.head.seq, len(run)
-	run = m.replay(run, blocks[:min(len(blocks), maxHistoryBlocks)])
+	blocks = blocks[:min(len(blocks), maxHistoryBlocks)]
+	m.noteHistory(n, blocks)
+	run = m.replay(n, run, blocks)
 	owed := n.owes
 	switch n.owes = false; {
 	case !owed:
@@ -149,7 +159,7 @@ func (m *Machine) onHistory(n *neighbor, blocks []*pbftpb.Block) {
 
 // replay executes the blocks that certificates vouch for. It returns those at
 // the end that still lack one.
-func (m *Machine) replay(run []*block, blocks []*pbftpb.Block) []*block {
+func (m *Machine) replay(n *neighbor, run []*block, blocks []*pbftpb.Block) []*block {
 	run = slices.DeleteFunc(run, func(b *block) bool { return b.seq <= m.head.seq })
 	for _, pb := range blocks {
 		b, parent := parseBlock(pb), m.head
@@ -166,7 +176,7 @@ func (m *Machine) replay(run []*block, blocks []*pbftpb.Block) []*block {
 			continue
 		}
 		proof := parseCertificate(pb.Certificate)
-		if !m.commits(proof, b) {
+		if !m.commits(proof, b) || !m.vouched(n, b) {
 			return nil
 		}
 		for _, b := range run {
@@ -188,7 +198,11 @@ func (m *Machine) onCheckpoint(n *neighbor, pb *pbftpb.Checkpoint) {
 	n.owes = false
 	m.missed(n)
 	b, proof := parseCheckpoint(pb)
-	if b == nil || b.seq <= m.head.seq || !m.commits(proof, b) {
+	if b == nil || b.seq <= m.head.seq || m.halted() || !m.commits(proof, b) || !m.fitsAnchor(b) {
+		return
+	}
+	if b.after.position < m.head.after.position {
+		m.keepConflict(m.headBlock(), b, proof)
 		return
 	}
 	if m.shareDecision(proof); m.head.seq >= b.seq {
@@ -204,16 +218,22 @@ func (m *Machine) onCheckpoint(n *neighbor, pb *pbftpb.Checkpoint) {
 	if grew := m.parcelGrew(); grew || !c.stuck {
 		c.stuck, c.stuckAt = true, m.now
 	}
-	if !m.mustJump() {
-		return
+	if m.gapAgreed() && m.mustJump() {
+		nearest := c.nearestOffer()
+		nearest.followed = nearest.offer.change == nil
+		m.jump(nearest.offer, nearest.offerProof)
 	}
-	nearest := n
-	for _, other := range c.neighbors {
-		if other.offer != nil && other.offer.seq < nearest.offer.seq {
-			nearest = other
-		}
+}
+
+// nearestOffer returns the neighbor whose checkpoint loses least, among those that have
+// not been followed in vain. If all have, retention is moving, and the furthest is best.
+func (c *catchUp) nearestOffer() *neighbor {
+	offering := slices.DeleteFunc(slices.Clone(c.neighbors), func(n *neighbor) bool { return n.offer == nil })
+	slices.SortStableFunc(offering, func(a, b *neighbor) int { return cmp.Compare(a.offer.seq, b.offer.seq) })
+	if i := slices.IndexFunc(offering, func(n *neighbor) bool { return !n.followed }); i >= 0 {
+		return offering[i]
 	}
-	m.jump(nearest.offer, nearest.offerProof)
+	return offering[len(offering)-1]
 }
 
 // shareDecision shows the replicas a certificate that came without its blocks. A
@@ -227,7 +247,7 @@ func (m *Machine) shareDecision(proof *certificate) {
 }
 
 func (m *Machine) onDecided(c *certificate) {
-	if m.chainTo(c) != nil && m.commits(c, m.block(c.Digest)) {
+	if !m.behindAnchor() && m.chainTo(c) != nil && m.commits(c, m.block(c.Digest)) {
 		m.decided[c.Seq] = c
 		m.advance()
 	}

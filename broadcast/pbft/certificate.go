@@ -77,18 +77,29 @@ func parseCertificate(pb *pbftpb.Certificate) *certificate {
 
 // certified reports whether a quorum of the current epoch signed c.
 func (m *Machine) certified(c *certificate) bool {
-	return c != nil && c.Epoch == m.epoch() && m.signedBy(m.quorum(), c.signatures, votes.SignatureKind, c.Statement())
+	return m.certifiedIn(m.epoch(), c)
+}
+
+func (m *Machine) certifiedIn(epoch uint64, c *certificate) bool {
+	replicas := m.sets[epoch]
+	return c != nil && c.Epoch == epoch && m.signedAmong(replicas, m.quorumOf(len(replicas)), c.signatures, votes.SignatureKind, c.Statement())
 }
 
 // commits reports whether c proves that b is committed.
-func (m *Machine) commits(c *certificate, b *block) bool {
-	return c != nil && c.Phase == votes.Commit && c.Seq == b.seq && c.Digest == b.digest && m.certified(c)
+func (m *Machine) commits(c *certificate, b *block) bool { return m.commitsIn(m.epoch(), c, b) }
+
+func (m *Machine) commitsIn(epoch uint64, c *certificate, b *block) bool {
+	return c != nil && c.Phase == votes.Commit && c.Seq == b.seq && c.Digest == b.digest && m.certifiedIn(epoch, c)
 }
 
 // signedBy reports whether s holds the valid signatures of at least need
 // distinct replicas, and nothing else.
 func (m *Machine) signedBy(need int, s *pbftpb.Signatures, kind string, message []byte) bool {
-	signers, replicas := s.GetSigners(), m.replicas()
+	return m.signedAmong(m.replicas(), need, s, kind, message)
+}
+
+func (m *Machine) signedAmong(replicas []member.ID, need int, s *pbftpb.Signatures, kind string, message []byte) bool {
+	signers := s.GetSigners()
 	if len(signers) < need || len(s.GetSignatures()) != len(signers)*member.SignatureSize {
 		return false
 	}

@@ -100,19 +100,30 @@ func (m *Machine) delivered(stream []byte, seq uint64) (step.Delivery, bool) {
 	return d, ok && d.Seq == seq
 }
 
-// archived rebuilds an executed block, or returns nil if it is past retention.
-func (m *Machine) archived(seq uint64) *pbftpb.Block {
+// stored returns an executed block without its bodies, and the delivery that it rides
+// on. The block is nil if it is past retention.
+func (m *Machine) stored(seq uint64) (*pbftpb.Block, step.Delivery) {
 	var a pbftpb.Archived
 	if !m.load(numberedKey(keyArchived, seq), &a) {
-		return nil
+		return nil, step.Delivery{}
 	}
 	first, held := m.delivered(a.Stream, a.Seq)
 	if a.Block == nil {
 		if a.Block = new(pbftpb.Block); !held || !wire.Decode(first.Proof, a.Block) {
-			return nil
+			return nil, first
 		}
 	}
-	_, requests := parseHeader(a.Block.Header)
+	return a.Block, first
+}
+
+// archived rebuilds an executed block, or returns nil if it is past retention.
+func (m *Machine) archived(seq uint64) *pbftpb.Block {
+	b, first := m.stored(seq)
+	if b == nil {
+		return nil
+	}
+	b.Rewind = nil
+	_, requests := parseHeader(b.Header)
 	empty := sha256.Sum256(nil)
 	for _, signed := range requests {
 		var d step.Delivery
@@ -121,13 +132,14 @@ func (m *Machine) archived(seq uint64) *pbftpb.Block {
 		case t.stream == first.Stream && t.seq == first.Seq:
 			d = first
 		default:
+			var held bool
 			if d, held = m.delivered(t.stream[:], t.seq); !held {
 				return nil
 			}
 		}
-		a.Block.Bodies = append(a.Block.Bodies, d.Body)
+		b.Bodies = append(b.Bodies, d.Body)
 	}
-	return a.Block
+	return b
 }
 
 // history answers a fetch: with blocks if the first is retained, and otherwise
@@ -163,7 +175,7 @@ func (m *Machine) checkpointFrom(from uint64) *pbftpb.Checkpoint {
 	}
 	m.scan(keyCheckpoint, from+uint64(gone), consider)
 	m.scan(keyEpoch, from, consider)
-	return best
+	return m.rewindTo(from+uint64(gone)+1, best)
 }
 
 // jump makes a certified checkpoint the head, and reports the gap to readers.

@@ -107,6 +107,9 @@ func (m *Machine) onChangeCall(id step.CallID, c Change) {
 	if err == nil && !c.signed.Remove && m.directory.IsRevoked(member.ID(c.signed.Member)) {
 		err = ErrNotMember
 	}
+	if m.halted() {
+		err = ErrConflict
+	}
 	if err == nil && len(m.changes) == maxChangeCalls {
 		err = fmt.Errorf("%d changes of replicas are already waiting", maxChangeCalls)
 	}
@@ -134,8 +137,10 @@ func (m *Machine) endEpoch() {
 	}
 	m.out.Delete([]byte{keyLock})
 	m.out.Delete([]byte{keyStanding})
-	m.sets = append(m.sets, changed(m.replicas(), m.head.change))
+	m.addEpoch(m.head)
 	m.beginEpoch()
+	m.resume(nil)
+	m.settleLateness()
 	m.out.Log(slog.LevelInfo, "the replica set changed", "epoch", m.epoch(), "replicas", len(m.replicas()))
 	m.pool.endEpoch()
 	m.renewReceipts()
@@ -150,12 +155,22 @@ func (m *Machine) endEpoch() {
 	m.changes = nil
 }
 
+// addEpoch notes the epoch that follows last.
+func (m *Machine) addEpoch(last *block) {
+	m.sets, m.ends = append(m.sets, changed(m.replicas(), last.change)), append(m.ends, last.seq)
+	m.recovery.learn(last.anchor())
+	m.recovery.markDue = true
+}
+
 // beginEpoch starts view 0 of the last of m.sets.
 func (m *Machine) beginEpoch() {
 	m.agreement = agreement{
 		self: slices.Index(m.replicas(), m.env.Self), tip: m.head, proposals: map[uint64]*block{},
 		prepared: map[uint64]*certificate{}, decided: map[uint64]*certificate{},
 		suspicions: map[int]suspicion{}, claims: map[int]*claim{},
+	}
+	if m.behindAnchor() {
+		m.self = -1 // the epoch is over, whatever part this member had in it
 	}
 	m.out.Tell(step.Everyone, step.Replicas{Sets: slices.Clone(m.sets)})
 }

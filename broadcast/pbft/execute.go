@@ -17,10 +17,16 @@ func (m *Machine) execute() {
 			return
 		}
 		previous := m.head
-		for _, b := range chain[:len(chain)-1] {
-			m.deliver(b, nil)
+		for i, b := range chain {
+			stored := &pbftpb.Block{Header: b.header}
+			if i == 0 && previous.seq > 0 {
+				stored.Rewind = m.rewindFor(chain[len(chain)-1].after)
+			}
+			if i == len(chain)-1 {
+				stored.Certificate = proof.encode()
+			}
+			m.deliver(b, stored, i > 0)
 		}
-		m.deliver(chain[len(chain)-1], proof)
 		m.pace.committed(m.now, m.head.proposed, m.active())
 		m.catchUp.progressed(false)
 		m.moved(previous, proof)
@@ -37,16 +43,19 @@ func (m *Machine) nextRun() ([]*block, *certificate) {
 	return nil, nil
 }
 
-// deliver hands b's requests to the delivery log, and makes b the head.
-func (m *Machine) deliver(b *block, proof *certificate) {
-	// The block rides on its first delivery, and so falls under retention.
-	archived := &pbftpb.Archived{Block: &pbftpb.Block{Header: b.header, Certificate: proof.encode()}}
+// deliver hands b's requests to the delivery log, and makes b the head. Retention
+// removes a run of blocks whole, since only a whole one is of use to a neighbor.
+func (m *Machine) deliver(b *block, stored *pbftpb.Block, midRun bool) {
+	// The block rides on its first delivery, and so falls under retention. One that only
+	// opens streams gets a delivery without messages, unless the authority signed it.
+	archived := &pbftpb.Archived{Block: stored}
+	bare := b.change == nil && b.after.position == m.head.after.position
 	position := m.head.after.position + 1
 	for i, r := range b.requests {
-		if r.count > 0 {
+		if r.count > 0 || bare && i == 0 {
 			d := step.Delivery{
 				Source: r.source, Guarantee: step.Ordered, Stream: r.stream, Seq: r.seq,
-				Body: r.body, BodyKey: b.apart[i], Count: r.count, Position: position,
+				Body: r.body, BodyKey: b.apart[i], Count: r.count, Position: position, Joined: midRun || archived.Block == nil,
 			}
 			delete(b.apart, i)
 			if archived.Block != nil {
@@ -69,6 +78,7 @@ func (m *Machine) deliver(b *block, proof *certificate) {
 // moved brings everything into line with a new head.
 func (m *Machine) moved(previous *block, proof *certificate) {
 	m.headProof = proof
+	m.recovery.markDue = m.recovery.markDue || m.isReplica()
 	m.checkpoint(previous.seq)
 	if m.head.change != nil {
 		m.endEpoch()

@@ -13,11 +13,6 @@ func ShrinkQuorum(m *Machine) {
 	m.quorumOf = func(replicas int) int { return max(member.Quorum(replicas)-1, 1) }
 }
 
-// SignNewView lets a test play a lying primary.
-func SignNewView(primary *member.Identity, pb *pbftpb.NewView) {
-	pb.Signature = primary.Sign(kindNewView, newViewStatement(pb))
-}
-
 // Limits that the tests press against.
 const (
 	Lookahead       = lookahead

@@ -44,6 +44,8 @@ type neighbor struct {
 	freeAt      time.Duration
 	// newViewAt is when it may next be sent the proof of our view.
 	newViewAt time.Duration
+	// compareAt and conflictAt space out the checks of its log against ours.
+	compareAt, conflictAt time.Duration
 
 	supplier
 }
@@ -59,12 +61,12 @@ func (m *Machine) neighbor(id member.ID) *neighbor {
 	return nil
 }
 
-func (m *Machine) onNeighbors(ids []member.ID) {
-	neighbors := make([]*neighbor, len(ids))
-	for i, id := range ids {
+func (m *Machine) onNeighbors(overlay step.Neighbors) {
+	neighbors := make([]*neighbor, len(overlay.IDs))
+	for i, id := range overlay.IDs {
 		neighbors[i] = cmp.Or(m.neighbor(id), &neighbor{id: id})
 	}
-	m.catchUp.neighbors = neighbors
+	m.catchUp.neighbors, m.catchUp.overlay = neighbors, overlay
 	m.wake(m.now)
 }
 
@@ -95,16 +97,21 @@ func (m *Machine) onFrame(e step.Frame) {
 	case *pbftpb.Frame_NewView:
 		m.onNewView(kind.NewView)
 	case *pbftpb.Frame_Fetch:
-		n.wants = kind.Fetch
+		if !m.halted() { // or it would lead others into its fork
+			n.wants = kind.Fetch
+		}
 	case *pbftpb.Frame_History:
 		m.onHistory(n, kind.History.GetBlocks())
 	case *pbftpb.Frame_Checkpoint:
 		m.onCheckpoint(n, kind.Checkpoint)
+	case *pbftpb.Frame_Conflict:
+		m.onConflict(n, kind.Conflict)
 	}
 	m.wake(m.now)
 }
 
 func (m *Machine) onProgress(n *neighbor, pb *pbftpb.Progress) {
+	m.compareLogs(n, pb)
 	if n.at.height <= m.head.seq {
 		n.aheadSince, n.aheadTo = m.now, pb.GetHeight()
 	}
@@ -140,7 +147,7 @@ func (m *Machine) tendNeighbors() {
 
 func (m *Machine) tellPlace(n *neighbor, wantsAnswer bool) {
 	n.told, n.wantsAnswer = m.place(), false
-	pb := &pbftpb.Progress{Epoch: n.told.epoch, View: n.told.view, Height: n.told.height, WantsAnswer: wantsAnswer}
+	pb := &pbftpb.Progress{Epoch: n.told.epoch, View: n.told.view, Height: n.told.height, WantsAnswer: wantsAnswer, Digest: m.head.digest[:]}
 	m.out.Early.Send(n.id, wire.Encode(&pbftpb.Frame{Kind: &pbftpb.Frame_Progress{Progress: pb}}))
 }
 

@@ -35,7 +35,7 @@ func (m *Machine) beginView() bool {
 	if len(pb.Claims) < m.quorum() {
 		return false
 	}
-	pb.Signature = m.env.Sign(kindNewView, newViewStatement(pb))
+	Sign(m.env.Identity, pb)
 	announce(&m.out.Effects, &pbftpb.Letter{Kind: &pbftpb.Letter_NewView{NewView: pb}})
 	m.enter(pb, false)
 	m.proposeAgain = backoff{} // the base and its ancestors go out again at once

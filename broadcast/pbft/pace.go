@@ -14,13 +14,14 @@ const (
 	timeoutPerReplica = 25 * time.Millisecond
 	// maxLatency caps a sample, so that an outage does not pass for slowness.
 	maxLatency = 2 * time.Second
-	// maxTimeout ends the growth from one failed view to the next.
-	maxTimeout = 20 * time.Second
+	// maxDoublings keeps the timeout from overflowing. By then it is over a day.
+	maxDoublings = 18
 )
 
 // pace fits the timers to how the cluster is doing.
 type pace struct {
-	// latency is a moving average of the time from pre-prepare to execution.
+	// latency is a moving average of the time from pre-prepare to execution. The primary
+	// has a hand in that, so it spaces the repetitions, and no deadline rests on it.
 	latency time.Duration
 	// failures counts the views left since a block last committed.
 	failures int
@@ -40,17 +41,16 @@ func (p *pace) committed(now, proposed time.Duration, active bool) {
 	}
 }
 
-// timeout is how long the primary may keep everyone waiting. It grows by half
-// with each failed view after the first, so a dead successor costs no extra.
+// timeout is how long the primary may keep everyone waiting. It doubles whenever f+1
+// views in a row have failed: faulty primaries cannot explain so many, so the network
+// must be slower than was thought. That holds too if the directory shows them as down.
 func (m *Machine) timeout() time.Duration {
+	t := max(m.config.Timeout+timeoutPerReplica*time.Duration(len(m.replicas())), 4*min(m.trips.commit, maxLatency))
 	if m.seemsDown(m.primary()) {
-		return m.config.Timeout / 3
+		t = m.config.Timeout / 3
 	}
-	t := max(m.config.Timeout+timeoutPerReplica*time.Duration(len(m.replicas())), 4*m.pace.latency)
-	for i := 2; i < m.pace.failures && t < maxTimeout; i++ {
-		t = min(t+t/2, maxTimeout)
-	}
-	return t
+	rounds := max(m.pace.failures-1, 0) / (member.Tolerated(len(m.replicas())) + 1)
+	return t << min(rounds, maxDoublings)
 }
 
 // seemsDown is the directory's opinion, which is only ever a hint.

@@ -7,8 +7,9 @@
 // replicas follow the log by its certificates.
 //
 // No two honest members deliver different messages at one position, whatever the
-// network does, as long as at most ⌊(r−1)/3⌋ of each epoch's r replicas lie or
-// lose their disks. The log grows whenever a quorum can talk in good time.
+// network does, as long as at most ⌊(r−1)/3⌋ of each epoch's r replicas lie.
+// One that loses its data keeps its promises (recovery.go), but one that loses its
+// whole home counts as a liar. The log grows whenever a quorum can talk in good time.
 //
 // It departs from Castro and Liskov in one way: each block names its parent, and
 // the state that follows from it, by hash. So a certificate vouches for a whole
@@ -47,8 +48,7 @@ type Config struct {
 	// it saves disk, and widens the gap of a member that falls behind retention.
 	CheckpointEvery uint64
 	// History is the most blocks that are indexed for neighbors to fetch, at
-	// some 40 bytes each, if the delivery log retains that many. One that delivers
-	// nothing is kept whole, at about 1 KiB for each stream that it opens.
+	// some 40 bytes each, if the delivery log retains that many.
 	History uint64
 }
 
@@ -72,18 +72,24 @@ type Machine struct {
 	directory *step.View
 	// sets holds the replicas of every epoch so far.
 	sets [][]member.ID
+	// ends holds the number of the last block of each epoch that is over.
+	ends []uint64
 	// head is the last block executed, and headProof its commit certificate.
 	head      *block
 	headProof *certificate
 
 	agreement
-	pace    pace
-	doubt   doubt
-	source  source
-	pool    pool
-	changes []*changeCall
-	parcels []*parcel
-	catchUp catchUp
+	pace     pace
+	trips    roundTrips
+	lateness lateness
+	recovery recovery
+	conflict *Conflict
+	doubt    doubt
+	source   source
+	pool     pool
+	changes  []*changeCall
+	parcels  []*parcel
+	catchUp  catchUp
 }
 
 // New returns a machine that resumes, at Start, from what env.Store holds.
@@ -94,8 +100,9 @@ func New(env step.Env, config Config) *Machine {
 	config.History = cmp.Or(config.History, defaults.History)
 	return &Machine{
 		env: env, config: config, quorumOf: member.Quorum, deadline: step.Never,
-		sets: [][]member.ID{env.Cluster.Replicas},
-		head: &block{digest: env.Cluster.ID, after: &state{}},
+		sets:  [][]member.ID{env.Cluster.Replicas},
+		head:  &block{digest: env.Cluster.ID, after: &state{}},
+		trips: roundTrips{byReplica: map[member.ID]time.Duration{}}, lateness: lateness{lateAt: step.Never},
 	}
 }
 
@@ -121,29 +128,36 @@ func (m *Machine) Step(now time.Duration, event step.Event, out *step.Output) {
 	case votes.Quorum:
 		m.onQuorum(e)
 	case durable:
-		m.durable = e
+		m.durable, m.trips.sync = e, average(m.trips.sync, min(now-e.at, maxLatency))
 	case step.Pulled:
 		m.onPulled(e.Blob)
 	case *step.View:
 		m.directory = e
+		m.recovery.meet(m.env.Self, e)
 		m.tidyPool()
 		m.wake(now)
 	case step.Neighbors:
-		m.onNeighbors(e.IDs)
+		m.onNeighbors(e)
 	case step.LinkUp:
 		m.onLink(e.Peer, true)
 	case step.LinkDown:
 		m.onLink(e.Peer, false)
 	}
+	m.storeMark()
 }
 
 // tick does all that is due. Each part asks for the next tick that it needs.
 func (m *Machine) tick() {
 	m.deadline = step.Never
 	m.tendNeighbors() // first, because a step cannot read back its own writes
+	if m.halted() {
+		return
+	}
 	m.submit()
+	m.showIfLate()
 	m.resubmit()
 	m.resubmitChanges()
+	m.reviewRecovery()
 	m.reviewDoubt()
 	m.propose()
 	m.repropose()
@@ -171,6 +185,8 @@ func (m *Machine) onCall(call step.Call) {
 		m.onPublish(call.ID, command)
 	case Change:
 		m.onChangeCall(call.ID, command)
+	case Resume:
+		m.onResume(call.ID)
 	case step.Inspect:
 		m.out.Early.Reply(call.ID, m.status())
 	default:
@@ -180,12 +196,12 @@ func (m *Machine) onCall(call step.Call) {
 
 func (m *Machine) onLetter(e step.Letter) {
 	var letter pbftpb.Letter
-	if !decodeLetter(e.Data, &letter) {
+	if m.halted() || !decodeLetter(e.Data, &letter) {
 		return
 	}
 	switch kind := letter.Kind.(type) {
 	case *pbftpb.Letter_Submission:
-		m.onSubmission(kind.Submission)
+		m.onSubmission(e.From, kind.Submission)
 	case *pbftpb.Letter_Change:
 		m.poolChange(kind.Change)
 	case *pbftpb.Letter_Offer:
@@ -206,6 +222,8 @@ func (m *Machine) onLetter(e step.Letter) {
 		m.onWanted(kind.Wanted)
 	case *pbftpb.Letter_Decided:
 		m.onDecided(parseCertificate(kind.Decided))
+	case *pbftpb.Letter_Ping:
+		m.onPing(e.From, kind.Ping)
 	}
 }
 

@@ -48,8 +48,11 @@ type clock struct {
 	forward backoff
 }
 
-func (m *Machine) onSubmission(pb *pbftpb.Submission) {
+func (m *Machine) onSubmission(from member.ID, pb *pbftpb.Submission) {
 	t, ok := ticketOf(pb.GetRequest())
+	if ok && from == t.source && m.head.after.turn(t) == spent {
+		m.answerLate(from)
+	}
 	if !ok || !m.wantsRequest(t) {
 		return
 	}

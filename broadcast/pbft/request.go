@@ -68,8 +68,8 @@ func parseRequest(pb *pbftpb.Request, body []byte) *request {
 	return r
 }
 
-func (r *request) statement() []byte {
-	return statement(slices.Concat(r.stream[:], r.signed.BodyDigest), r.seq)
+func requestStatement(stream step.Stream, pb *pbftpb.Request) []byte {
+	return statement(slices.Concat(stream[:], pb.BodyDigest), pb.Seq)
 }
 
 func (r *request) submission() *pbftpb.Submission {
@@ -94,7 +94,7 @@ func (m *Machine) authentic(r *request) bool {
 			return false
 		}
 	}
-	r.verified = m.env.Cluster.Verify(r.source, kindRequest, r.statement(), r.signed.Signature)
+	r.verified = m.env.Cluster.Verify(r.source, kindRequest, requestStatement(r.stream, r.signed), r.signed.Signature)
 	return r.verified
 }
 

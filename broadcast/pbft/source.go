@@ -43,8 +43,9 @@ type source struct {
 	// flights holds the signed requests that are not executed yet, in order.
 	flights []*flight
 	again   backoff
-	// since is when the first flight began to wait.
+	// since is when the first flight began to wait. If late, the replicas have been shown it.
 	since time.Duration
+	late  bool
 }
 
 type publication struct {
@@ -65,9 +66,15 @@ func (p publication) isLarge() bool { return p.Blob != step.Blob{} }
 func (m *Machine) onPublish(id step.CallID, p step.Publish) {
 	s := &m.source
 	call := publication{Publish: p, id: id}
-	if len(s.waiting) >= maxWaitingCalls || s.waitingBytes+len(p.Body) > maxWaitingBytes {
+	var refusal error
+	if m.halted() {
+		refusal = ErrConflict
+	} else if len(s.waiting) >= maxWaitingCalls || s.waitingBytes+len(p.Body) > maxWaitingBytes {
+		refusal = ErrBusy
+	}
+	if refusal != nil {
 		m.discard(call)
-		m.out.Early.Fail(id, ErrBusy)
+		m.out.Early.Fail(id, refusal)
 		return
 	}
 	s.waiting = append(s.waiting, call)
@@ -127,7 +134,7 @@ func (m *Machine) submit() {
 			s.next = ticket{m.env.Self, streamOf(m.env.Self, s.label, m.head.seq), m.head.seq, 1}
 		}
 		if len(s.flights) == 0 {
-			s.since = m.now
+			s.since, s.late = m.now, false
 			m.restart(&s.again)
 		}
 		f := m.sign(s.takeBatch())
@@ -183,7 +190,7 @@ func (m *Machine) sign(calls []publication) *flight {
 	r.signed = &pbftpb.Request{
 		Source: r.source[:], Label: s.label, Since: r.since, Seq: r.seq, BodyDigest: sum[:], Credential: m.env.Credential,
 	}
-	r.signed.Signature = m.env.Sign(kindRequest, r.statement())
+	Sign(m.env.Identity, r.signed)
 	return &flight{request: r, calls: calls}
 }
 
@@ -230,6 +237,9 @@ func (m *Machine) greetPrimary() {
 // acknowledge answers the calls behind r, if it is this member's own.
 func (m *Machine) acknowledge(r *request, position uint64) {
 	s := &m.source
+	if m.pool.queue(r.source) != nil && !m.leading() {
+		m.answerLate(r.source)
+	}
 	if len(s.flights) == 0 || s.flights[0].ticket != r.ticket {
 		return
 	}
@@ -241,7 +251,7 @@ func (m *Machine) acknowledge(r *request, position uint64) {
 		index += call.Count
 	}
 	s.flights = slices.Delete(s.flights, 0, 1)
-	s.since = m.now
+	s.since, s.late = m.now, false
 	m.restart(&s.again)
 }
 
@@ -267,7 +277,7 @@ func (m *Machine) reviewStream() {
 			}
 		}
 	}
-	s.waiting, s.flights, s.next = append(calls, s.waiting...), nil, ticket{}
+	s.waiting, s.flights, s.next, s.late = append(calls, s.waiting...), nil, ticket{}, false
 }
 
 // abandonSkipped fails the requests that a jump may have passed over, since
@@ -284,6 +294,7 @@ func (m *Machine) abandonSkipped() {
 		skipped := m.head.after.turn(f.ticket) == spent
 		if skipped {
 			m.fail(f, ErrSkipped)
+			s.late = false
 		}
 		return skipped
 	})
@@ -295,4 +306,19 @@ func (m *Machine) fail(f *flight, err error) {
 			m.out.Fail(call.id, err)
 		}
 	}
+}
+
+// failCalls ends every call that waits.
+func (m *Machine) failCalls(err error) {
+	s := &m.source
+	for _, f := range append(s.flights, &flight{calls: s.waiting}) {
+		m.fail(f, err)
+	}
+	for _, call := range s.waiting {
+		m.discard(call)
+	}
+	for _, call := range m.changes {
+		m.out.Fail(call.id, err)
+	}
+	m.source, m.changes = source{}, nil
 }

@@ -24,6 +24,11 @@ type Status struct {
 	Pending int
 	// Stalled says why the log is not advancing here, or is empty.
 	Stalled string
+	// Recovering says that this member has yet to fetch what it is known to lack, and
+	// casts no vote that needs it.
+	Recovering bool
+	// Anchor is the latest epoch that it knows.
+	Anchor member.Anchor
 }
 
 func (m *Machine) status() Status {
@@ -31,6 +36,7 @@ func (m *Machine) status() Status {
 		Epoch: m.epoch(), View: m.view, Primary: m.primary(), Replicas: slices.Clone(m.replicas()), Quorum: m.quorum(),
 		Committed: m.head.after.position, Height: m.head.seq, ViewChanging: !m.active(),
 		Pending: len(m.source.waiting) + len(m.changes), Stalled: m.stalled(),
+		Recovering: m.behindAnchor() || m.lacksLock(), Anchor: m.recovery.anchor,
 	}
 	for _, f := range m.source.flights {
 		s.Pending += len(f.calls)
@@ -57,6 +63,12 @@ func (m *Machine) stalled() string {
 		oldest = min(oldest, call.since)
 	}
 	switch waited := m.now - oldest; {
+	case m.halted():
+		return ErrConflict.Error()
+	case m.behindAnchor():
+		return fmt.Sprintf("catching up: the log has reached epoch %d elsewhere, and epoch %d here", m.recovery.anchor.Epoch, m.epoch())
+	case m.lacksLock():
+		return fmt.Sprintf("catching up after a loss of data: this replica had voted up to block %d, and has %d", m.lock.Seq, m.head.seq)
 	case !m.active() && len(m.claims) < m.quorum():
 		return fmt.Sprintf("no quorum: %d of %d replicas have joined the change to view %d, and it takes %d",
 			len(m.claims), len(m.replicas()), m.view, m.quorum())

@@ -31,7 +31,12 @@ func (m *Machine) watchPrimary() {
 	}
 	oldest := m.remindPrimary()
 	waiting := oldest != step.Never
+	if waiting && !m.leading() && m.reached(oldest+minAllowance) {
+		m.pingReplicas()
+	}
 	switch {
+	case m.primaryIsSlow():
+		m.suspect()
 	case m.silent() && (m.tip.seq > m.head.seq || waiting && m.leading()):
 		// It restarted, and can take a full part only in a new view.
 		m.suspect()
@@ -50,16 +55,23 @@ func (m *Machine) watchPrimary() {
 // from the primary. It returns the start of the longest wait, or step.Never.
 func (m *Machine) remindPrimary() time.Duration {
 	oldest := step.Never
-	overdue := func(c *clock) bool {
+	overdue := func(c *clock, wait time.Duration) bool {
 		oldest = min(oldest, c.since)
-		return !m.leading() && m.reached(c.since+m.timeout()/3) && m.due(&c.forward)
+		return !m.leading() && m.reached(c.since+min(wait, m.timeout()/3)) && m.due(&c.forward)
 	}
 	for _, q := range m.pool.queues {
-		if q.first != nil && overdue(&q.clock) && m.tip.after.turn(q.first.ticket) != spent {
+		if q.first == nil {
+			continue
+		}
+		wait := m.timeToSend(len(q.first.body))
+		if q.source == m.env.Self {
+			wait = step.Never // it has sent the request itself
+		}
+		if overdue(&q.clock, wait) && m.tip.after.turn(q.first.ticket) != spent {
 			m.post(&m.out.Early, q.first.letter(), m.primary())
 		}
 	}
-	if m.pool.change != nil && overdue(&m.pool.changeClock) {
+	if m.pool.change != nil && overdue(&m.pool.changeClock, step.Never) {
 		m.post(&m.out.Early, changeLetter(m.pool.change), m.primary())
 	}
 	return oldest
@@ -71,7 +83,7 @@ func (m *Machine) suspect() {
 		return
 	}
 	pb := &pbftpb.Suspicion{Epoch: m.epoch(), View: m.view + 1}
-	pb.Signature = m.env.Sign(kindSuspicion, statement(nil, pb.Epoch, pb.View))
+	Sign(m.env.Identity, pb)
 	m.post(&m.out.Early, &pbftpb.Letter{Kind: &pbftpb.Letter_Suspicion{Suspicion: pb}}, m.replicas()...)
 	m.countSuspicion(m.self, pb)
 }

@@ -30,7 +30,7 @@ func (m *Machine) primary() member.ID { return m.primaryOf(m.view) }
 // active reports whether m.view has begun.
 func (m *Machine) active() bool { return m.leaving == nil }
 
-func (m *Machine) leading() bool { return m.active() && m.primary() == m.env.Self }
+func (m *Machine) leading() bool { return m.active() && m.isReplica() && m.primary() == m.env.Self }
 
 func claimStatement(epoch, view uint64, lock rank) []byte {
 	return statement(nil, epoch, view, lock.view, lock.seq)
@@ -39,10 +39,8 @@ func claimStatement(epoch, view uint64, lock rank) []byte {
 // leave stops voting in all views before the given one, which f+1 replicas
 // have asked for. Their suspicions travel along, so all the others follow.
 func (m *Machine) leave(view uint64, suspicions *pbftpb.Signatures) {
-	m.leaving = &pbftpb.ViewChange{
-		Epoch: m.epoch(), View: view, Suspicions: suspicions, Lock: m.lock.encode(),
-		Signature: m.env.Sign(kindViewChange, claimStatement(m.epoch(), view, m.lock.rank())),
-	}
+	m.leaving = &pbftpb.ViewChange{Epoch: m.epoch(), View: view, Suspicions: suspicions, Lock: m.lock.encode()}
+	Sign(m.env.Identity, m.leaving)
 	m.turnTo(view)
 	m.pace.failures++
 	m.out.Log(slog.LevelInfo, "changing the primary", "view", view, "primary", m.primary())
@@ -55,6 +53,7 @@ func (m *Machine) leave(view uint64, suspicions *pbftpb.Signatures) {
 func (m *Machine) turnTo(view uint64) {
 	m.view, m.spoke, m.silentUntil, m.pace.gathered = view, false, 0, false
 	m.suspectAgain, m.leaveAgain = backoff{}, backoff{}
+	m.settleLateness()
 	m.tellWindow()
 	m.wake(m.now)
 }

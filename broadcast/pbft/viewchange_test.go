@@ -231,7 +231,7 @@ func TestAForgedNewViewIsRefused(t *testing.T) {
 		})
 		c.commit(4, 1)
 		forge(sent)
-		pbft.SignNewView(c.Members[1].Identity(), sent)
+		pbft.Sign(c.Members[1].Identity(), sent)
 		c.Partition(c.Members[:1])
 		c.Members[0].Restart()
 		letter := wire.Encode(&pbftpb.Letter{Kind: &pbftpb.Letter_NewView{NewView: sent}})

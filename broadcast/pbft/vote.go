@@ -1,6 +1,8 @@
 package pbft
 
 import (
+	"time"
+
 	"github.com/peerd/peerd/broadcast/votes"
 	"github.com/peerd/peerd/internal/member"
 	"github.com/peerd/peerd/internal/step"
@@ -51,6 +53,8 @@ type agreement struct {
 type durable struct {
 	spoke               bool
 	epoch, view, height uint64
+	// at is when it was told.
+	at time.Duration
 }
 
 // speak returns the way by which a pre-prepare or a prepare for seq may leave.
@@ -73,7 +77,7 @@ func (m *Machine) speak(seq uint64) *step.Effects {
 
 func (m *Machine) confirmDurable() {
 	if m.spoke {
-		m.out.Tell(step.PBFT, durable{true, m.epoch(), m.view, m.head.seq})
+		m.out.Tell(step.PBFT, durable{true, m.epoch(), m.view, m.head.seq, m.now})
 	}
 }
 
@@ -81,6 +85,9 @@ func (m *Machine) silent() bool { return m.head.seq < m.silentUntil }
 
 // advance takes every block as far through the three phases as it can go.
 func (m *Machine) advance() {
+	if m.halted() {
+		return
+	}
 	m.execute()
 	if !m.active() {
 		return
@@ -141,7 +148,7 @@ func (m *Machine) onQuorum(q votes.Quorum) {
 	if g.Phase == votes.Prepare {
 		held = m.prepared
 	}
-	if g.Epoch != m.epoch() || !m.within(g.Seq, lookahead) || held[g.Seq].rank().view > g.View {
+	if g.Epoch != m.epoch() || m.behindAnchor() || !m.within(g.Seq, lookahead) || held[g.Seq].rank().view > g.View {
 		return
 	}
 	signatures := make(map[int][]byte, len(q.Votes))

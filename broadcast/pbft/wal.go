@@ -7,6 +7,7 @@ import (
 
 	"google.golang.org/protobuf/proto"
 
+	"github.com/peerd/peerd/internal/step"
 	"github.com/peerd/peerd/internal/wire"
 	"github.com/peerd/peerd/internal/wire/pbftpb"
 )
@@ -22,6 +23,7 @@ const (
 	keyArchived   = 'a' // number: an Archived block
 	keyCheckpoint = 'c' // number: a Checkpoint within history
 	keyEpoch      = 'e' // number: the Checkpoint that ended an epoch, kept for good
+	keyConflict   = 'x' // the Conflict that this member has met
 )
 
 // A body of apartBytes or more is logged under a key of its own, which the delivery
@@ -40,9 +42,13 @@ func bodyKey(seq uint64, d digest, index int) []byte {
 	return binary.BigEndian.AppendUint16(append(numberedKey(keyBody, seq), d[:]...), uint16(index))
 }
 
+func (m *Machine) standing() *pbftpb.Standing {
+	return &pbftpb.Standing{View: m.view, NewView: m.newView, ViewChange: m.leaving, Spoke: m.spoke}
+}
+
 func (m *Machine) logStanding() {
-	standing := &pbftpb.Standing{View: m.view, NewView: m.newView, ViewChange: m.leaving, Spoke: m.spoke}
-	m.out.Put([]byte{keyStanding}, wire.Encode(standing))
+	m.out.Put([]byte{keyStanding}, wire.Encode(m.standing()))
+	m.recovery.markDue = true
 }
 
 // logLock stores the lock, and the chain that leads to it.
@@ -53,6 +59,7 @@ func (m *Machine) logLock(chain []*block) {
 		}
 	}
 	m.out.Put([]byte{keyLock}, wire.Encode(m.lock.encode()))
+	m.recovery.markDue = true
 }
 
 func (m *Machine) logBlock(b *block) {
@@ -105,9 +112,10 @@ func mustBeIntact(key []byte, intact bool) {
 
 // recover resumes from the disk.
 func (m *Machine) recover() {
+	m.recovery.load(m.env)
 	m.scan(keyEpoch, 0, func(key, value []byte) bool {
 		last, _ := storedCheckpoint(key, value)
-		m.sets = append(m.sets, changed(m.replicas(), last.change))
+		m.addEpoch(last)
 		return true
 	})
 	if value, ok := m.env.Store.Get([]byte{keyHead}); ok {
@@ -117,13 +125,10 @@ func (m *Machine) recover() {
 	m.recoverLock()
 	var standing pbftpb.Standing
 	m.load([]byte{keyStanding}, &standing)
-	m.view, m.newView, m.leaving, m.spoke = standing.View, standing.NewView, standing.ViewChange, standing.Spoke
-	m.base = parseCertificate(m.newView.GetBase())
-	if m.spoke {
-		m.silentUntil = m.head.seq + window
-	}
-	if m.leaving != nil {
-		m.noteClaim(m.self, m.leaving)
+	m.resume(&standing)
+	if conflict := new(pbftpb.Conflict); m.load([]byte{keyConflict}, conflict) {
+		m.conflict = conflictOf(conflict)
+		m.out.Early.Tell(step.Everyone, *m.conflict)
 	}
 	m.recoverParcels()
 	m.tellWindow()

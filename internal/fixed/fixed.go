@@ -98,7 +98,7 @@ func (m *Machine) resolve(view *step.View, out *step.Output) {
 }
 
 func (m *Machine) tell(out *step.Output) {
-	note := step.Neighbors{IDs: m.neighbors}
+	note := step.Neighbors{IDs: m.neighbors, Fixed: len(m.config.Adjacent)}
 	if len(m.neighbors) == 0 && len(m.config.Adjacent) > 0 {
 		note.Unready = "none of its neighbors in the topology file has answered"
 	}

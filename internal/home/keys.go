@@ -9,6 +9,7 @@ import (
 	"github.com/peerd/peerd/internal/member"
 	"github.com/peerd/peerd/internal/text"
 	"github.com/peerd/peerd/internal/wire"
+	"github.com/peerd/peerd/internal/wire/memberpb"
 	"github.com/peerd/peerd/internal/wire/storepb"
 )
 
@@ -43,6 +44,7 @@ func (h Home) SaveMembership(m *Membership) error {
 	seed := m.Key.Seed()
 	return h.Write(MemberFile, pem.EncodeToMemory(&pem.Block{Type: memberBlock, Bytes: wire.Encode(&storepb.Identity{
 		Genesis: m.Cluster.Encoded, Seed: seed[:], Credential: m.Credential, Name: m.Name, Join: m.Join,
+		Anchor: wire.Encode(m.Anchor.Wire()),
 	})}))
 }
 
@@ -53,14 +55,17 @@ func (h Home) Membership() (*Membership, error) {
 		return nil, err
 	}
 	var pb storepb.Identity
-	if !wire.Decode(raw, &pb) || len(pb.Seed) != 32 {
+	var anchor memberpb.Anchor
+	if !wire.Decode(raw, &pb) || len(pb.Seed) != 32 || !wire.Decode(pb.Anchor, &anchor) {
 		return nil, h.damaged(MemberFile)
 	}
 	cluster, err := member.ParseCluster(pb.Genesis)
 	if err != nil {
 		return nil, fmt.Errorf("%s: %w", h.path(MemberFile), err)
 	}
-	identity := &member.Identity{Cluster: cluster, Key: member.KeyFromSeed([32]byte(pb.Seed)), Credential: pb.Credential}
+	identity := &member.Identity{
+		Cluster: cluster, Key: member.KeyFromSeed([32]byte(pb.Seed)), Credential: pb.Credential, Anchor: member.AnchorFrom(&anchor),
+	}
 	if _, ok := cluster.Admits(identity.ID(), pb.Credential); !ok {
 		return nil, h.damaged(MemberFile)
 	}

@@ -20,13 +20,15 @@ type Identity struct {
 	Cluster    *Cluster
 	Key        Key
 	Credential []byte
+	// Anchor came with the member's token.
+	Anchor Anchor
 }
 
 // Certify admits key to the cluster on the authority's word.
 func Certify(c *Cluster, authority, key Key) *Identity {
 	id := key.ID()
 	credential := &memberpb.Credential{AuthoritySignature: authority.Sign(c, kindMember, id[:])}
-	return &Identity{c, key, wire.Encode(credential)}
+	return &Identity{Cluster: c, Key: key, Credential: wire.Encode(credential)}
 }
 
 // ID is the member's public key.

@@ -33,6 +33,8 @@ type Token struct {
 	Reusable bool
 	// Join lists addresses of members to contact.
 	Join []string
+	// Anchor is the last that the inviting member knew.
+	Anchor Anchor
 
 	key       Key
 	signature []byte
@@ -63,7 +65,7 @@ func (t *Token) Redeem() *Identity {
 		credential.Invitation = invitation[:]
 		credential.InvitationSignature = t.key.Sign(t.Cluster, kindInvited, id[:])
 	}
-	return &Identity{t.Cluster, key, wire.Encode(credential)}
+	return &Identity{t.Cluster, key, wire.Encode(credential), t.Anchor}
 }
 
 // Encode returns the token as one word that is safe in a shell and a URL.
@@ -71,7 +73,7 @@ func (t *Token) Encode() string {
 	seed := t.key.Seed()
 	raw := wire.Encode(&memberpb.Token{
 		Genesis: t.Cluster.Encoded, Seed: seed[:], Reusable: t.Reusable,
-		AuthoritySignature: t.signature, Join: t.Join,
+		AuthoritySignature: t.signature, Join: t.Join, Anchor: t.Anchor.Wire(),
 	})
 	sum := sha256.Sum256(raw)
 	return tokenPrefix + base64.RawURLEncoding.EncodeToString(append(raw, sum[:checksumBytes]...))
@@ -101,7 +103,7 @@ func ParseToken(text string) (*Token, error) {
 	if err != nil {
 		return nil, err
 	}
-	t := &Token{cluster, pb.Reusable, pb.Join, KeyFromSeed([32]byte(pb.Seed)), pb.AuthoritySignature}
+	t := &Token{cluster, pb.Reusable, pb.Join, AnchorFrom(pb.Anchor), KeyFromSeed([32]byte(pb.Seed)), pb.AuthoritySignature}
 	if id := t.key.ID(); !cluster.Verify(cluster.Authority, t.kind(), id[:], t.signature) {
 		return nil, errors.New("the token is not signed by its cluster's authority: get one with `peerctl invite`")
 	}

@@ -5,6 +5,7 @@ import (
 	"maps"
 	"math/rand/v2"
 	"slices"
+	"time"
 
 	"github.com/peerd/peerd/internal/step"
 )
@@ -24,6 +25,36 @@ type Disk struct {
 	// unsynced holds the commits numbered after synced.
 	unsynced []commit
 	synced   int
+	// damaged says that a bit of the database has flipped.
+	damaged bool
+
+	// marks and losses lie outside the data.
+	marks  [step.Protos]mark
+	losses uint64
+}
+
+// mark is a machine's step.Output.Mark. The daemon syncs it once a second.
+type mark struct {
+	value, synced []byte
+	setAt         time.Duration
+}
+
+func (k *mark) set(now time.Duration, value []byte) {
+	if now/time.Second > k.setAt/time.Second {
+		k.synced = k.value
+	}
+	k.value, k.setAt = value, now
+}
+
+// Mark returns a machine's mark.
+func (d *Disk) Mark(p step.Proto) []byte { return d.marks[p].value }
+
+func (d *Disk) loseRecentMarks(now time.Duration, chance *rand.Rand) {
+	for p := range d.marks {
+		if k := &d.marks[p]; k.value != nil && now/time.Second == k.setAt/time.Second && chance.IntN(2) == 0 {
+			k.value = k.synced
+		}
+	}
 }
 
 type record struct{ key, value []byte }
@@ -62,9 +93,26 @@ func (d *Disk) Backup() *Disk {
 
 // Trim plays retention: the machines can read back only the last keep deliveries.
 func (d *Disk) Trim(keep int) {
-	for ; d.trimmed < d.durableLog-keep; d.trimmed++ {
+	for ; d.trimmed < d.durableLog && (d.trimmed < d.durableLog-keep || d.log[d.trimmed].Joined); d.trimmed++ {
 		delete(d.blobs, d.log[d.trimmed].Blob)
 	}
+}
+
+// Trimmed is how many of the log's first deliveries Trim has removed.
+func (d *Disk) Trimmed() int { return d.trimmed }
+
+// Size is the number of bytes in the data: keys, retained deliveries and blobs.
+func (d *Disk) Size() (n int) {
+	for p := range d.records {
+		n += d.Bytes(step.Proto(p))
+	}
+	for _, delivery := range d.log[d.trimmed:] {
+		n += len(delivery.Body) + len(delivery.Proof)
+	}
+	for _, b := range d.blobs {
+		n += len(b.data)
+	}
+	return n
 }
 
 // Blob returns a blob's bytes.
@@ -126,7 +174,12 @@ func (d *Disk) changeBlob(c step.BlobChange) {
 	b, exists := d.blobs[c.Blob]
 	switch {
 	case c.Op == step.BlobWrite && c.Offset == int64(len(b.data)):
-		b.data = append(slices.Clip(b.data), c.Data...)
+		// Copies of the disk may share the array. They would append the same bytes.
+		b.data = append(b.data, c.Data...)
+		d.blobs[c.Blob] = b
+	case c.Op == step.BlobWrite && c.Offset < int64(len(b.data)) && !bytes.HasPrefix(b.data[c.Offset:], c.Data):
+		b.data = bytes.Clone(b.data)
+		copy(b.data[c.Offset:], c.Data)
 		d.blobs[c.Blob] = b
 	case c.Op == step.BlobRename && exists:
 		delete(d.blobs, c.Blob)

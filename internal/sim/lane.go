@@ -1,10 +1,12 @@
 package sim
 
 import (
+	"cmp"
 	"fmt"
 	"slices"
 	"time"
 
+	"github.com/peerd/peerd/internal/flow"
 	"github.com/peerd/peerd/internal/step"
 )
 
@@ -20,6 +22,9 @@ type lane struct {
 	// held is how many steps' effects wait for the disk, the last until syncedAt.
 	held     int
 	syncedAt time.Duration
+	// blocked says that a write waits for room on the disk, and with it the inbox.
+	blocked bool
+	inbox   flow.Inbox
 
 	lastTick    time.Duration
 	ticksAtOnce int
@@ -36,10 +41,22 @@ func (m *Member) dispatch(teller step.Proto, note step.Note) {
 		m.Neighbors = event
 	case *step.View:
 		m.View = event
+		m.dropRevoked()
 	}
 	for p := range step.Proto(step.Protos) {
 		if p != teller {
 			m.step(p, note.Event)
+		}
+	}
+}
+
+// tellAll hands an event from the driver to every machine.
+func (m *Member) tellAll(event step.Event) { m.dispatch(step.Everyone, step.Note{Event: event}) }
+
+func (m *Member) dropRevoked() {
+	for i := 0; len(m.View.Revoked) > 0 && i < len(m.world.Members); i++ {
+		if peer := m.world.Members[i]; m.run.links[peer] != nil && m.View.IsRevoked(peer.ID) {
+			m.hangUp(peer)
 		}
 	}
 }
@@ -49,6 +66,10 @@ func (m *Member) step(p step.Proto, event step.Event) {
 		return
 	}
 	w, l := m.world, &m.run.lanes[p]
+	if l.blocked {
+		l.inbox.Add(event) // beyond its share, a frame is lost here, where the daemon would read it late
+		return
+	}
 	out := &w.out
 	out.Reset()
 	l.machine.Step(w.now-m.run.started, event, out)
@@ -63,7 +84,18 @@ func (m *Member) step(p step.Proto, event step.Event) {
 	}
 	m.release(p, &out.Early)
 	m.persist(p, out)
-	m.arm(p)
+	if m.arm(p); m.faults.fullUntil > w.now && out.Persists() {
+		l.blocked = true
+		m.later(m.faults.fullUntil-w.now, func() { m.unblock(p) })
+	}
+}
+
+func (m *Member) unblock(p step.Proto) {
+	l := &m.run.lanes[p]
+	l.blocked = false
+	for _, event := range l.inbox.Take(nil) {
+		m.step(p, event)
+	}
 }
 
 // persist applies a step's writes, and releases its effects once they are durable.
@@ -71,16 +103,20 @@ func (m *Member) persist(p step.Proto, out *step.Output) {
 	w, l := m.world, &m.run.lanes[p]
 	commit := m.disk.apply(p, out)
 	if out.Persists() {
-		l.syncedAt = max(l.syncedAt, w.now+w.between(w.config.SyncDelay/4, w.config.SyncDelay))
+		delay := cmp.Or(m.faults.syncDelay, w.config.SyncDelay)
+		l.syncedAt = max(l.syncedAt, max(w.now, m.faults.hungUntil)+w.between(delay/4, delay))
 	} else if l.held == 0 || out.Empty() {
 		m.release(p, &out.Effects)
 		return
 	}
 	effects := step.Effects{Sends: slices.Clone(out.Sends), Notes: slices.Clone(out.Notes), Replies: slices.Clone(out.Replies)}
+	mark := out.Mark
 	l.held++
 	m.later(l.syncedAt-w.now, func() {
 		l.held--
-		m.disk.sync(commit)
+		if m.disk.sync(commit); mark != nil {
+			m.disk.marks[p].set(w.now, mark)
+		}
 		m.release(p, &effects)
 	})
 }
@@ -96,6 +132,9 @@ func (m *Member) release(p step.Proto, effects *step.Effects) {
 		if result := m.run.calls[reply.ID]; result != nil {
 			delete(m.run.calls, reply.ID)
 			result.Done, result.Value, result.Err, result.Returned = true, reply.Result, reply.Err, m.world.now
+			if result.ended != nil {
+				result.ended()
+			}
 		}
 	}
 }

@@ -23,6 +23,8 @@ type Member struct {
 	// Neighbors is the overlay's last note, and View the directory's.
 	Neighbors step.Neighbors
 	View      *step.View
+	// Bandwidth is how many bytes a second its host can send, and take in. Zero is no limit.
+	Bandwidth int
 
 	world    *World
 	identity *member.Identity
@@ -31,6 +33,10 @@ type Member struct {
 	run      *run // nil while down
 	side     int  // members talk only within a side
 	standing []step.Event
+	faults   diskFaults
+	// redials and contacts are set by Join.
+	redials  bool
+	contacts []*Member
 	// restores keeps the random numbers fresh where a lost disk repeats a Boot.
 	restores uint64
 }
@@ -42,11 +48,18 @@ type run struct {
 	links   map[*Member]*link
 	calls   map[step.CallID]*Result
 	lastID  step.CallID
+	uplink  uplink
+	intakes [step.Ordered + 1]intake
 }
 
 // Add starts a new member, the next in Members.
-func (w *World) Add(build Build) *Member {
-	return w.add(member.Certify(w.Cluster, w.Authority, Key(len(w.Members))), build)
+func (w *World) Add(build Build) *Member { return w.Invite(member.Anchor{}, build) }
+
+// Invite is Add for a member whose token carries an anchor.
+func (w *World) Invite(anchor member.Anchor, build Build) *Member {
+	identity := member.Certify(w.Cluster, w.Authority, Key(len(w.Members)))
+	identity.Anchor = anchor
+	return w.add(identity, build)
 }
 
 // AddTwin starts a second member with of's key and an empty disk. A frame for
@@ -56,8 +69,8 @@ func (w *World) AddTwin(of *Member, build Build) *Member { return w.add(of.ident
 func (w *World) add(identity *member.Identity, build Build) *Member {
 	m := &Member{
 		Index: len(w.Members), Name: fmt.Sprintf("node%d", len(w.Members)), ID: identity.ID(),
-		Counters: map[string]uint64{},
-		world:    w, identity: identity, build: build, disk: newDisk(),
+		Counters: map[string]uint64{}, Bandwidth: w.config.Bandwidth,
+		world: w, identity: identity, build: build, disk: newDisk(),
 	}
 	w.Members = append(w.Members, m)
 	w.byID[m.ID] = append(w.byID[m.ID], m)
@@ -82,7 +95,9 @@ func (m *Member) Disk() *Disk { return m.disk }
 
 // Restart starts the member from its disk, crashing it first if it is up.
 func (m *Member) Restart() {
-	m.Crash()
+	if m.Crash(); m.disk.damaged {
+		m.LoseData(nil)
+	}
 	w := m.world
 	r := &run{started: w.now, links: map[*Member]*link{}, calls: map[step.CallID]*Result{}}
 	m.run = r
@@ -90,6 +105,7 @@ func (m *Member) Restart() {
 	machines := m.build(func(p step.Proto) step.Env {
 		return step.Env{
 			Self: m.ID, Identity: m.identity, Store: diskView{m.disk, p}, Boot: m.disk.boot,
+			Mark: m.disk.Mark(p), Losses: m.disk.losses,
 			Rand:  rand.New(rand.NewPCG(w.config.Seed+uint64(m.Index)<<32, m.restores<<56|m.disk.boot<<8|uint64(p))),
 			Addrs: func() []string { return []string{"/dns/" + m.Name + "/tcp/7946"} },
 		}
@@ -101,6 +117,7 @@ func (m *Member) Restart() {
 	for _, event := range m.standing {
 		m.Tell(step.Everyone, event)
 	}
+	m.startRedialling()
 }
 
 // Crash is kill -9 and a power cut in one: some or all of the writes that are
@@ -109,27 +126,25 @@ func (m *Member) Crash() {
 	if !m.Up() {
 		return
 	}
-	m.closeLinks()
-	m.Vanish()
+	for _, peer := range m.peers() {
+		m.hangUp(peer)
+	}
+	m.stop()
 }
 
-// Vanish is a Crash that nobody is told of, as when a cable is pulled too.
+// Vanish is a Crash that nobody is told of, as when a cable is pulled too. It may also
+// take the last second's marks.
 func (m *Member) Vanish() {
 	if !m.Up() {
 		return
 	}
-	m.run, m.Neighbors, m.View = nil, step.Neighbors{}, nil
-	m.disk.cutPower(m.world.chance)
+	m.stop()
+	m.disk.loseRecentMarks(m.world.now, m.world.chance)
 }
 
-// Restore crashes the member and gives it a copy of backup, or an empty disk if
-// backup is nil. The member stays down until Restart.
-func (m *Member) Restore(backup *Disk) {
-	m.Crash()
-	if backup == nil {
-		backup = newDisk()
-	}
-	m.disk, m.restores = backup.Backup(), m.restores+1
+func (m *Member) stop() {
+	m.run, m.Neighbors, m.View = nil, step.Neighbors{}, nil
+	m.disk.cutPower(m.world.chance)
 }
 
 // Tell gives an event to one machine, or to Everyone, as soon as the world runs.
@@ -145,18 +160,24 @@ type Result struct {
 	Err   error
 	// Called and Returned are in world time.
 	Called, Returned time.Duration
+
+	ended func()
 }
 
 // Call gives a command to one machine, as soon as the world runs.
 func (m *Member) Call(to step.Proto, command any) *Result {
 	result := &Result{Called: m.world.now}
 	if m.Up() {
-		m.run.lastID++
-		result.ID = m.run.lastID
-		m.run.calls[result.ID] = result
-		m.Tell(to, step.Call{ID: result.ID, Command: command})
+		m.call(to, command, result)
 	}
 	return result
+}
+
+func (m *Member) call(to step.Proto, command any, result *Result) {
+	m.run.lastID++
+	result.ID = m.run.lastID
+	m.run.calls[result.ID] = result
+	m.Tell(to, step.Call{ID: result.ID, Command: command})
 }
 
 // later runs do after d, unless the member has crashed by then.

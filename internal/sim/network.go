@@ -6,15 +6,28 @@ import (
 	"slices"
 	"time"
 
+	"github.com/peerd/peerd/internal/flow"
+	"github.com/peerd/peerd/internal/member"
 	"github.com/peerd/peerd/internal/step"
 )
 
 // link is one direction of a connection.
 type link struct {
+	to *Member
 	// remote is the run at the far end that the connection was made to.
 	remote *run
-	// arrival keeps each protocol's frames in order.
-	arrival [step.Protos]time.Duration
+	// streams keeps each machine's frames in order.
+	streams [step.Protos]stream
+	// freeAt is when the far end has taken in the last frame.
+	freeAt time.Duration
+	// heard and used are when a frame last came from the far end, and last came or went.
+	heard, used time.Duration
+}
+
+// stream is one machine's share of a link.
+type stream struct {
+	queue   flow.SendQueue
+	arrival time.Duration
 }
 
 // Partition splits the network: each group is a side, and the members left out
@@ -30,83 +43,126 @@ func (w *World) Partition(groups ...[]*Member) {
 	}
 }
 
-// Heal ends a partition.
-func (w *World) Heal() { w.Partition() }
+// LoseOneWay makes a share of the frames from one member to another vanish.
+func (w *World) LoseOneWay(from, to *Member, share float64) { w.oneWay[[2]*Member{from, to}] = share }
+
+// Heal ends a partition, and all one-way loss.
+func (w *World) Heal() {
+	w.Partition()
+	clear(w.oneWay)
+}
 
 // Reaches reports whether both members are up and on one side.
 func (m *Member) Reaches(other *Member) bool { return m.Up() && other.Up() && m.side == other.side }
-
-// Discover plays the daemon's redialling for the rest of the run: every so
-// often it tells m's overlay Found of whoever pick returns, if within reach.
-func (m *Member) Discover(every time.Duration, pick func() *Member) {
-	var again func()
-	again = func() {
-		if other := pick(); other != nil && other.ID != m.ID && m.Reaches(other) {
-			m.Tell(step.Overlay, step.Found{Peer: other.ID})
-		}
-		m.world.After(m.world.between(every/2, every*3/2), again)
-	}
-	m.world.After(0, again)
-}
 
 func (m *Member) send(p step.Proto, send step.Send) {
 	w := m.world
 	if len(send.Data) > step.MaxFrameBytes {
 		panic(fmt.Sprintf("%s: the %s machine sent a frame of %d bytes", m.Name, p, len(send.Data)))
 	}
-	receivers := w.byID[send.To]
 	if send.To.IsZero() {
-		receivers = w.Members
+		m.gossip(send.Data)
+		return
 	}
-	refused := !send.To.IsZero()
-	for _, to := range receivers {
+	refused := true
+	for _, to := range w.byID[send.To] {
 		refused = refused && !to.Up() && to.side == m.side
-		if to.ID != m.ID && m.Reaches(to) {
-			m.transmit(to, p, send.Data)
+		if to.ID == m.ID {
+			continue
+		}
+		if l := m.connect(to); l != nil && (w.Filter == nil || w.Filter(m, to, p, send.Data)) {
+			m.enqueue(l, p, send)
 		}
 	}
 	if refused {
-		m.later(2*w.config.MaxDelay, func() { m.dispatch(step.Everyone, step.Note{Event: step.LinkDown{Peer: send.To}}) })
+		m.later(2*w.config.MaxDelay, func() { m.tellAll(step.LinkDown{Peer: send.To}) })
 	}
 }
 
-func (m *Member) transmit(to *Member, p step.Proto, data []byte) {
-	w := m.world
-	if m.View.IsRevoked(to.ID) || to.View.IsRevoked(m.ID) {
-		return
+// connect returns the link to another member, opening it if need be, or nil.
+func (m *Member) connect(to *Member) *link {
+	if !m.Reaches(to) || m.View.IsRevoked(to.ID) {
+		return nil
 	}
-	l := m.run.links[to]
-	if l == nil || l.remote != to.run {
-		l = &link{remote: to.run}
-		m.run.links[to], to.run.links[m] = l, &link{remote: m.run}
+	if to.View.IsRevoked(m.ID) {
+		if signature := to.View.Revocations[m.ID]; signature != nil {
+			m.Tell(step.Everyone, step.Revocation{Key: m.ID, Signature: [member.SignatureSize]byte(signature)})
+		}
+		return nil
+	}
+	l, now := m.run.links[to], m.world.now
+	if l == nil || l.remote != to.run || to.run.links[m] == nil {
+		l = &link{to: to, remote: to.run, heard: now, used: now}
+		m.run.links[to], to.run.links[m] = l, &link{to: m, remote: m.run, heard: now, used: now}
 		m.Tell(step.Everyone, step.LinkUp{Peer: to.ID})
 		to.Tell(step.Everyone, step.LinkUp{Peer: m.ID})
 	}
-	if w.Filter != nil && !w.Filter(m, to, p, data) || w.Loss > 0 && w.chance.Float64() < w.Loss {
+	return l
+}
+
+// carry has a frame arrive some time after it has left, unless it is lost.
+func (m *Member) carry(l *link, p step.Proto, data []byte, left time.Duration) {
+	w, s, to := m.world, &l.streams[p], l.to
+	if l.used = w.now; w.loses(m, to) {
 		return
 	}
-	l.arrival[p] = max(l.arrival[p], w.now+w.between(w.config.MinDelay, w.config.MaxDelay))
-	w.After(l.arrival[p]-w.now, func() {
-		if to.run == l.remote && to.side == m.side {
-			to.step(p, step.Frame{From: m.ID, Data: data})
+	s.arrival = max(s.arrival, left+w.between(w.config.MinDelay, w.config.MaxDelay))
+	w.After(s.arrival-w.now, func() {
+		if to.run != l.remote || to.side != m.side {
+			return
 		}
+		if back := to.run.links[m]; back != nil {
+			back.heard, back.used = w.now, w.now
+		}
+		to.step(p, step.Frame{From: m.ID, Data: data})
 	})
 }
 
-// closeLinks tells the members connected to m that it is gone, after the frames
-// in flight.
-func (m *Member) closeLinks() {
-	peers := slices.SortedFunc(maps.Keys(m.run.links), func(a, b *Member) int { return a.Index - b.Index })
-	closing := m.run
-	for _, peer := range peers {
-		if !m.Reaches(peer) {
-			continue
-		}
-		peer.later(m.world.config.MaxDelay, func() {
-			if l := peer.run.links[m]; l != nil && l.remote == closing {
-				delete(peer.run.links, m)
-				peer.dispatch(step.Everyone, step.Note{Event: step.LinkDown{Peer: m.ID}})
+func (w *World) loses(from, to *Member) bool {
+	share := max(w.Loss, w.oneWay[[2]*Member{from, to}])
+	return share > 0 && w.chance.Float64() < share
+}
+
+// gossip stands in for GossipSub: a frame spreads from neighbor to neighbor.
+func (m *Member) gossip(data []byte) {
+	w := m.world
+	reached := map[*Member]bool{m: true}
+	for wave, delay := []*Member{m}, time.Duration(0); len(wave) > 0; {
+		var next []*Member
+		delay += w.config.MaxDelay
+		for _, from := range wave {
+			for _, id := range from.Neighbors.IDs {
+				to := w.Member(id)
+				if to == nil || reached[to] || !from.Reaches(to) || to.View.IsRevoked(from.ID) || w.loses(from, to) {
+					continue
+				}
+				if reached[to], next = true, append(next, to); w.Filter == nil || w.Filter(m, to, step.Directory, data) {
+					to.later(delay, func() { to.step(step.Directory, step.Frame{From: from.ID, Data: data}) })
+				}
 			}
-		})
+		}
+		wave = next
 	}
+}
+
+// peers lists the members that m has a link to, in a fixed order.
+func (m *Member) peers() []*Member {
+	return slices.SortedFunc(maps.Keys(m.run.links), func(a, b *Member) int { return a.Index - b.Index })
+}
+
+// hangUp closes m's end of a link. The other end learns of it after the frames in
+// flight, if it can be reached.
+func (m *Member) hangUp(peer *Member) {
+	l := m.run.links[peer]
+	delete(m.run.links, peer)
+	if m.Tell(step.Everyone, step.LinkDown{Peer: peer.ID}); !m.Reaches(peer) || l.remote != peer.run {
+		return
+	}
+	back := peer.run.links[m]
+	peer.later(m.world.config.MaxDelay, func() {
+		if back != nil && peer.run.links[m] == back {
+			delete(peer.run.links, m)
+			peer.tellAll(step.LinkDown{Peer: m.ID})
+		}
+	})
 }

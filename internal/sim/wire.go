@@ -18,7 +18,7 @@ func (w *World) Wire(links [][]int) {
 	}
 	slices.SortFunc(view.Members, func(a, b step.Member) int { return a.ID.Compare(b.ID) })
 	for i, adjacent := range links {
-		var neighbors step.Neighbors
+		neighbors := step.Neighbors{Fixed: len(adjacent)}
 		for _, j := range adjacent {
 			neighbors.IDs = append(neighbors.IDs, w.Members[j].ID)
 		}

@@ -26,6 +26,8 @@ type Config struct {
 	MinDelay, MaxDelay time.Duration
 	// SyncDelay is the most that a write takes to become durable: 2 ms if zero.
 	SyncDelay time.Duration
+	// Bandwidth is that of each new member.
+	Bandwidth int
 }
 
 // World is a cluster and its network.
@@ -49,6 +51,7 @@ type World struct {
 	agenda  agenda
 	planned uint64
 	byID    map[member.ID][]*Member
+	oneWay  map[[2]*Member]float64
 	out     step.Output
 }
 
@@ -69,6 +72,7 @@ func New(config Config) *World {
 		config:    config,
 		chance:    rand.New(rand.NewPCG(config.Seed, 2)),
 		byID:      map[member.ID][]*Member{},
+		oneWay:    map[[2]*Member]float64{},
 	}
 	genesis := member.Genesis{Authority: w.Authority.ID(), Founder: Key(0).ID(), Overlay: config.Overlay, Faults: config.Faults}
 	for i := range max(config.Replicas, 1) {

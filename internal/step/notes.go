@@ -16,6 +16,8 @@ type Neighbors struct {
 	// Group is the member's de Bruijn group, in bits, if InGroup.
 	Group   string
 	InGroup bool
+	// Fixed is the number of links that a topology file gives the member, or zero.
+	Fixed int
 	// Unready says why the member has not taken its place yet, or is empty.
 	Unready string
 }

@@ -95,3 +95,25 @@ func (v *View) LiveGraph() (members []member.ID, links [][]int) {
 	}
 	return members, links
 }
+
+// Witnesses is how many other members must say a thing before a member acts on it in a
+// way that cannot be undone: f+1, so that one is honest. It is fewer only if there can
+// be no more, in a small cluster or a sparse topology file, and never because the
+// member is short of neighbors.
+func (v *View) Witnesses(faults int, neighbors Neighbors) int {
+	others := -1
+	for i := 0; v != nil && i < len(v.Members); i++ {
+		if m := &v.Members[i]; !m.Left && !m.Revoked {
+			others++
+		}
+	}
+	if neighbors.Fixed > 0 {
+		others = neighbors.Fixed
+	}
+	return min(faults+1, max(others, len(neighbors.IDs), 1))
+}
+
+// AllLive reports whether links lead to every member that has neither left nor been revoked.
+func (v *View) AllLive() bool {
+	return v != nil && !slices.ContainsFunc(v.Members, func(m Member) bool { return !m.Live && !m.Left && !m.Revoked })
+}

@@ -177,6 +177,7 @@ type Token struct {
 	Reusable           bool     `protobuf:"varint,3,opt,name=reusable,proto3" json:"reusable,omitempty"`
 	AuthoritySignature []byte   `protobuf:"bytes,4,opt,name=authority_signature,json=authoritySignature,proto3" json:"authority_signature,omitempty"`
 	Join               []string `protobuf:"bytes,5,rep,name=join,proto3" json:"join,omitempty"`
+	Anchor             *Anchor  `protobuf:"bytes,6,opt,name=anchor,proto3" json:"anchor,omitempty"`
 	unknownFields      protoimpl.UnknownFields
 	sizeCache          protoimpl.SizeCache
 }
@@ -246,6 +247,74 @@ func (x *Token) GetJoin() []string {
 	return nil
 }
 
+func (x *Token) GetAnchor() *Anchor {
+	if x != nil {
+		return x.Anchor
+	}
+	return nil
+}
+
+// Anchor names the block of the ordered log after which an epoch began.
+type Anchor struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Epoch         uint64                 `protobuf:"varint,1,opt,name=epoch,proto3" json:"epoch,omitempty"`
+	Height        uint64                 `protobuf:"varint,2,opt,name=height,proto3" json:"height,omitempty"`
+	Digest        []byte                 `protobuf:"bytes,3,opt,name=digest,proto3" json:"digest,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Anchor) Reset() {
+	*x = Anchor{}
+	mi := &file_internal_wire_memberpb_member_proto_msgTypes[3]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Anchor) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Anchor) ProtoMessage() {}
+
+func (x *Anchor) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_wire_memberpb_member_proto_msgTypes[3]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Anchor.ProtoReflect.Descriptor instead.
+func (*Anchor) Descriptor() ([]byte, []int) {
+	return file_internal_wire_memberpb_member_proto_rawDescGZIP(), []int{3}
+}
+
+func (x *Anchor) GetEpoch() uint64 {
+	if x != nil {
+		return x.Epoch
+	}
+	return 0
+}
+
+func (x *Anchor) GetHeight() uint64 {
+	if x != nil {
+		return x.Height
+	}
+	return 0
+}
+
+func (x *Anchor) GetDigest() []byte {
+	if x != nil {
+		return x.Digest
+	}
+	return nil
+}
+
 // Contact says where a member can be dialled. It is a hint, and unsigned:
 // the transport checks who answers.
 type Contact struct {
@@ -258,7 +327,7 @@ type Contact struct {
 
 func (x *Contact) Reset() {
 	*x = Contact{}
-	mi := &file_internal_wire_memberpb_member_proto_msgTypes[3]
+	mi := &file_internal_wire_memberpb_member_proto_msgTypes[4]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -270,7 +339,7 @@ func (x *Contact) String() string {
 func (*Contact) ProtoMessage() {}
 
 func (x *Contact) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_memberpb_member_proto_msgTypes[3]
+	mi := &file_internal_wire_memberpb_member_proto_msgTypes[4]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -283,7 +352,7 @@ func (x *Contact) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Contact.ProtoReflect.Descriptor instead.
 func (*Contact) Descriptor() ([]byte, []int) {
-	return file_internal_wire_memberpb_member_proto_rawDescGZIP(), []int{3}
+	return file_internal_wire_memberpb_member_proto_rawDescGZIP(), []int{4}
 }
 
 func (x *Contact) GetId() []byte {
@@ -317,7 +386,7 @@ type Hello struct {
 
 func (x *Hello) Reset() {
 	*x = Hello{}
-	mi := &file_internal_wire_memberpb_member_proto_msgTypes[4]
+	mi := &file_internal_wire_memberpb_member_proto_msgTypes[5]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -329,7 +398,7 @@ func (x *Hello) String() string {
 func (*Hello) ProtoMessage() {}
 
 func (x *Hello) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_memberpb_member_proto_msgTypes[4]
+	mi := &file_internal_wire_memberpb_member_proto_msgTypes[5]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -342,7 +411,7 @@ func (x *Hello) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Hello.ProtoReflect.Descriptor instead.
 func (*Hello) Descriptor() ([]byte, []int) {
-	return file_internal_wire_memberpb_member_proto_rawDescGZIP(), []int{4}
+	return file_internal_wire_memberpb_member_proto_rawDescGZIP(), []int{5}
 }
 
 func (x *Hello) GetCredential() []byte {
@@ -398,13 +467,18 @@ const file_internal_wire_memberpb_member_proto_rawDesc = "" +
 	"\n" +
 	"invitation\x18\x02 \x01(\fR\n" +
 	"invitation\x121\n" +
-	"\x14invitation_signature\x18\x03 \x01(\fR\x13invitationSignature\"\x96\x01\n" +
+	"\x14invitation_signature\x18\x03 \x01(\fR\x13invitationSignature\"\xc7\x01\n" +
 	"\x05Token\x12\x18\n" +
 	"\agenesis\x18\x01 \x01(\fR\agenesis\x12\x12\n" +
 	"\x04seed\x18\x02 \x01(\fR\x04seed\x12\x1a\n" +
 	"\breusable\x18\x03 \x01(\bR\breusable\x12/\n" +
 	"\x13authority_signature\x18\x04 \x01(\fR\x12authoritySignature\x12\x12\n" +
-	"\x04join\x18\x05 \x03(\tR\x04join\"/\n" +
+	"\x04join\x18\x05 \x03(\tR\x04join\x12/\n" +
+	"\x06anchor\x18\x06 \x01(\v2\x17.peerd.member.v1.AnchorR\x06anchor\"N\n" +
+	"\x06Anchor\x12\x14\n" +
+	"\x05epoch\x18\x01 \x01(\x04R\x05epoch\x12\x16\n" +
+	"\x06height\x18\x02 \x01(\x04R\x06height\x12\x16\n" +
+	"\x06digest\x18\x03 \x01(\fR\x06digest\"/\n" +
 	"\aContact\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\fR\x02id\x12\x14\n" +
 	"\x05addrs\x18\x02 \x03(\tR\x05addrs\"\x94\x01\n" +
@@ -432,20 +506,22 @@ func file_internal_wire_memberpb_member_proto_rawDescGZIP() []byte {
 	return file_internal_wire_memberpb_member_proto_rawDescData
 }
 
-var file_internal_wire_memberpb_member_proto_msgTypes = make([]protoimpl.MessageInfo, 5)
+var file_internal_wire_memberpb_member_proto_msgTypes = make([]protoimpl.MessageInfo, 6)
 var file_internal_wire_memberpb_member_proto_goTypes = []any{
 	(*Genesis)(nil),    // 0: peerd.member.v1.Genesis
 	(*Credential)(nil), // 1: peerd.member.v1.Credential
 	(*Token)(nil),      // 2: peerd.member.v1.Token
-	(*Contact)(nil),    // 3: peerd.member.v1.Contact
-	(*Hello)(nil),      // 4: peerd.member.v1.Hello
+	(*Anchor)(nil),     // 3: peerd.member.v1.Anchor
+	(*Contact)(nil),    // 4: peerd.member.v1.Contact
+	(*Hello)(nil),      // 5: peerd.member.v1.Hello
 }
 var file_internal_wire_memberpb_member_proto_depIdxs = []int32{
-	0, // [0:0] is the sub-list for method output_type
-	0, // [0:0] is the sub-list for method input_type
-	0, // [0:0] is the sub-list for extension type_name
-	0, // [0:0] is the sub-list for extension extendee
-	0, // [0:0] is the sub-list for field type_name
+	3, // 0: peerd.member.v1.Token.anchor:type_name -> peerd.member.v1.Anchor
+	1, // [1:1] is the sub-list for method output_type
+	1, // [1:1] is the sub-list for method input_type
+	1, // [1:1] is the sub-list for extension type_name
+	1, // [1:1] is the sub-list for extension extendee
+	0, // [0:1] is the sub-list for field type_name
 }
 
 func init() { file_internal_wire_memberpb_member_proto_init() }
@@ -459,7 +535,7 @@ func file_internal_wire_memberpb_member_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_internal_wire_memberpb_member_proto_rawDesc), len(file_internal_wire_memberpb_member_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   5,
+			NumMessages:   6,
 			NumExtensions: 0,
 			NumServices:   0,
 		},

@@ -7,6 +7,7 @@
 package pbftpb
 
 import (
+	memberpb "github.com/peerd/peerd/internal/wire/memberpb"
 	protoreflect "google.golang.org/protobuf/reflect/protoreflect"
 	protoimpl "google.golang.org/protobuf/runtime/protoimpl"
 	reflect "reflect"
@@ -37,6 +38,7 @@ type Letter struct {
 	//	*Letter_Want
 	//	*Letter_Wanted
 	//	*Letter_Decided
+	//	*Letter_Ping
 	Kind          isLetter_Kind `protobuf_oneof:"kind"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
@@ -178,6 +180,15 @@ func (x *Letter) GetDecided() *Certificate {
 	return nil
 }
 
+func (x *Letter) GetPing() *Ping {
+	if x != nil {
+		if x, ok := x.Kind.(*Letter_Ping); ok {
+			return x.Ping
+		}
+	}
+	return nil
+}
+
 type isLetter_Kind interface {
 	isLetter_Kind()
 }
@@ -230,6 +241,10 @@ type Letter_Decided struct {
 	Decided *Certificate `protobuf:"bytes,11,opt,name=decided,proto3,oneof"`
 }
 
+type Letter_Ping struct {
+	Ping *Ping `protobuf:"bytes,12,opt,name=ping,proto3,oneof"`
+}
+
 func (*Letter_Submission) isLetter_Kind() {}
 
 func (*Letter_Change) isLetter_Kind() {}
@@ -252,6 +267,8 @@ func (*Letter_Wanted) isLetter_Kind() {}
 
 func (*Letter_Decided) isLetter_Kind() {}
 
+func (*Letter_Ping) isLetter_Kind() {}
+
 // Frame is what neighbors send each other.
 type Frame struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
@@ -262,6 +279,7 @@ type Frame struct {
 	//	*Frame_Fetch
 	//	*Frame_History
 	//	*Frame_Checkpoint
+	//	*Frame_Conflict
 	Kind          isFrame_Kind `protobuf_oneof:"kind"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
@@ -349,6 +367,15 @@ func (x *Frame) GetCheckpoint() *Checkpoint {
 	return nil
 }
 
+func (x *Frame) GetConflict() *Block {
+	if x != nil {
+		if x, ok := x.Kind.(*Frame_Conflict); ok {
+			return x.Conflict
+		}
+	}
+	return nil
+}
+
 type isFrame_Kind interface {
 	isFrame_Kind()
 }
@@ -375,6 +402,11 @@ type Frame_Checkpoint struct {
 	Checkpoint *Checkpoint `protobuf:"bytes,5,opt,name=checkpoint,proto3,oneof"`
 }
 
+type Frame_Conflict struct {
+	// A committed block, without bodies, that seems to contradict the receiver's log.
+	Conflict *Block `protobuf:"bytes,6,opt,name=conflict,proto3,oneof"`
+}
+
 func (*Frame_Progress) isFrame_Kind() {}
 
 func (*Frame_NewView) isFrame_Kind() {}
@@ -384,6 +416,8 @@ func (*Frame_Fetch) isFrame_Kind() {}
 func (*Frame_History) isFrame_Kind() {}
 
 func (*Frame_Checkpoint) isFrame_Kind() {}
+
+func (*Frame_Conflict) isFrame_Kind() {}
 
 // Signatures holds several replicas' signatures over one statement.
 type Signatures struct {
@@ -886,7 +920,9 @@ type Block struct {
 	// One for each of the header's requests.
 	Bodies [][]byte `protobuf:"bytes,2,rep,name=bodies,proto3" json:"bodies,omitempty"`
 	// In history: the commit certificate, unless a later block's stands for it.
-	Certificate   *Certificate `protobuf:"bytes,3,opt,name=certificate,proto3" json:"certificate,omitempty"`
+	Certificate *Certificate `protobuf:"bytes,3,opt,name=certificate,proto3" json:"certificate,omitempty"`
+	// Only on disk, in the first of the blocks that one certificate commits.
+	Rewind        *Rewind `protobuf:"bytes,4,opt,name=rewind,proto3" json:"rewind,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -942,6 +978,139 @@ func (x *Block) GetCertificate() *Certificate {
 	return nil
 }
 
+func (x *Block) GetRewind() *Rewind {
+	if x != nil {
+		return x.Rewind
+	}
+	return nil
+}
+
+// Rewind turns the checkpoint after a run of blocks into the one before it.
+type Rewind struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// Its state lists only the sources that the run changed or forgot.
+	Before *Checkpoint `protobuf:"bytes,1,opt,name=before,proto3" json:"before,omitempty"`
+	// The sources that the run added.
+	Added         [][]byte `protobuf:"bytes,2,rep,name=added,proto3" json:"added,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Rewind) Reset() {
+	*x = Rewind{}
+	mi := &file_internal_wire_pbftpb_pbft_proto_msgTypes[10]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Rewind) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Rewind) ProtoMessage() {}
+
+func (x *Rewind) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_wire_pbftpb_pbft_proto_msgTypes[10]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Rewind.ProtoReflect.Descriptor instead.
+func (*Rewind) Descriptor() ([]byte, []int) {
+	return file_internal_wire_pbftpb_pbft_proto_rawDescGZIP(), []int{10}
+}
+
+func (x *Rewind) GetBefore() *Checkpoint {
+	if x != nil {
+		return x.Before
+	}
+	return nil
+}
+
+func (x *Rewind) GetAdded() [][]byte {
+	if x != nil {
+		return x.Added
+	}
+	return nil
+}
+
+// Ping measures the round trip to a replica, which sends it back as the answer.
+type Ping struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// The asker's boot number, and its clock in nanoseconds.
+	Boot   uint64 `protobuf:"varint,1,opt,name=boot,proto3" json:"boot,omitempty"`
+	Sent   uint64 `protobuf:"varint,2,opt,name=sent,proto3" json:"sent,omitempty"`
+	Answer bool   `protobuf:"varint,3,opt,name=answer,proto3" json:"answer,omitempty"`
+	// In the answer: how long a write takes to reach the replica's disk, in nanoseconds.
+	Sync          uint64 `protobuf:"varint,4,opt,name=sync,proto3" json:"sync,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Ping) Reset() {
+	*x = Ping{}
+	mi := &file_internal_wire_pbftpb_pbft_proto_msgTypes[11]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Ping) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Ping) ProtoMessage() {}
+
+func (x *Ping) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_wire_pbftpb_pbft_proto_msgTypes[11]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Ping.ProtoReflect.Descriptor instead.
+func (*Ping) Descriptor() ([]byte, []int) {
+	return file_internal_wire_pbftpb_pbft_proto_rawDescGZIP(), []int{11}
+}
+
+func (x *Ping) GetBoot() uint64 {
+	if x != nil {
+		return x.Boot
+	}
+	return 0
+}
+
+func (x *Ping) GetSent() uint64 {
+	if x != nil {
+		return x.Sent
+	}
+	return 0
+}
+
+func (x *Ping) GetAnswer() bool {
+	if x != nil {
+		return x.Answer
+	}
+	return false
+}
+
+func (x *Ping) GetSync() uint64 {
+	if x != nil {
+		return x.Sync
+	}
+	return 0
+}
+
 type PrePrepare struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	View          uint64                 `protobuf:"varint,1,opt,name=view,proto3" json:"view,omitempty"`
@@ -952,7 +1121,7 @@ type PrePrepare struct {
 
 func (x *PrePrepare) Reset() {
 	*x = PrePrepare{}
-	mi := &file_internal_wire_pbftpb_pbft_proto_msgTypes[10]
+	mi := &file_internal_wire_pbftpb_pbft_proto_msgTypes[12]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -964,7 +1133,7 @@ func (x *PrePrepare) String() string {
 func (*PrePrepare) ProtoMessage() {}
 
 func (x *PrePrepare) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_pbftpb_pbft_proto_msgTypes[10]
+	mi := &file_internal_wire_pbftpb_pbft_proto_msgTypes[12]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -977,7 +1146,7 @@ func (x *PrePrepare) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use PrePrepare.ProtoReflect.Descriptor instead.
 func (*PrePrepare) Descriptor() ([]byte, []int) {
-	return file_internal_wire_pbftpb_pbft_proto_rawDescGZIP(), []int{10}
+	return file_internal_wire_pbftpb_pbft_proto_rawDescGZIP(), []int{12}
 }
 
 func (x *PrePrepare) GetView() uint64 {
@@ -1006,7 +1175,7 @@ type Suspicion struct {
 
 func (x *Suspicion) Reset() {
 	*x = Suspicion{}
-	mi := &file_internal_wire_pbftpb_pbft_proto_msgTypes[11]
+	mi := &file_internal_wire_pbftpb_pbft_proto_msgTypes[13]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1018,7 +1187,7 @@ func (x *Suspicion) String() string {
 func (*Suspicion) ProtoMessage() {}
 
 func (x *Suspicion) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_pbftpb_pbft_proto_msgTypes[11]
+	mi := &file_internal_wire_pbftpb_pbft_proto_msgTypes[13]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1031,7 +1200,7 @@ func (x *Suspicion) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Suspicion.ProtoReflect.Descriptor instead.
 func (*Suspicion) Descriptor() ([]byte, []int) {
-	return file_internal_wire_pbftpb_pbft_proto_rawDescGZIP(), []int{11}
+	return file_internal_wire_pbftpb_pbft_proto_rawDescGZIP(), []int{13}
 }
 
 func (x *Suspicion) GetEpoch() uint64 {
@@ -1071,7 +1240,7 @@ type ViewChange struct {
 
 func (x *ViewChange) Reset() {
 	*x = ViewChange{}
-	mi := &file_internal_wire_pbftpb_pbft_proto_msgTypes[12]
+	mi := &file_internal_wire_pbftpb_pbft_proto_msgTypes[14]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1083,7 +1252,7 @@ func (x *ViewChange) String() string {
 func (*ViewChange) ProtoMessage() {}
 
 func (x *ViewChange) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_pbftpb_pbft_proto_msgTypes[12]
+	mi := &file_internal_wire_pbftpb_pbft_proto_msgTypes[14]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1096,7 +1265,7 @@ func (x *ViewChange) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ViewChange.ProtoReflect.Descriptor instead.
 func (*ViewChange) Descriptor() ([]byte, []int) {
-	return file_internal_wire_pbftpb_pbft_proto_rawDescGZIP(), []int{12}
+	return file_internal_wire_pbftpb_pbft_proto_rawDescGZIP(), []int{14}
 }
 
 func (x *ViewChange) GetEpoch() uint64 {
@@ -1147,7 +1316,7 @@ type Claim struct {
 
 func (x *Claim) Reset() {
 	*x = Claim{}
-	mi := &file_internal_wire_pbftpb_pbft_proto_msgTypes[13]
+	mi := &file_internal_wire_pbftpb_pbft_proto_msgTypes[15]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1159,7 +1328,7 @@ func (x *Claim) String() string {
 func (*Claim) ProtoMessage() {}
 
 func (x *Claim) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_pbftpb_pbft_proto_msgTypes[13]
+	mi := &file_internal_wire_pbftpb_pbft_proto_msgTypes[15]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1172,7 +1341,7 @@ func (x *Claim) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Claim.ProtoReflect.Descriptor instead.
 func (*Claim) Descriptor() ([]byte, []int) {
-	return file_internal_wire_pbftpb_pbft_proto_rawDescGZIP(), []int{13}
+	return file_internal_wire_pbftpb_pbft_proto_rawDescGZIP(), []int{15}
 }
 
 func (x *Claim) GetReplica() uint32 {
@@ -1217,7 +1386,7 @@ type NewView struct {
 
 func (x *NewView) Reset() {
 	*x = NewView{}
-	mi := &file_internal_wire_pbftpb_pbft_proto_msgTypes[14]
+	mi := &file_internal_wire_pbftpb_pbft_proto_msgTypes[16]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1229,7 +1398,7 @@ func (x *NewView) String() string {
 func (*NewView) ProtoMessage() {}
 
 func (x *NewView) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_pbftpb_pbft_proto_msgTypes[14]
+	mi := &file_internal_wire_pbftpb_pbft_proto_msgTypes[16]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1242,7 +1411,7 @@ func (x *NewView) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use NewView.ProtoReflect.Descriptor instead.
 func (*NewView) Descriptor() ([]byte, []int) {
-	return file_internal_wire_pbftpb_pbft_proto_rawDescGZIP(), []int{14}
+	return file_internal_wire_pbftpb_pbft_proto_rawDescGZIP(), []int{16}
 }
 
 func (x *NewView) GetEpoch() uint64 {
@@ -1282,18 +1451,20 @@ func (x *NewView) GetSignature() []byte {
 
 // Progress tells a neighbor where the sender stands.
 type Progress struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
-	Epoch         uint64                 `protobuf:"varint,1,opt,name=epoch,proto3" json:"epoch,omitempty"`
-	View          uint64                 `protobuf:"varint,2,opt,name=view,proto3" json:"view,omitempty"`
-	Height        uint64                 `protobuf:"varint,3,opt,name=height,proto3" json:"height,omitempty"`
-	WantsAnswer   bool                   `protobuf:"varint,4,opt,name=wants_answer,json=wantsAnswer,proto3" json:"wants_answer,omitempty"`
+	state       protoimpl.MessageState `protogen:"open.v1"`
+	Epoch       uint64                 `protobuf:"varint,1,opt,name=epoch,proto3" json:"epoch,omitempty"`
+	View        uint64                 `protobuf:"varint,2,opt,name=view,proto3" json:"view,omitempty"`
+	Height      uint64                 `protobuf:"varint,3,opt,name=height,proto3" json:"height,omitempty"`
+	WantsAnswer bool                   `protobuf:"varint,4,opt,name=wants_answer,json=wantsAnswer,proto3" json:"wants_answer,omitempty"`
+	// The digest of the sender's last block.
+	Digest        []byte `protobuf:"bytes,5,opt,name=digest,proto3" json:"digest,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *Progress) Reset() {
 	*x = Progress{}
-	mi := &file_internal_wire_pbftpb_pbft_proto_msgTypes[15]
+	mi := &file_internal_wire_pbftpb_pbft_proto_msgTypes[17]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1305,7 +1476,7 @@ func (x *Progress) String() string {
 func (*Progress) ProtoMessage() {}
 
 func (x *Progress) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_pbftpb_pbft_proto_msgTypes[15]
+	mi := &file_internal_wire_pbftpb_pbft_proto_msgTypes[17]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1318,7 +1489,7 @@ func (x *Progress) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Progress.ProtoReflect.Descriptor instead.
 func (*Progress) Descriptor() ([]byte, []int) {
-	return file_internal_wire_pbftpb_pbft_proto_rawDescGZIP(), []int{15}
+	return file_internal_wire_pbftpb_pbft_proto_rawDescGZIP(), []int{17}
 }
 
 func (x *Progress) GetEpoch() uint64 {
@@ -1349,6 +1520,13 @@ func (x *Progress) GetWantsAnswer() bool {
 	return false
 }
 
+func (x *Progress) GetDigest() []byte {
+	if x != nil {
+		return x.Digest
+	}
+	return nil
+}
+
 type History struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Blocks        []*Block               `protobuf:"bytes,1,rep,name=blocks,proto3" json:"blocks,omitempty"`
@@ -1358,7 +1536,7 @@ type History struct {
 
 func (x *History) Reset() {
 	*x = History{}
-	mi := &file_internal_wire_pbftpb_pbft_proto_msgTypes[16]
+	mi := &file_internal_wire_pbftpb_pbft_proto_msgTypes[18]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1370,7 +1548,7 @@ func (x *History) String() string {
 func (*History) ProtoMessage() {}
 
 func (x *History) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_pbftpb_pbft_proto_msgTypes[16]
+	mi := &file_internal_wire_pbftpb_pbft_proto_msgTypes[18]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1383,7 +1561,7 @@ func (x *History) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use History.ProtoReflect.Descriptor instead.
 func (*History) Descriptor() ([]byte, []int) {
-	return file_internal_wire_pbftpb_pbft_proto_rawDescGZIP(), []int{16}
+	return file_internal_wire_pbftpb_pbft_proto_rawDescGZIP(), []int{18}
 }
 
 func (x *History) GetBlocks() []*Block {
@@ -1405,7 +1583,7 @@ type State struct {
 
 func (x *State) Reset() {
 	*x = State{}
-	mi := &file_internal_wire_pbftpb_pbft_proto_msgTypes[17]
+	mi := &file_internal_wire_pbftpb_pbft_proto_msgTypes[19]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1417,7 +1595,7 @@ func (x *State) String() string {
 func (*State) ProtoMessage() {}
 
 func (x *State) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_pbftpb_pbft_proto_msgTypes[17]
+	mi := &file_internal_wire_pbftpb_pbft_proto_msgTypes[19]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1430,7 +1608,7 @@ func (x *State) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use State.ProtoReflect.Descriptor instead.
 func (*State) Descriptor() ([]byte, []int) {
-	return file_internal_wire_pbftpb_pbft_proto_rawDescGZIP(), []int{17}
+	return file_internal_wire_pbftpb_pbft_proto_rawDescGZIP(), []int{19}
 }
 
 func (x *State) GetPosition() uint64 {
@@ -1467,7 +1645,7 @@ type Source struct {
 
 func (x *Source) Reset() {
 	*x = Source{}
-	mi := &file_internal_wire_pbftpb_pbft_proto_msgTypes[18]
+	mi := &file_internal_wire_pbftpb_pbft_proto_msgTypes[20]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1479,7 +1657,7 @@ func (x *Source) String() string {
 func (*Source) ProtoMessage() {}
 
 func (x *Source) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_pbftpb_pbft_proto_msgTypes[18]
+	mi := &file_internal_wire_pbftpb_pbft_proto_msgTypes[20]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1492,7 +1670,7 @@ func (x *Source) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Source.ProtoReflect.Descriptor instead.
 func (*Source) Descriptor() ([]byte, []int) {
-	return file_internal_wire_pbftpb_pbft_proto_rawDescGZIP(), []int{18}
+	return file_internal_wire_pbftpb_pbft_proto_rawDescGZIP(), []int{20}
 }
 
 func (x *Source) GetId() []byte {
@@ -1542,7 +1720,7 @@ type Checkpoint struct {
 
 func (x *Checkpoint) Reset() {
 	*x = Checkpoint{}
-	mi := &file_internal_wire_pbftpb_pbft_proto_msgTypes[19]
+	mi := &file_internal_wire_pbftpb_pbft_proto_msgTypes[21]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1554,7 +1732,7 @@ func (x *Checkpoint) String() string {
 func (*Checkpoint) ProtoMessage() {}
 
 func (x *Checkpoint) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_pbftpb_pbft_proto_msgTypes[19]
+	mi := &file_internal_wire_pbftpb_pbft_proto_msgTypes[21]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1567,7 +1745,7 @@ func (x *Checkpoint) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Checkpoint.ProtoReflect.Descriptor instead.
 func (*Checkpoint) Descriptor() ([]byte, []int) {
-	return file_internal_wire_pbftpb_pbft_proto_rawDescGZIP(), []int{19}
+	return file_internal_wire_pbftpb_pbft_proto_rawDescGZIP(), []int{21}
 }
 
 func (x *Checkpoint) GetHeader() []byte {
@@ -1607,7 +1785,7 @@ type Standing struct {
 
 func (x *Standing) Reset() {
 	*x = Standing{}
-	mi := &file_internal_wire_pbftpb_pbft_proto_msgTypes[20]
+	mi := &file_internal_wire_pbftpb_pbft_proto_msgTypes[22]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1619,7 +1797,7 @@ func (x *Standing) String() string {
 func (*Standing) ProtoMessage() {}
 
 func (x *Standing) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_pbftpb_pbft_proto_msgTypes[20]
+	mi := &file_internal_wire_pbftpb_pbft_proto_msgTypes[22]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1632,7 +1810,7 @@ func (x *Standing) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Standing.ProtoReflect.Descriptor instead.
 func (*Standing) Descriptor() ([]byte, []int) {
-	return file_internal_wire_pbftpb_pbft_proto_rawDescGZIP(), []int{20}
+	return file_internal_wire_pbftpb_pbft_proto_rawDescGZIP(), []int{22}
 }
 
 func (x *Standing) GetView() uint64 {
@@ -1677,7 +1855,7 @@ type Archived struct {
 
 func (x *Archived) Reset() {
 	*x = Archived{}
-	mi := &file_internal_wire_pbftpb_pbft_proto_msgTypes[21]
+	mi := &file_internal_wire_pbftpb_pbft_proto_msgTypes[23]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1689,7 +1867,7 @@ func (x *Archived) String() string {
 func (*Archived) ProtoMessage() {}
 
 func (x *Archived) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_pbftpb_pbft_proto_msgTypes[21]
+	mi := &file_internal_wire_pbftpb_pbft_proto_msgTypes[23]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1702,7 +1880,7 @@ func (x *Archived) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Archived.ProtoReflect.Descriptor instead.
 func (*Archived) Descriptor() ([]byte, []int) {
-	return file_internal_wire_pbftpb_pbft_proto_rawDescGZIP(), []int{21}
+	return file_internal_wire_pbftpb_pbft_proto_rawDescGZIP(), []int{23}
 }
 
 func (x *Archived) GetStream() []byte {
@@ -1726,11 +1904,161 @@ func (x *Archived) GetBlock() *Block {
 	return nil
 }
 
+// Mark is what a member keeps outside its data.
+type Mark struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// The latest epoch that it has seen.
+	Anchor *memberpb.Anchor `protobuf:"bytes,1,opt,name=anchor,proto3" json:"anchor,omitempty"`
+	// A replica's promises in that epoch, and the height that it had executed.
+	Standing *Standing    `protobuf:"bytes,2,opt,name=standing,proto3" json:"standing,omitempty"`
+	Lock     *Certificate `protobuf:"bytes,3,opt,name=lock,proto3" json:"lock,omitempty"`
+	Height   uint64       `protobuf:"varint,4,opt,name=height,proto3" json:"height,omitempty"`
+	// The first other member that it knew, and how many members it has known.
+	Acquaintance  []byte `protobuf:"bytes,5,opt,name=acquaintance,proto3" json:"acquaintance,omitempty"`
+	Members       uint32 `protobuf:"varint,6,opt,name=members,proto3" json:"members,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Mark) Reset() {
+	*x = Mark{}
+	mi := &file_internal_wire_pbftpb_pbft_proto_msgTypes[24]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Mark) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Mark) ProtoMessage() {}
+
+func (x *Mark) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_wire_pbftpb_pbft_proto_msgTypes[24]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Mark.ProtoReflect.Descriptor instead.
+func (*Mark) Descriptor() ([]byte, []int) {
+	return file_internal_wire_pbftpb_pbft_proto_rawDescGZIP(), []int{24}
+}
+
+func (x *Mark) GetAnchor() *memberpb.Anchor {
+	if x != nil {
+		return x.Anchor
+	}
+	return nil
+}
+
+func (x *Mark) GetStanding() *Standing {
+	if x != nil {
+		return x.Standing
+	}
+	return nil
+}
+
+func (x *Mark) GetLock() *Certificate {
+	if x != nil {
+		return x.Lock
+	}
+	return nil
+}
+
+func (x *Mark) GetHeight() uint64 {
+	if x != nil {
+		return x.Height
+	}
+	return 0
+}
+
+func (x *Mark) GetAcquaintance() []byte {
+	if x != nil {
+		return x.Acquaintance
+	}
+	return nil
+}
+
+func (x *Mark) GetMembers() uint32 {
+	if x != nil {
+		return x.Members
+	}
+	return 0
+}
+
+// Conflict is two committed blocks, without bodies, that cannot be in one log.
+type Conflict struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	Own   *Block                 `protobuf:"bytes,1,opt,name=own,proto3" json:"own,omitempty"`
+	Other *Block                 `protobuf:"bytes,2,opt,name=other,proto3" json:"other,omitempty"`
+	// The conflict lies in the epoch that this member's log had reached.
+	Halts         bool `protobuf:"varint,3,opt,name=halts,proto3" json:"halts,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Conflict) Reset() {
+	*x = Conflict{}
+	mi := &file_internal_wire_pbftpb_pbft_proto_msgTypes[25]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Conflict) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Conflict) ProtoMessage() {}
+
+func (x *Conflict) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_wire_pbftpb_pbft_proto_msgTypes[25]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Conflict.ProtoReflect.Descriptor instead.
+func (*Conflict) Descriptor() ([]byte, []int) {
+	return file_internal_wire_pbftpb_pbft_proto_rawDescGZIP(), []int{25}
+}
+
+func (x *Conflict) GetOwn() *Block {
+	if x != nil {
+		return x.Own
+	}
+	return nil
+}
+
+func (x *Conflict) GetOther() *Block {
+	if x != nil {
+		return x.Other
+	}
+	return nil
+}
+
+func (x *Conflict) GetHalts() bool {
+	if x != nil {
+		return x.Halts
+	}
+	return false
+}
+
 var File_internal_wire_pbftpb_pbft_proto protoreflect.FileDescriptor
 
 const file_internal_wire_pbftpb_pbft_proto_rawDesc = "" +
 	"\n" +
-	"\x1finternal/wire/pbftpb/pbft.proto\x12\rpeerd.pbft.v1\"\xce\x04\n" +
+	"\x1finternal/wire/pbftpb/pbft.proto\x12\rpeerd.pbft.v1\x1a#internal/wire/memberpb/member.proto\"\xf9\x04\n" +
 	"\x06Letter\x12;\n" +
 	"\n" +
 	"submission\x18\x01 \x01(\v2\x19.peerd.pbft.v1.SubmissionH\x00R\n" +
@@ -1747,8 +2075,9 @@ const file_internal_wire_pbftpb_pbft_proto_rawDesc = "" +
 	"\x04want\x18\t \x01(\fH\x00R\x04want\x12.\n" +
 	"\x06wanted\x18\n" +
 	" \x01(\v2\x14.peerd.pbft.v1.BlockH\x00R\x06wanted\x126\n" +
-	"\adecided\x18\v \x01(\v2\x1a.peerd.pbft.v1.CertificateH\x00R\adecidedB\x06\n" +
-	"\x04kind\"\x84\x02\n" +
+	"\adecided\x18\v \x01(\v2\x1a.peerd.pbft.v1.CertificateH\x00R\adecided\x12)\n" +
+	"\x04ping\x18\f \x01(\v2\x13.peerd.pbft.v1.PingH\x00R\x04pingB\x06\n" +
+	"\x04kind\"\xb8\x02\n" +
 	"\x05Frame\x125\n" +
 	"\bprogress\x18\x01 \x01(\v2\x17.peerd.pbft.v1.ProgressH\x00R\bprogress\x123\n" +
 	"\bnew_view\x18\x02 \x01(\v2\x16.peerd.pbft.v1.NewViewH\x00R\anewView\x12\x16\n" +
@@ -1756,7 +2085,8 @@ const file_internal_wire_pbftpb_pbft_proto_rawDesc = "" +
 	"\ahistory\x18\x04 \x01(\v2\x16.peerd.pbft.v1.HistoryH\x00R\ahistory\x12;\n" +
 	"\n" +
 	"checkpoint\x18\x05 \x01(\v2\x19.peerd.pbft.v1.CheckpointH\x00R\n" +
-	"checkpointB\x06\n" +
+	"checkpoint\x122\n" +
+	"\bconflict\x18\x06 \x01(\v2\x14.peerd.pbft.v1.BlockH\x00R\bconflictB\x06\n" +
 	"\x04kind\"F\n" +
 	"\n" +
 	"Signatures\x12\x18\n" +
@@ -1800,11 +2130,20 @@ const file_internal_wire_pbftpb_pbft_proto_rawDesc = "" +
 	"\x06parent\x18\x03 \x01(\fR\x06parent\x12\x14\n" +
 	"\x05state\x18\x04 \x01(\fR\x05state\x122\n" +
 	"\brequests\x18\x05 \x03(\v2\x16.peerd.pbft.v1.RequestR\brequests\x12-\n" +
-	"\x06change\x18\x06 \x01(\v2\x15.peerd.pbft.v1.ChangeR\x06change\"u\n" +
+	"\x06change\x18\x06 \x01(\v2\x15.peerd.pbft.v1.ChangeR\x06change\"\xa4\x01\n" +
 	"\x05Block\x12\x16\n" +
 	"\x06header\x18\x01 \x01(\fR\x06header\x12\x16\n" +
 	"\x06bodies\x18\x02 \x03(\fR\x06bodies\x12<\n" +
-	"\vcertificate\x18\x03 \x01(\v2\x1a.peerd.pbft.v1.CertificateR\vcertificate\"L\n" +
+	"\vcertificate\x18\x03 \x01(\v2\x1a.peerd.pbft.v1.CertificateR\vcertificate\x12-\n" +
+	"\x06rewind\x18\x04 \x01(\v2\x15.peerd.pbft.v1.RewindR\x06rewind\"Q\n" +
+	"\x06Rewind\x121\n" +
+	"\x06before\x18\x01 \x01(\v2\x19.peerd.pbft.v1.CheckpointR\x06before\x12\x14\n" +
+	"\x05added\x18\x02 \x03(\fR\x05added\"Z\n" +
+	"\x04Ping\x12\x12\n" +
+	"\x04boot\x18\x01 \x01(\x04R\x04boot\x12\x12\n" +
+	"\x04sent\x18\x02 \x01(\x04R\x04sent\x12\x16\n" +
+	"\x06answer\x18\x03 \x01(\bR\x06answer\x12\x12\n" +
+	"\x04sync\x18\x04 \x01(\x04R\x04sync\"L\n" +
 	"\n" +
 	"PrePrepare\x12\x12\n" +
 	"\x04view\x18\x01 \x01(\x04R\x04view\x12*\n" +
@@ -1832,12 +2171,13 @@ const file_internal_wire_pbftpb_pbft_proto_rawDesc = "" +
 	"\x04view\x18\x02 \x01(\x04R\x04view\x12,\n" +
 	"\x06claims\x18\x03 \x03(\v2\x14.peerd.pbft.v1.ClaimR\x06claims\x12.\n" +
 	"\x04base\x18\x04 \x01(\v2\x1a.peerd.pbft.v1.CertificateR\x04base\x12\x1c\n" +
-	"\tsignature\x18\x05 \x01(\fR\tsignature\"o\n" +
+	"\tsignature\x18\x05 \x01(\fR\tsignature\"\x87\x01\n" +
 	"\bProgress\x12\x14\n" +
 	"\x05epoch\x18\x01 \x01(\x04R\x05epoch\x12\x12\n" +
 	"\x04view\x18\x02 \x01(\x04R\x04view\x12\x16\n" +
 	"\x06height\x18\x03 \x01(\x04R\x06height\x12!\n" +
-	"\fwants_answer\x18\x04 \x01(\bR\vwantsAnswer\"7\n" +
+	"\fwants_answer\x18\x04 \x01(\bR\vwantsAnswer\x12\x16\n" +
+	"\x06digest\x18\x05 \x01(\fR\x06digest\"7\n" +
 	"\aHistory\x12,\n" +
 	"\x06blocks\x18\x01 \x03(\v2\x14.peerd.pbft.v1.BlockR\x06blocks\"j\n" +
 	"\x05State\x12\x1a\n" +
@@ -1864,7 +2204,18 @@ const file_internal_wire_pbftpb_pbft_proto_rawDesc = "" +
 	"\bArchived\x12\x16\n" +
 	"\x06stream\x18\x01 \x01(\fR\x06stream\x12\x10\n" +
 	"\x03seq\x18\x02 \x01(\x04R\x03seq\x12*\n" +
-	"\x05block\x18\x03 \x01(\v2\x14.peerd.pbft.v1.BlockR\x05blockB5Z3github.com/peerd/peerd/internal/wire/pbftpbb\x06proto3"
+	"\x05block\x18\x03 \x01(\v2\x14.peerd.pbft.v1.BlockR\x05block\"\xf2\x01\n" +
+	"\x04Mark\x12/\n" +
+	"\x06anchor\x18\x01 \x01(\v2\x17.peerd.member.v1.AnchorR\x06anchor\x123\n" +
+	"\bstanding\x18\x02 \x01(\v2\x17.peerd.pbft.v1.StandingR\bstanding\x12.\n" +
+	"\x04lock\x18\x03 \x01(\v2\x1a.peerd.pbft.v1.CertificateR\x04lock\x12\x16\n" +
+	"\x06height\x18\x04 \x01(\x04R\x06height\x12\"\n" +
+	"\facquaintance\x18\x05 \x01(\fR\facquaintance\x12\x18\n" +
+	"\amembers\x18\x06 \x01(\rR\amembers\"t\n" +
+	"\bConflict\x12&\n" +
+	"\x03own\x18\x01 \x01(\v2\x14.peerd.pbft.v1.BlockR\x03own\x12*\n" +
+	"\x05other\x18\x02 \x01(\v2\x14.peerd.pbft.v1.BlockR\x05other\x12\x14\n" +
+	"\x05halts\x18\x03 \x01(\bR\x05haltsB5Z3github.com/peerd/peerd/internal/wire/pbftpbb\x06proto3"
 
 var (
 	file_internal_wire_pbftpb_pbft_proto_rawDescOnce sync.Once
@@ -1878,69 +2229,83 @@ func file_internal_wire_pbftpb_pbft_proto_rawDescGZIP() []byte {
 	return file_internal_wire_pbftpb_pbft_proto_rawDescData
 }
 
-var file_internal_wire_pbftpb_pbft_proto_msgTypes = make([]protoimpl.MessageInfo, 22)
+var file_internal_wire_pbftpb_pbft_proto_msgTypes = make([]protoimpl.MessageInfo, 26)
 var file_internal_wire_pbftpb_pbft_proto_goTypes = []any{
-	(*Letter)(nil),      // 0: peerd.pbft.v1.Letter
-	(*Frame)(nil),       // 1: peerd.pbft.v1.Frame
-	(*Signatures)(nil),  // 2: peerd.pbft.v1.Signatures
-	(*Certificate)(nil), // 3: peerd.pbft.v1.Certificate
-	(*Request)(nil),     // 4: peerd.pbft.v1.Request
-	(*Submission)(nil),  // 5: peerd.pbft.v1.Submission
-	(*Receipt)(nil),     // 6: peerd.pbft.v1.Receipt
-	(*Change)(nil),      // 7: peerd.pbft.v1.Change
-	(*Header)(nil),      // 8: peerd.pbft.v1.Header
-	(*Block)(nil),       // 9: peerd.pbft.v1.Block
-	(*PrePrepare)(nil),  // 10: peerd.pbft.v1.PrePrepare
-	(*Suspicion)(nil),   // 11: peerd.pbft.v1.Suspicion
-	(*ViewChange)(nil),  // 12: peerd.pbft.v1.ViewChange
-	(*Claim)(nil),       // 13: peerd.pbft.v1.Claim
-	(*NewView)(nil),     // 14: peerd.pbft.v1.NewView
-	(*Progress)(nil),    // 15: peerd.pbft.v1.Progress
-	(*History)(nil),     // 16: peerd.pbft.v1.History
-	(*State)(nil),       // 17: peerd.pbft.v1.State
-	(*Source)(nil),      // 18: peerd.pbft.v1.Source
-	(*Checkpoint)(nil),  // 19: peerd.pbft.v1.Checkpoint
-	(*Standing)(nil),    // 20: peerd.pbft.v1.Standing
-	(*Archived)(nil),    // 21: peerd.pbft.v1.Archived
+	(*Letter)(nil),          // 0: peerd.pbft.v1.Letter
+	(*Frame)(nil),           // 1: peerd.pbft.v1.Frame
+	(*Signatures)(nil),      // 2: peerd.pbft.v1.Signatures
+	(*Certificate)(nil),     // 3: peerd.pbft.v1.Certificate
+	(*Request)(nil),         // 4: peerd.pbft.v1.Request
+	(*Submission)(nil),      // 5: peerd.pbft.v1.Submission
+	(*Receipt)(nil),         // 6: peerd.pbft.v1.Receipt
+	(*Change)(nil),          // 7: peerd.pbft.v1.Change
+	(*Header)(nil),          // 8: peerd.pbft.v1.Header
+	(*Block)(nil),           // 9: peerd.pbft.v1.Block
+	(*Rewind)(nil),          // 10: peerd.pbft.v1.Rewind
+	(*Ping)(nil),            // 11: peerd.pbft.v1.Ping
+	(*PrePrepare)(nil),      // 12: peerd.pbft.v1.PrePrepare
+	(*Suspicion)(nil),       // 13: peerd.pbft.v1.Suspicion
+	(*ViewChange)(nil),      // 14: peerd.pbft.v1.ViewChange
+	(*Claim)(nil),           // 15: peerd.pbft.v1.Claim
+	(*NewView)(nil),         // 16: peerd.pbft.v1.NewView
+	(*Progress)(nil),        // 17: peerd.pbft.v1.Progress
+	(*History)(nil),         // 18: peerd.pbft.v1.History
+	(*State)(nil),           // 19: peerd.pbft.v1.State
+	(*Source)(nil),          // 20: peerd.pbft.v1.Source
+	(*Checkpoint)(nil),      // 21: peerd.pbft.v1.Checkpoint
+	(*Standing)(nil),        // 22: peerd.pbft.v1.Standing
+	(*Archived)(nil),        // 23: peerd.pbft.v1.Archived
+	(*Mark)(nil),            // 24: peerd.pbft.v1.Mark
+	(*Conflict)(nil),        // 25: peerd.pbft.v1.Conflict
+	(*memberpb.Anchor)(nil), // 26: peerd.member.v1.Anchor
 }
 var file_internal_wire_pbftpb_pbft_proto_depIdxs = []int32{
 	5,  // 0: peerd.pbft.v1.Letter.submission:type_name -> peerd.pbft.v1.Submission
 	7,  // 1: peerd.pbft.v1.Letter.change:type_name -> peerd.pbft.v1.Change
 	5,  // 2: peerd.pbft.v1.Letter.offer:type_name -> peerd.pbft.v1.Submission
 	6,  // 3: peerd.pbft.v1.Letter.receipt:type_name -> peerd.pbft.v1.Receipt
-	10, // 4: peerd.pbft.v1.Letter.pre_prepare:type_name -> peerd.pbft.v1.PrePrepare
-	11, // 5: peerd.pbft.v1.Letter.suspicion:type_name -> peerd.pbft.v1.Suspicion
-	12, // 6: peerd.pbft.v1.Letter.view_change:type_name -> peerd.pbft.v1.ViewChange
-	14, // 7: peerd.pbft.v1.Letter.new_view:type_name -> peerd.pbft.v1.NewView
+	12, // 4: peerd.pbft.v1.Letter.pre_prepare:type_name -> peerd.pbft.v1.PrePrepare
+	13, // 5: peerd.pbft.v1.Letter.suspicion:type_name -> peerd.pbft.v1.Suspicion
+	14, // 6: peerd.pbft.v1.Letter.view_change:type_name -> peerd.pbft.v1.ViewChange
+	16, // 7: peerd.pbft.v1.Letter.new_view:type_name -> peerd.pbft.v1.NewView
 	9,  // 8: peerd.pbft.v1.Letter.wanted:type_name -> peerd.pbft.v1.Block
 	3,  // 9: peerd.pbft.v1.Letter.decided:type_name -> peerd.pbft.v1.Certificate
-	15, // 10: peerd.pbft.v1.Frame.progress:type_name -> peerd.pbft.v1.Progress
-	14, // 11: peerd.pbft.v1.Frame.new_view:type_name -> peerd.pbft.v1.NewView
-	16, // 12: peerd.pbft.v1.Frame.history:type_name -> peerd.pbft.v1.History
-	19, // 13: peerd.pbft.v1.Frame.checkpoint:type_name -> peerd.pbft.v1.Checkpoint
-	2,  // 14: peerd.pbft.v1.Certificate.votes:type_name -> peerd.pbft.v1.Signatures
-	2,  // 15: peerd.pbft.v1.Request.receipts:type_name -> peerd.pbft.v1.Signatures
-	4,  // 16: peerd.pbft.v1.Submission.request:type_name -> peerd.pbft.v1.Request
-	4,  // 17: peerd.pbft.v1.Header.requests:type_name -> peerd.pbft.v1.Request
-	7,  // 18: peerd.pbft.v1.Header.change:type_name -> peerd.pbft.v1.Change
-	3,  // 19: peerd.pbft.v1.Block.certificate:type_name -> peerd.pbft.v1.Certificate
-	9,  // 20: peerd.pbft.v1.PrePrepare.block:type_name -> peerd.pbft.v1.Block
-	2,  // 21: peerd.pbft.v1.ViewChange.suspicions:type_name -> peerd.pbft.v1.Signatures
-	3,  // 22: peerd.pbft.v1.ViewChange.lock:type_name -> peerd.pbft.v1.Certificate
-	13, // 23: peerd.pbft.v1.NewView.claims:type_name -> peerd.pbft.v1.Claim
-	3,  // 24: peerd.pbft.v1.NewView.base:type_name -> peerd.pbft.v1.Certificate
-	9,  // 25: peerd.pbft.v1.History.blocks:type_name -> peerd.pbft.v1.Block
-	18, // 26: peerd.pbft.v1.State.sources:type_name -> peerd.pbft.v1.Source
-	3,  // 27: peerd.pbft.v1.Checkpoint.certificate:type_name -> peerd.pbft.v1.Certificate
-	17, // 28: peerd.pbft.v1.Checkpoint.state:type_name -> peerd.pbft.v1.State
-	14, // 29: peerd.pbft.v1.Standing.new_view:type_name -> peerd.pbft.v1.NewView
-	12, // 30: peerd.pbft.v1.Standing.view_change:type_name -> peerd.pbft.v1.ViewChange
-	9,  // 31: peerd.pbft.v1.Archived.block:type_name -> peerd.pbft.v1.Block
-	32, // [32:32] is the sub-list for method output_type
-	32, // [32:32] is the sub-list for method input_type
-	32, // [32:32] is the sub-list for extension type_name
-	32, // [32:32] is the sub-list for extension extendee
-	0,  // [0:32] is the sub-list for field type_name
+	11, // 10: peerd.pbft.v1.Letter.ping:type_name -> peerd.pbft.v1.Ping
+	17, // 11: peerd.pbft.v1.Frame.progress:type_name -> peerd.pbft.v1.Progress
+	16, // 12: peerd.pbft.v1.Frame.new_view:type_name -> peerd.pbft.v1.NewView
+	18, // 13: peerd.pbft.v1.Frame.history:type_name -> peerd.pbft.v1.History
+	21, // 14: peerd.pbft.v1.Frame.checkpoint:type_name -> peerd.pbft.v1.Checkpoint
+	9,  // 15: peerd.pbft.v1.Frame.conflict:type_name -> peerd.pbft.v1.Block
+	2,  // 16: peerd.pbft.v1.Certificate.votes:type_name -> peerd.pbft.v1.Signatures
+	2,  // 17: peerd.pbft.v1.Request.receipts:type_name -> peerd.pbft.v1.Signatures
+	4,  // 18: peerd.pbft.v1.Submission.request:type_name -> peerd.pbft.v1.Request
+	4,  // 19: peerd.pbft.v1.Header.requests:type_name -> peerd.pbft.v1.Request
+	7,  // 20: peerd.pbft.v1.Header.change:type_name -> peerd.pbft.v1.Change
+	3,  // 21: peerd.pbft.v1.Block.certificate:type_name -> peerd.pbft.v1.Certificate
+	10, // 22: peerd.pbft.v1.Block.rewind:type_name -> peerd.pbft.v1.Rewind
+	21, // 23: peerd.pbft.v1.Rewind.before:type_name -> peerd.pbft.v1.Checkpoint
+	9,  // 24: peerd.pbft.v1.PrePrepare.block:type_name -> peerd.pbft.v1.Block
+	2,  // 25: peerd.pbft.v1.ViewChange.suspicions:type_name -> peerd.pbft.v1.Signatures
+	3,  // 26: peerd.pbft.v1.ViewChange.lock:type_name -> peerd.pbft.v1.Certificate
+	15, // 27: peerd.pbft.v1.NewView.claims:type_name -> peerd.pbft.v1.Claim
+	3,  // 28: peerd.pbft.v1.NewView.base:type_name -> peerd.pbft.v1.Certificate
+	9,  // 29: peerd.pbft.v1.History.blocks:type_name -> peerd.pbft.v1.Block
+	20, // 30: peerd.pbft.v1.State.sources:type_name -> peerd.pbft.v1.Source
+	3,  // 31: peerd.pbft.v1.Checkpoint.certificate:type_name -> peerd.pbft.v1.Certificate
+	19, // 32: peerd.pbft.v1.Checkpoint.state:type_name -> peerd.pbft.v1.State
+	16, // 33: peerd.pbft.v1.Standing.new_view:type_name -> peerd.pbft.v1.NewView
+	14, // 34: peerd.pbft.v1.Standing.view_change:type_name -> peerd.pbft.v1.ViewChange
+	9,  // 35: peerd.pbft.v1.Archived.block:type_name -> peerd.pbft.v1.Block
+	26, // 36: peerd.pbft.v1.Mark.anchor:type_name -> peerd.member.v1.Anchor
+	22, // 37: peerd.pbft.v1.Mark.standing:type_name -> peerd.pbft.v1.Standing
+	3,  // 38: peerd.pbft.v1.Mark.lock:type_name -> peerd.pbft.v1.Certificate
+	9,  // 39: peerd.pbft.v1.Conflict.own:type_name -> peerd.pbft.v1.Block
+	9,  // 40: peerd.pbft.v1.Conflict.other:type_name -> peerd.pbft.v1.Block
+	41, // [41:41] is the sub-list for method output_type
+	41, // [41:41] is the sub-list for method input_type
+	41, // [41:41] is the sub-list for extension type_name
+	41, // [41:41] is the sub-list for extension extendee
+	0,  // [0:41] is the sub-list for field type_name
 }
 
 func init() { file_internal_wire_pbftpb_pbft_proto_init() }
@@ -1960,6 +2325,7 @@ func file_internal_wire_pbftpb_pbft_proto_init() {
 		(*Letter_Want)(nil),
 		(*Letter_Wanted)(nil),
 		(*Letter_Decided)(nil),
+		(*Letter_Ping)(nil),
 	}
 	file_internal_wire_pbftpb_pbft_proto_msgTypes[1].OneofWrappers = []any{
 		(*Frame_Progress)(nil),
@@ -1967,6 +2333,7 @@ func file_internal_wire_pbftpb_pbft_proto_init() {
 		(*Frame_Fetch)(nil),
 		(*Frame_History)(nil),
 		(*Frame_Checkpoint)(nil),
+		(*Frame_Conflict)(nil),
 	}
 	type x struct{}
 	out := protoimpl.TypeBuilder{
@@ -1974,7 +2341,7 @@ func file_internal_wire_pbftpb_pbft_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_internal_wire_pbftpb_pbft_proto_rawDesc), len(file_internal_wire_pbftpb_pbft_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   22,
+			NumMessages:   26,
 			NumExtensions: 0,
 			NumServices:   0,
 		},

@@ -280,8 +280,10 @@ type Identity struct {
 	Seed       []byte                 `protobuf:"bytes,2,opt,name=seed,proto3" json:"seed,omitempty"`
 	Credential []byte                 `protobuf:"bytes,3,opt,name=credential,proto3" json:"credential,omitempty"`
 	// What the member was last called, and the join addresses of its token.
-	Name          string   `protobuf:"bytes,4,opt,name=name,proto3" json:"name,omitempty"`
-	Join          []string `protobuf:"bytes,5,rep,name=join,proto3" json:"join,omitempty"`
+	Name string   `protobuf:"bytes,4,opt,name=name,proto3" json:"name,omitempty"`
+	Join []string `protobuf:"bytes,5,rep,name=join,proto3" json:"join,omitempty"`
+	// The token's peerd.member.v1.Anchor.
+	Anchor        []byte `protobuf:"bytes,6,opt,name=anchor,proto3" json:"anchor,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -351,6 +353,13 @@ func (x *Identity) GetJoin() []string {
 	return nil
 }
 
+func (x *Identity) GetAnchor() []byte {
+	if x != nil {
+		return x.Anchor
+	}
+	return nil
+}
+
 var File_internal_wire_storepb_store_proto protoreflect.FileDescriptor
 
 const file_internal_wire_storepb_store_proto_rawDesc = "" +
@@ -376,7 +385,7 @@ const file_internal_wire_storepb_store_proto_rawDesc = "" +
 	"\x06uptime\x18\x03 \x01(\x04R\x06uptime\"`\n" +
 	"\x06Bounds\x12.\n" +
 	"\atrimmed\x18\x01 \x01(\v2\x14.peerd.store.v1.MarkR\atrimmed\x12&\n" +
-	"\x03end\x18\x02 \x01(\v2\x14.peerd.store.v1.MarkR\x03end\"\x80\x01\n" +
+	"\x03end\x18\x02 \x01(\v2\x14.peerd.store.v1.MarkR\x03end\"\x98\x01\n" +
 	"\bIdentity\x12\x18\n" +
 	"\agenesis\x18\x01 \x01(\fR\agenesis\x12\x12\n" +
 	"\x04seed\x18\x02 \x01(\fR\x04seed\x12\x1e\n" +
@@ -384,7 +393,8 @@ const file_internal_wire_storepb_store_proto_rawDesc = "" +
 	"credential\x18\x03 \x01(\fR\n" +
 	"credential\x12\x12\n" +
 	"\x04name\x18\x04 \x01(\tR\x04name\x12\x12\n" +
-	"\x04join\x18\x05 \x03(\tR\x04joinB6Z4github.com/peerd/peerd/internal/wire/storepbb\x06proto3"
+	"\x04join\x18\x05 \x03(\tR\x04join\x12\x16\n" +
+	"\x06anchor\x18\x06 \x01(\fR\x06anchorB6Z4github.com/peerd/peerd/internal/wire/storepbb\x06proto3"
 
 var (
 	file_internal_wire_storepb_store_proto_rawDescOnce sync.Once

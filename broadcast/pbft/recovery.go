@@ -1,0 +1,206 @@
+package pbft
+
+import (
+	"cmp"
+	"errors"
+	"log/slog"
+	"slices"
+	"time"
+
+	"github.com/peerd/peerd/internal/member"
+	"github.com/peerd/peerd/internal/step"
+	"github.com/peerd/peerd/internal/wire"
+	"github.com/peerd/peerd/internal/wire/pbftpb"
+)
+
+// levelWait is how long a replica must be level with a cluster that is all there,
+// before it concludes that nobody has the block that it lost.
+const levelWait = 10 * time.Second
+
+// ErrNothingLost is the answer to a Resume that is not needed.
+var ErrNothingLost = errors.New("this member is not waiting for a lost part of the ordered log")
+
+// Resume is the operator's word that no other member holds what this one has lost of
+// the log. The reply is the Status that follows. If that is untrue, the log forks.
+type Resume struct{}
+
+// recovery is how a replica keeps its promises when it loses its data.
+//
+// Its mark, which lies outside the data, repeats its view, its lock and its height.
+// With those it is as after any restart, only further behind. Say a sole replica had
+// locked block 90. After a wipe its log is empty, but its lock still names block 90,
+// and no view can begin below a lock. So it orders nothing until it has fetched 90
+// blocks from the others. If it had added replicas since, its mark names a later
+// epoch, and in the earlier ones it only follows.
+type recovery struct {
+	// anchor is the latest epoch known: from the token, the mark or the log.
+	anchor member.Anchor
+	// promised is the mark that this run started with.
+	promised *pbftpb.Mark
+	// acquaintance and members tell the real cluster's directory from that of a few
+	// newcomers, who may be all that a wiped member has met.
+	acquaintance member.ID
+	members      int
+	// markDue says that the mark is out of date.
+	markDue bool
+	// levelSince is when the wait for levelWait began, or zero.
+	levelSince time.Duration
+}
+
+// AnchorIn returns the latest epoch that a member's mark names.
+func AnchorIn(mark []byte) member.Anchor {
+	var pb pbftpb.Mark
+	wire.Decode(mark, &pb)
+	return member.AnchorFrom(pb.Anchor)
+}
+
+func (r *recovery) load(env step.Env) {
+	r.promised = &pbftpb.Mark{}
+	mustBeIntact([]byte("mark"), wire.Decode(env.Mark, r.promised))
+	r.acquaintance, _ = member.IDFrom(r.promised.Acquaintance)
+	r.members, r.markDue = int(r.promised.Members), true
+	r.learn(env.Anchor)
+	r.learn(member.AnchorFrom(r.promised.Anchor))
+}
+
+func (r *recovery) learn(anchor member.Anchor) {
+	if anchor.Epoch > r.anchor.Epoch {
+		r.anchor = anchor
+	}
+}
+
+func (r *recovery) meet(self member.ID, view *step.View) {
+	r.members = max(r.members, len(view.Members))
+	if i := slices.IndexFunc(view.Members, func(m step.Member) bool { return m.ID != self }); i >= 0 && r.acquaintance.IsZero() {
+		r.acquaintance = view.Members[i].ID
+	}
+}
+
+// promisesIn returns what the mark said of an epoch when this run started, or nil.
+func (r *recovery) promisesIn(epoch uint64) *pbftpb.Mark {
+	if r.promised.GetAnchor().GetEpoch() != epoch {
+		return nil
+	}
+	return r.promised
+}
+
+// behindAnchor reports whether the log is in an epoch that is known to be over.
+func (m *Machine) behindAnchor() bool { return m.epoch() < m.recovery.anchor.Epoch }
+
+// lacksLock reports whether the replica has lost blocks that it voted to commit.
+func (m *Machine) lacksLock() bool {
+	return m.isReplica() && m.lock.rank().seq > m.head.seq && m.chainTo(m.lock) == nil
+}
+
+// storeMark ends each step. A mark of a later epoch stands until the log is there.
+func (m *Machine) storeMark() {
+	r := &m.recovery
+	if !r.markDue || m.behindAnchor() {
+		return
+	}
+	mark := &pbftpb.Mark{Anchor: r.anchor.Wire(), Members: uint32(r.members)}
+	if m.isReplica() {
+		mark.Standing, mark.Lock, mark.Acquaintance = m.standing(), m.lock.encode(), r.acquaintance[:]
+		mark.Height = max(m.head.seq, r.promisesIn(m.epoch()).GetHeight())
+	}
+	// A mark is never empty, so that it can replace an earlier one.
+	m.out.Mark, r.markDue = append([]byte{}, wire.Encode(mark)...), false
+}
+
+// resume takes up the member's standing in the epoch, from its data or from its mark,
+// whichever is further on.
+func (m *Machine) resume(standing *pbftpb.Standing) {
+	promised := m.recovery.promisesIn(m.epoch())
+	if progressOf(promised.GetStanding()).above(progressOf(standing)) {
+		standing = promised.Standing
+	}
+	if lock := parseCertificate(promised.GetLock()); lock.rank().above(m.lock.rank()) {
+		m.lock = lock
+	}
+	m.view, m.newView, m.leaving, m.spoke = standing.GetView(), standing.GetNewView(), standing.GetViewChange(), standing.GetSpoke()
+	m.base = parseCertificate(m.newView.GetBase())
+	if m.spoke {
+		m.silentUntil = max(m.head.seq, promised.GetHeight()) + window
+	}
+	if m.leaving != nil {
+		m.noteClaim(m.self, m.leaving)
+	}
+}
+
+// progressOf orders standings: by view, and within one by waiting, entering and speaking.
+func progressOf(s *pbftpb.Standing) rank {
+	switch {
+	case s.GetViewChange() != nil:
+		return rank{s.GetView(), 0}
+	case !s.GetSpoke():
+		return rank{s.GetView(), 1}
+	}
+	return rank{s.GetView(), 2}
+}
+
+// reviewRecovery deals with a lost block that no member has executed. Among four or
+// more replicas, the others settle its fate without this one.
+func (m *Machine) reviewRecovery() {
+	r := &m.recovery
+	if member.Tolerated(len(m.replicas())) > 0 || !m.lacksLock() {
+		return
+	}
+	if m.active() && m.lock.View == m.view {
+		m.suspect() // the next view brings the block back, if another replica has locked it
+	}
+	if m.quorum() < len(m.replicas()) || !m.levelWithEveryone() {
+		r.levelSince = 0
+		return
+	}
+	if r.levelSince = cmp.Or(r.levelSince, m.now); m.reached(max(r.levelSince, m.pace.progressAt) + levelWait) {
+		m.giveUpLost("every member is live, and none has them")
+	}
+}
+
+func (m *Machine) levelWithEveryone() bool {
+	return m.directory.AllLive() && len(m.directory.Members) >= m.recovery.members &&
+		m.directory.Lookup(m.recovery.acquaintance) != nil && !m.awaitsParcel() && len(m.catchUp.neighbors) > 0 &&
+		!slices.ContainsFunc(m.catchUp.neighbors, func(n *neighbor) bool { return !n.known || n.at.height > m.head.seq })
+}
+
+func (m *Machine) onResume(id step.CallID) {
+	lostEpochs := m.behindAnchor() && m.env.Anchor.Epoch <= m.epoch() && slices.Contains(m.replicas(), m.env.Self)
+	if !lostEpochs && !m.lacksLock() {
+		m.out.Early.Fail(id, ErrNothingLost)
+		return
+	}
+	if lostEpochs {
+		m.recovery.anchor, m.recovery.promised = m.lastAnchor(), nil
+		m.self = slices.Index(m.replicas(), m.env.Self)
+	}
+	m.giveUpLost("the operator says that no member has them")
+	m.out.Reply(id, m.status())
+}
+
+// giveUpLost lets the replica go on from the blocks that it has.
+func (m *Machine) giveUpLost(reason string) {
+	m.out.Log(slog.LevelWarn, "giving up the last blocks of the ordered log, which this member lost with its data",
+		"reason", reason, "position", m.head.after.position)
+	if m.lock = nil; m.head.change == nil {
+		m.lock = m.headProof
+	}
+	m.recovery.promised, m.recovery.levelSince, m.doubt.over = nil, 0, true
+	m.logLock(nil)
+	if !m.active() {
+		m.leave(m.view, m.leaving.Suspicions) // its claim named the lost lock
+	}
+	m.wake(m.now)
+}
+
+// lastAnchor is that of the epoch which the log has reached.
+func (m *Machine) lastAnchor() member.Anchor {
+	if b, _ := parseHeader(m.endOf(m.epoch() - 1).GetHeader()); b != nil {
+		return b.anchor()
+	}
+	return member.Anchor{}
+}
+
+// anchor is that of the epoch after b, which holds a change.
+func (b *block) anchor() member.Anchor {
+	return member.Anchor{Epoch: b.epoch + 1, Height: b.seq, Digest: b.digest}
+}

@@ -1,0 +1,88 @@
+package pbft
+
+import (
+	"slices"
+
+	"github.com/peerd/peerd/internal/member"
+	"github.com/peerd/peerd/internal/wire/pbftpb"
+)
+
+// A certificate shows that a block was committed. It does not show that the blocks
+// before it are gone, nor, in an epoch whose replicas were few, that it is of the one
+// true history. For those the member needs its neighbors' word.
+
+// agreed reports whether enough neighbors say a thing for one of them to be honest.
+func (m *Machine) agreed(says func(*neighbor) bool) bool {
+	return count(m.catchUp.neighbors, says) >= m.witnesses()
+}
+
+// unopposed is the weaker test for when too few members are able to speak, as when
+// several join at once: everybody is live, and each neighbor that could has said it.
+func (m *Machine) unopposed(says, could func(*neighbor) bool) bool {
+	neighbors := m.catchUp.neighbors
+	return m.directory.AllLive() && len(neighbors) >= m.witnesses() && count(neighbors, says) > 0 &&
+		!slices.ContainsFunc(neighbors, func(n *neighbor) bool { return !says(n) && (!n.known || could(n)) })
+}
+
+func (m *Machine) witnesses() int {
+	return m.directory.Witnesses(m.env.Cluster.Faults, m.catchUp.overlay)
+}
+
+func count(neighbors []*neighbor, is func(*neighbor) bool) (sum int) {
+	for _, n := range neighbors {
+		if is(n) {
+			sum++
+		}
+	}
+	return sum
+}
+
+// gapAgreed reports whether enough members say that the next block is past retention.
+func (m *Machine) gapAgreed() bool {
+	offers := func(n *neighbor) bool { return n.offer != nil }
+	replicaOffers := func(n *neighbor) bool { return offers(n) && slices.Contains(m.replicas(), n.id) }
+	ahead := func(n *neighbor) bool { return n.at.height > m.head.seq }
+	return m.agreed(offers) ||
+		!m.behindAnchor() && count(m.catchUp.neighbors, replicaOffers) > member.Tolerated(len(m.replicas())) ||
+		m.now-m.catchUp.stuckAt >= jumpPatience && m.unopposed(offers, ahead)
+}
+
+// pastAnchor reports whether n claims to have reached the latest epoch known here.
+func (m *Machine) pastAnchor(n *neighbor) bool { return n.at.epoch >= m.recovery.anchor.Epoch }
+
+// noteHistory records which blocks n has just sent, while the log is behind its anchor.
+// Those that lead to the anchor by their hashes are proved.
+func (m *Machine) noteHistory(n *neighbor, blocks []*pbftpb.Block) {
+	if n.sent = nil; !m.behindAnchor() {
+		return
+	}
+	n.sent = map[digest]bool{}
+	next := m.recovery.anchor.Digest
+	for _, pb := range slices.Backward(blocks) {
+		if b, _ := parseHeader(pb.GetHeader()); b != nil {
+			if n.sent[b.digest] = b.digest == next; b.digest == next {
+				next = b.parent
+			}
+		}
+	}
+}
+
+// vouched reports whether a committed block that n sent is of the anchor's history.
+// The founder alone was a quorum once, so its key can still sign a second beginning.
+func (m *Machine) vouched(n *neighbor, b *block) bool {
+	if !m.behindAnchor() || n.sent[b.digest] {
+		return true
+	}
+	says := func(other *neighbor) bool {
+		_, sent := other.sent[b.digest]
+		return sent && m.pastAnchor(other)
+	}
+	tolerant := member.Tolerated(len(m.replicas())) >= max(m.env.Cluster.Faults, 1)
+	return m.fitsAnchor(b) && (tolerant || m.agreed(says) || m.unopposed(says, m.pastAnchor))
+}
+
+// fitsAnchor reports whether b could be the anchor's block, or come before it.
+func (m *Machine) fitsAnchor(b *block) bool {
+	anchor := m.recovery.anchor
+	return !m.behindAnchor() || b.digest == anchor.Digest || b.seq < anchor.Height && b.nextEpoch() < anchor.Epoch
+}
