@@ -20,6 +20,8 @@ const (
 	// A source asks again for missing votes, with a wait that doubles up to lastAsk.
 	firstAsk = 400 * time.Millisecond
 	lastAsk  = 3200 * time.Millisecond
+	// reopenEvery keeps a lying replica from using up the streams that members remember.
+	reopenEvery = 10 * time.Second
 )
 
 // ballot gathers the replicas' votes on one of this member's reliable batches.
@@ -32,10 +34,10 @@ type ballot struct {
 }
 
 func (m *Machine) replicasOf(epoch uint64) []member.ID {
-	if epoch >= uint64(len(m.replicas)) {
+	if epoch >= uint64(len(m.replicas.Sets)) {
 		return nil
 	}
-	return m.replicas[epoch]
+	return m.replicas.Sets[epoch]
 }
 
 func (m *Machine) readLetter(now time.Duration, in step.Letter, out *step.Output) {
@@ -44,6 +46,9 @@ func (m *Machine) readLetter(now time.Duration, in step.Letter, out *step.Output
 	case !wire.Decode(in.Data, &letter):
 	case letter.Ask != nil:
 		m.takeAsk(now, in.From, letter.Ask, out)
+	case letter.Retired > 0:
+		o := m.outlet(step.Reliable)
+		o.disowned = o.disowned || letter.Retired > o.next.Boot && slices.Contains(m.replicasOf(o.next.Epoch), in.From)
 	default:
 		m.takeVote(now, in.From, &letter, out)
 	}
@@ -80,9 +85,14 @@ func (m *Machine) seal(now time.Duration, b *ballot, out *step.Output) {
 			e.certificate.Votes = append(append(e.certificate.Votes, byte(replica)), vote...)
 		}
 	}
-	e.certificate.Seal = m.env.Sign(kindSeal, slices.Concat(e.claim.Digest[:], e.certificate.Votes))
+	Seal(m.env.Identity, e.claim, e.certificate)
 	m.accept(now, e, b.batch, out)
 	m.spreadCertificate(now, &out.Effects, e, e.certificate, arrival{}, out)
+}
+
+// Seal adds the source's signature to the votes on its claim.
+func Seal(source *member.Identity, c *slot.Claim, certificate *broadcastpb.Certificate) {
+	certificate.Seal = source.Sign(kindSeal, slices.Concat(c.Digest[:], certificate.Votes))
 }
 
 func (m *Machine) spreadCertificate(now time.Duration, effects *step.Effects, e *entry, certificate *broadcastpb.Certificate, in arrival, out *step.Output) {
@@ -140,6 +150,10 @@ func (m *Machine) quorate(c *slot.Claim, certificate *broadcastpb.Certificate) b
 
 func (m *Machine) askAgain(now time.Duration, out *step.Output) {
 	o := m.outlet(step.Reliable)
+	if o.disowned && len(o.uncertified) > 0 && o.uncertified[0].askAt <= now && o.reopenAt <= now {
+		o.reopenAt = now + reopenEvery
+		m.reopen(now, m.env.Boot+uint64(now.Milliseconds()), out) // the boot of a start now
+	}
 	for _, b := range o.uncertified {
 		if b.askAt <= now {
 			b.wait = min(2*b.wait, lastAsk)
@@ -157,14 +171,21 @@ func (m *Machine) askAgain(now time.Duration, out *step.Output) {
 	}
 }
 
-// setReplicas moves the reliable outlet to a new stream. One replica set
-// certifies a whole stream, so two sets never vote on the same place. The batches
-// that were never sealed go out again in the new one.
-func (m *Machine) setReplicas(now time.Duration, sets [][]member.ID, out *step.Output) {
-	if len(sets) <= len(m.replicas) {
-		return
+// setReplicas moves the reliable outlet to a new stream in a new epoch. One replica
+// set certifies a whole stream, so two sets never vote on the same place.
+func (m *Machine) setReplicas(now time.Duration, note step.Replicas, out *step.Output) {
+	known := len(m.replicas.Sets)
+	if len(note.Sets) >= known {
+		m.replicas = note
 	}
-	m.replicas = sets
+	if len(note.Sets) > known {
+		m.reopen(now, m.outlet(step.Reliable).next.Boot, out)
+	}
+}
+
+// reopen moves the reliable outlet to a new stream. The batches that were never sealed
+// go out again in that.
+func (m *Machine) reopen(now time.Duration, boot uint64, out *step.Output) {
 	o := m.outlet(step.Reliable)
 	if len(o.uncertified) > 0 && o.uncertified[0].entry.claim.Seq == 1 {
 		o.next = o.uncertified[0].entry.claim.Header
@@ -177,7 +198,7 @@ func (m *Machine) setReplicas(now time.Duration, sets [][]member.ID, out *step.O
 		b.entry.pull = pullNotBegun // keeps the upload
 		m.discard(m.streams[o.stream], b.entry.claim.Seq, out)
 	}
-	o.next.Epoch, o.next.Seq = uint64(len(sets)-1), 1
-	o.stream, o.uncertified, o.marks = o.next.Stream(), nil, nil
+	o.next.Boot, o.next.Epoch, o.next.Seq = boot, uint64(len(m.replicas.Sets)-1), 1
+	o.stream, o.uncertified, o.marks, o.disowned = o.next.Stream(), nil, nil, false
 	o.wake(now)
 }

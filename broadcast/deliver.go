@@ -148,15 +148,56 @@ func (m *Machine) beginPull(s *stream, e *entry, out *step.Output) {
 	})
 }
 
-func (m *Machine) pulled(now time.Duration, blob step.Blob, out *step.Output) {
-	for _, id := range sortedStreams(m.active) {
-		s := m.active[id]
-		for ahead := uint64(1); s != nil && ahead <= pullAhead; ahead++ {
+// pulling returns the batch whose chunks are being fetched into blob, or nil.
+func (m *Machine) pulling(blob step.Blob) (*stream, *entry) {
+	for _, s := range m.active {
+		for ahead := uint64(1); ahead <= pullAhead; ahead++ {
 			if e := s.entries[s.head+ahead]; e != nil && e.pull == pullBegun && e.blob == blob {
-				e.pull = pullDone
-				m.advance(now, s, out)
-				return
+				return s, e
 			}
+		}
+	}
+	return nil, nil
+}
+
+func (m *Machine) pulled(now time.Duration, blob step.Blob, out *step.Output) {
+	if s, e := m.pulling(blob); e != nil {
+		e.pull = pullDone
+		m.advance(now, s, out)
+	}
+}
+
+// starve drops a stream whose payload nobody supplies, if others wait for their turn.
+// Or a source could keep a certified payload from some members, behind false ones.
+func (m *Machine) starve(now time.Duration, note step.Starved, out *step.Output) {
+	s, e := m.pulling(note.Blob)
+	if e == nil {
+		return
+	}
+	e.starvedAt = now
+	if source := s.source; note.For >= starvedLife && (source.revoked || source.pulls >= pullsPerSource && len(source.blocked) > 0) {
+		m.deactivate(s, out)
+		for _, waiting := range source.unblock() {
+			m.advance(now, waiting, out)
+		}
+	}
+}
+
+// dropRevoked frees the memory of sources that have been revoked. Repair brings back
+// what a certificate still vouches for.
+func (m *Machine) dropRevoked(out *step.Output) {
+	var newly []*source
+	for _, s := range m.sources {
+		if !s.revoked && s.id != m.env.Self && m.router.View().IsRevoked(s.id) {
+			s.revoked, newly = true, append(newly, s)
+		}
+	}
+	if len(newly) == 0 {
+		return
+	}
+	for _, id := range sortedStreams(m.active) {
+		if s := m.active[id]; slices.Contains(newly, s.source) {
+			m.deactivate(s, out)
 		}
 	}
 }

@@ -5,32 +5,31 @@ import (
 	"slices"
 	"time"
 
+	"github.com/peerd/peerd/internal/member"
 	"github.com/peerd/peerd/internal/slot"
 	"github.com/peerd/peerd/internal/step"
 	"github.com/peerd/peerd/internal/wire/broadcastpb"
 )
 
-// stallLimit is how long a batch that neighbors have delivered may wait here for
-// an earlier stream that they do not offer, and how long a gap waits for a member
-// that is short of neighbors to find more.
+// stallLimit is how long a batch that neighbors have delivered may wait here for an
+// earlier stream, and a gap for more members to confirm it.
 const stallLimit = 30 * time.Second
 
 // takeGone notes a neighbor's word that retention removed what was asked for.
-func (m *Machine) takeGone(w *want, gone *broadcastpb.Gone) {
+func (m *Machine) takeGone(w *want, o *offer, gone *broadcastpb.Gone) {
 	c := slot.Read(gone.Last)
-	if c == nil || c.Stream != w.id || m.router.View().Lookup(c.Source) == nil || m.forgotten(c) || !c.Verify(m.env.Cluster) {
+	if c == nil || c.Stream != w.id || m.router.View().Lookup(c.Source) == nil || !c.Verify(m.env.Cluster) {
 		return
 	}
 	// The source's own signature bounds how much can be missing.
-	w.asked.first = min(gone.First, c.Seq+1)
-	w.last = c
+	o.first, w.last = min(gone.First, c.Seq+1), c
 }
 
 // skipGone gives up on batches that no neighbor would serve, as far as enough of
 // them to include an honest one say that they are gone.
 func (m *Machine) skipGone(now time.Duration, w *want, out *step.Output) bool {
 	gone := slices.DeleteFunc(slices.Clone(w.offers), func(o *offer) bool { return o.first <= m.head(w.id)+1 })
-	if len(gone) == 0 || len(gone) < m.witnesses() || m.expectsNeighbors(now) || m.forgotten(w.last) {
+	if len(gone) == 0 || m.refuses(w.last) || !m.confirmed(now, w, w.last, gone) {
 		return false
 	}
 	if len(gone) < len(w.offers) && w.pause < maxPause {
@@ -39,7 +38,7 @@ func (m *Machine) skipGone(now time.Duration, w *want, out *step.Output) bool {
 	// Skip no further than the neighbor that keeps the most. Each is believed
 	// once, or a liar could lead this member through the gap a batch at a time.
 	slices.SortStableFunc(gone, func(a, b *offer) int { return cmp.Compare(a.first, b.first) })
-	vouched := len(gone) - m.witnesses()
+	vouched := max(len(gone)-m.witnesses(), 0)
 	i := slices.IndexFunc(gone[:vouched], func(o *offer) bool { return !slices.Contains(w.believed, o.peer.id) })
 	if i < 0 {
 		i = vouched
@@ -50,10 +49,29 @@ func (m *Machine) skipGone(now time.Duration, w *want, out *step.Output) bool {
 	return true
 }
 
-// expectsNeighbors reports whether all of this member's neighbors could be liars
-// while the overlay may yet bring more, as just after a start.
-func (m *Machine) expectsNeighbors(now time.Duration) bool {
-	return len(m.peers) <= m.config.Faults && len(m.router.View().Members) > len(m.peers)+1 && now-m.rewiredAt < stallLimit
+// witnesses is how many neighbors it takes to include an honest one.
+func (m *Machine) witnesses() int { return m.router.View().Witnesses(m.config.Faults, m.overlay) }
+
+// confirmed reports whether the word of some of w's offers is enough to record a gap
+// in the messages of c's source.
+func (m *Machine) confirmed(now time.Duration, w *want, c *slot.Claim, saying []*offer) bool {
+	var ids []member.ID
+	for _, o := range saying {
+		ids = append(ids, o.peer.id)
+	}
+	// Under signed, a source that lies gains nothing by disowning its own messages.
+	if len(ids) >= m.witnesses() || m.replicas.Vouch(ids) || c.Guarantee == step.Signed && slices.Contains(ids, c.Source) {
+		return true
+	}
+	// Too few may be able to speak, as when several members join at once. If everybody is
+	// live and enough neighbors are heard, one that had the batches would offer them.
+	heard := 0
+	for _, p := range m.peers {
+		if now-p.heardAt < lastCheck+lastCheck/2 && now-p.since >= stallLimit {
+			heard++
+		}
+	}
+	return len(ids) == len(w.offers) && now-max(w.since, m.someoneAwayAt) >= stallLimit && m.router.View().AllLive() && heard >= m.witnesses()
 }
 
 // reviewBlocked looks at a stream whose next batch is here but has not been
@@ -61,21 +79,26 @@ func (m *Machine) expectsNeighbors(now time.Duration) bool {
 func (m *Machine) reviewBlocked(now time.Duration, s *stream, w *want, out *step.Output) {
 	e := s.entries[s.head+1]
 	after := e.claim.AfterStream
-	if now-max(s.moved, e.arrived) < stallLimit || !m.waitsForEarlier(s) || m.head(after) >= e.claim.AfterSeq {
+	if !m.waitsForEarlier(s) || now-max(s.moved, e.arrived) < stallLimit {
 		return
 	}
-	if earlier := m.streams[after]; earlier != nil && now-earlier.moved < stallLimit {
+	if earlier := m.streams[after]; earlier != nil && earlier.head > 0 && now-earlier.moved < stallLimit {
 		return
 	}
-	silent := 0
+	if m.head(after) >= e.claim.AfterSeq { // a liar has named another source's stream, or guarantee's
+		return
+	}
+	// Whoever is past the earlier stream offers it too, or has forgotten it, as every
+	// member does in the end. The answer to a fetch says which.
+	var forgot []*offer
 	for _, o := range w.offers {
-		if m.wants[after].offerOf(o.peer) == nil {
-			silent++
+		if earlier := m.wants[after].offerOf(o.peer); m.refused[after] || earlier != nil && earlier.forgotten {
+			forgot = append(forgot, o)
+		} else {
+			m.takeOffer(now, o.peer, after, s.source.id, e.claim.AfterSeq)
 		}
 	}
-	if silent >= m.witnesses() {
-		// An honest neighbor is past the earlier stream, yet offers none of it:
-		// it has forgotten that stream, as every member does in the end.
+	if len(forgot) > 0 && m.confirmed(now, w, e.claim, forgot) {
 		out.Deliver(step.Delivery{
 			Source: s.source.id, Guarantee: e.claim.Guarantee, Stream: after,
 			Seq: m.head(after) + 1, Lost: e.claim.AfterSeq - m.head(after),

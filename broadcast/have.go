@@ -36,9 +36,16 @@ type peer struct {
 	mutedUntil    time.Duration
 	checkAt, wait time.Duration
 	// told is the number of the last change that it has been sent.
-	told    uint64
-	offers  int
-	fetches int
+	told uint64
+	// since is when it became a neighbor, and heardAt when it last said what it has.
+	since, heardAt time.Duration
+	offers         int
+	offersBy       map[member.ID]int
+	fetches        int
+	// listed counts the heads of the list that is arriving, as long as none is wanted.
+	// settled is the summary of its last list in which none was.
+	listed  uint32
+	settled uint64
 	// following is how far the neighbor has got in each of this member's outlets.
 	following [2]struct {
 		seq uint64
@@ -46,17 +53,17 @@ type peer struct {
 	}
 }
 
-func (m *Machine) setPeers(now time.Duration, ids []member.ID) {
-	m.rewiredAt = now
+func (m *Machine) setPeers(now time.Duration, overlay step.Neighbors) {
+	m.overlay = overlay
 	for id, p := range m.peers {
 		if !m.router.IsNeighbor(id) {
 			delete(m.peers, id)
 			m.withdrawOffers(p)
 		}
 	}
-	for _, id := range ids {
+	for _, id := range overlay.IDs {
 		if m.peers[id] == nil {
-			m.peers[id] = &peer{id: id, budget: budget.New(serveRate, serveBurst), told: m.changes}
+			m.peers[id] = &peer{id: id, budget: budget.New(serveRate, serveBurst), told: m.changes, since: now, offersBy: map[member.ID]int{}}
 			m.greet(now, id)
 		}
 	}
@@ -90,7 +97,7 @@ func (m *Machine) announce(now time.Duration, out *step.Output) {
 	for _, id := range m.router.Neighbors() {
 		p := m.peers[id]
 		if p.checkAt <= now {
-			out.Send(id, wire.Encode(&broadcastpb.Frame{Have: &broadcastpb.Have{Summary: &m.summary}}))
+			out.Send(id, wire.Encode(&broadcastpb.Frame{Have: &broadcastpb.Have{Summary: &m.summary, Settled: p.settled}}))
 			// Rounding lets a member at rest wake once for all its neighbors.
 			p.checkAt, p.wait = (now + p.wait).Round(p.wait), min(2*p.wait, lastCheck)
 		}
@@ -118,7 +125,7 @@ func (m *Machine) tellNews(out *step.Output) {
 			toldToAll = min(toldToAll, p.told)
 			continue
 		}
-		for _, frame := range encodeHeads(m.changed, p.told) {
+		for _, frame := range m.encodeHeads(m.changed, p.told, false) {
 			out.Send(p.id, frame)
 		}
 		p.told = m.changes
@@ -128,17 +135,24 @@ func (m *Machine) tellNews(out *step.Output) {
 
 // encodeHeads describes the streams that have changed after the given change, or
 // with zero all of them.
-func encodeHeads(streams map[step.Stream]*stream, after uint64) (frames [][]byte) {
-	wanted := slices.DeleteFunc(sortedStreams(streams), func(id step.Stream) bool { return after > 0 && streams[id].change <= after })
+func (m *Machine) encodeHeads(streams map[step.Stream]*stream, after uint64, isList bool) (frames [][]byte) {
+	wanted := slices.DeleteFunc(sortedStreams(streams), func(id step.Stream) bool {
+		return after > 0 && streams[id].change <= after || m.withdrawn(streams[id].last)
+	})
 	for ids := range slices.Chunk(wanted, headsPerFrame) {
 		have := &broadcastpb.Have{}
+		if isList {
+			have.Part = &broadcastpb.ListPart{Summary: m.summary, Offset: uint32(len(frames) * headsPerFrame), Total: uint32(len(wanted))}
+		}
 		for _, id := range ids {
 			s := streams[id]
 			tip := s.last
 			if e := s.entries[s.tip]; e != nil {
 				tip = e.claim
 			}
-			have.Heads = append(have.Heads, &broadcastpb.Head{Stream: s.id[:], Seq: s.head, Tip: tip.Seq, TipDigest: shortDigest(tip)})
+			have.Heads = append(have.Heads, &broadcastpb.Head{
+				Stream: s.id[:], Seq: s.head, Tip: tip.Seq, TipDigest: shortDigest(tip), Source: s.source.id[:],
+			})
 		}
 		frames = append(frames, wire.Encode(&broadcastpb.Frame{Have: have}))
 	}
@@ -150,26 +164,51 @@ func (m *Machine) takeHave(now time.Duration, p *peer, have *broadcastpb.Have, o
 		m.reject(now, p.id, out)
 		return
 	}
+	p.heardAt = now
+	wanted := false
 	for _, head := range have.Heads {
-		if len(head.Stream) != len(step.Stream{}) || head.Seq > slot.MaxSeq {
-			continue
-		}
-		id := step.Stream(head.Stream)
-		if s := m.streams[id]; s != nil {
-			m.compare(now, p, s, head, out)
-		}
-		for i, o := range m.outlets {
-			if o.stream == id && head.Seq != p.following[i].seq {
-				p.following[i].seq, p.following[i].at = head.Seq, now
-			}
-		}
-		if m.config.Repair && head.Seq > m.head(id) {
-			m.takeOffer(now, p, id, head.Seq)
-		}
+		wanted = m.takeHead(now, p, head, out) || wanted
 	}
-	if have.Summary != nil && *have.Summary != m.summary && p.budget.Allow(now, serveCost+headCost*len(m.streams)) {
-		for _, frame := range encodeHeads(m.streams, 0) {
+	if part := have.Part; part != nil {
+		p.takeListPart(part, len(have.Heads), wanted)
+	}
+	// Summaries can differ for good: over a revoked source, or one that equivocated.
+	differs := have.Summary != nil && *have.Summary != m.summary && have.Settled != m.summary
+	if differs && p.budget.Allow(now, serveCost+headCost*len(m.streams)) {
+		for _, frame := range m.encodeHeads(m.streams, 0, true) {
 			out.Send(p.id, frame)
 		}
+	}
+}
+
+// takeHead reports whether p has something in the stream that this member wants.
+func (m *Machine) takeHead(now time.Duration, p *peer, head *broadcastpb.Head, out *step.Output) bool {
+	if len(head.Stream) != len(step.Stream{}) || head.Seq > slot.MaxSeq {
+		return false
+	}
+	id := step.Stream(head.Stream)
+	if s := m.streams[id]; s != nil {
+		m.compare(now, p, s, head, out)
+	}
+	for i, o := range m.outlets {
+		if o.stream == id && head.Seq != p.following[i].seq {
+			p.following[i].seq, p.following[i].at = head.Seq, now
+		}
+	}
+	wanted := m.config.Repair && head.Seq > m.head(id) && !m.refused[id]
+	if source, _ := member.IDFrom(head.Source); wanted {
+		m.takeOffer(now, p, id, source, head.Seq)
+	}
+	return wanted
+}
+
+func (p *peer) takeListPart(part *broadcastpb.ListPart, heads int, wanted bool) {
+	if part.Offset == 0 {
+		p.listed = 0
+	}
+	if wanted || part.Offset != p.listed {
+		p.listed = 0
+	} else if p.listed += uint32(heads); p.listed == part.Total {
+		p.settled = part.Summary
 	}
 }

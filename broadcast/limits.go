@@ -24,6 +24,8 @@ const (
 	pullsPerSource = 4
 	// pullLife allows the largest payload 110 KiB a second.
 	pullLife = 10 * time.Minute
+	// A pull that has had no chunk for starvedLife makes way for one that waits.
+	starvedLife = 15 * time.Second
 
 	// streamsPerSource is how many of a source's streams a member remembers. A
 	// source opens up to two at each start.
@@ -38,8 +40,14 @@ const (
 
 // What one neighbor can make a member do.
 const (
-	offersPerPeer  = 2048
-	fetchesPerPeer = 2
+	// A neighbor's offers are kept up to offersPerSource for one source, and offersPerPeer
+	// in all. Every source has room for leastOffers beyond that.
+	offersPerSource = streamsPerSource + 64
+	offersPerPeer   = 16 << 10
+	leastOffers     = 4
+	fetchesPerPeer  = 2
+	// maxRefused is how many streams are remembered as not worth fetching.
+	maxRefused = 16 << 10
 	// Serving costs the bytes served plus serveCost for each request.
 	serveCost  = 64 << 10
 	serveRate  = 64 << 20

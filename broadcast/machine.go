@@ -47,8 +47,9 @@ type Machine struct {
 	env    step.Env
 	config Config
 	router *routing.Router
-	// replicas holds the replica set of each epoch.
-	replicas [][]member.ID
+	// replicas and overlay are the last such notes.
+	replicas step.Replicas
+	overlay  step.Neighbors
 
 	streams   map[step.Stream]*stream
 	sources   map[member.ID]*source
@@ -61,12 +62,13 @@ type Machine struct {
 
 	peers   map[member.ID]*peer
 	wants   map[step.Stream]*want
+	refused map[step.Stream]bool
 	outlets [2]*outlet
 
 	// upkeepAt is when the periodic work is next due.
 	upkeepAt, announceAt time.Duration
-	// rewiredAt is when the neighbors last changed.
-	rewiredAt time.Duration
+	// someoneAwayAt is when the directory last showed a member as down.
+	someoneAwayAt time.Duration
 }
 
 // upkeepEvery is the resolution of the periodic work while there is any.
@@ -77,10 +79,10 @@ func New(env step.Env, config Config) *Machine {
 	m := &Machine{
 		env: env, config: config,
 		router:   routing.New(env, routing.Config{Faults: config.Faults, Algorithm: config.Algorithm}),
-		replicas: [][]member.ID{env.Cluster.Replicas},
+		replicas: step.Replicas{Sets: [][]member.ID{env.Cluster.Replicas}, Behind: true},
 		streams:  map[step.Stream]*stream{}, sources: map[member.ID]*source{},
 		active: map[step.Stream]*stream{}, changed: map[step.Stream]*stream{},
-		peers: map[member.ID]*peer{}, wants: map[step.Stream]*want{},
+		peers: map[member.ID]*peer{}, wants: map[step.Stream]*want{}, refused: map[step.Stream]bool{},
 		upkeepAt: step.Never,
 	}
 	m.load()
@@ -95,8 +97,17 @@ func (m *Machine) Deadline() time.Duration {
 
 // Step implements step.Machine.
 func (m *Machine) Step(now time.Duration, event step.Event, out *step.Output) {
+	if _, changes := event.(*step.View); changes && !m.router.View().AllLive() {
+		m.someoneAwayAt = now
+	}
 	m.router.Observe(now, event)
 	switch event := event.(type) {
+	case step.Start:
+		m.recoverVotes(out)
+	case *step.View:
+		m.dropRevoked(out)
+	case step.Starved:
+		m.starve(now, event, out)
 	case step.Frame:
 		m.receive(now, event, out)
 	case step.Letter:
@@ -111,11 +122,11 @@ func (m *Machine) Step(now time.Duration, event step.Event, out *step.Output) {
 		m.outlets[0].writing = false
 		m.outlets[0].wake(now)
 	case step.Neighbors:
-		m.setPeers(now, event.IDs)
+		m.setPeers(now, event)
 	case step.LinkUp:
 		m.greet(now, event.Peer)
 	case step.Replicas:
-		m.setReplicas(now, event.Sets, out)
+		m.setReplicas(now, event, out)
 	case step.Tick:
 		m.tick(now, out)
 	}

@@ -44,6 +44,10 @@ type outlet struct {
 	pace        budget.Budget
 	writing     bool
 	uncertified []*ballot
+	// disowned says that a replica will not sign for the stream. The outlet moves to a new
+	// one if a certificate is then overdue, but not before reopenAt.
+	disowned bool
+	reopenAt time.Duration
 
 	// marks holds the batch numbers at which each of the last markBytes ended.
 	marks     []uint64
@@ -178,9 +182,5 @@ func (m *Machine) tooFarAhead(now time.Duration, o *outlet) bool {
 			trailing++
 		}
 	}
-	return trailing > 0 && trailing >= m.witnesses()
+	return trailing > 0 && trailing >= min(m.config.Faults+1, len(m.peers))
 }
-
-// witnesses is how many neighbors it takes to include an honest one, or all
-// there are.
-func (m *Machine) witnesses() int { return min(m.config.Faults+1, len(m.peers)) }

@@ -203,7 +203,7 @@ func TestAMembersFirstNeighborCannotTalkItIntoAGap(t *testing.T) {
 func TestALiarCannotMakeAMemberWaitForAForgottenStream(t *testing.T) {
 	c := start(unordered.Options{Sim: sim.Config{Faults: 1}, Links: graph.Complete(4)})
 	source, honest, liar, late := c.Members[0], c.Members[1], c.Members[2], c.Members[3]
-	c.Partition([]*sim.Member{late})
+	c.Filter = func(from, _ *sim.Member, _ step.Proto, _ []byte) bool { return from != liar }
 	offer := func(from *sim.Member, id step.Stream) {
 		hand(from, late, &broadcastpb.Frame{Have: &broadcastpb.Have{Heads: []*broadcastpb.Head{{Stream: id[:], Seq: 1}}}})
 	}

@@ -24,6 +24,8 @@ const (
 type want struct {
 	id     step.Stream
 	offers []*offer // the next to be asked comes first
+	// since is when the want arose, or the stream last moved.
+	since time.Duration
 	// at is when to fetch or, if asked is set, when to give up on the answer.
 	at    time.Duration
 	asked *offer
@@ -36,63 +38,6 @@ type want struct {
 
 	failures int
 	pause    time.Duration
-}
-
-// offer is one neighbor's claim to have delivered a stream up to head.
-type offer struct {
-	peer *peer
-	head uint64
-	// first, if not zero, is the earliest batch that the neighbor still holds.
-	first uint64
-}
-
-func (m *Machine) takeOffer(now time.Duration, p *peer, id step.Stream, head uint64) {
-	w := m.wants[id]
-	if o := w.offerOf(p); o != nil {
-		o.head = head
-		return
-	}
-	if p.offers >= offersPerPeer {
-		return
-	}
-	if w == nil {
-		w = &want{id: id, at: now + grace, head: m.head(id), pause: grace}
-		m.wants[id] = w
-		m.due(w.at)
-	}
-	p.offers++
-	w.offers = append(w.offers, &offer{peer: p, head: head})
-}
-
-// offerOf returns p's offer, or nil. A nil want has none.
-func (w *want) offerOf(p *peer) *offer {
-	for i := 0; w != nil && i < len(w.offers); i++ {
-		if w.offers[i].peer == p {
-			return w.offers[i]
-		}
-	}
-	return nil
-}
-
-func (m *Machine) withdrawOffers(p *peer) {
-	for _, w := range m.wants {
-		m.dropOffers(w, func(o *offer) bool { return o.peer == p })
-	}
-}
-
-func (m *Machine) dropOffers(w *want, drop func(*offer) bool) {
-	w.offers = slices.DeleteFunc(w.offers, func(o *offer) bool {
-		if !drop(o) {
-			return false
-		}
-		if o.peer.offers--; w.asked == o {
-			w.settle()
-		}
-		return true
-	})
-	if len(w.offers) == 0 {
-		delete(m.wants, w.id)
-	}
 }
 
 // settle ends the fetch under way.
@@ -119,7 +64,9 @@ func (m *Machine) repair(now time.Duration, out *step.Output) {
 	})
 	for _, w := range due {
 		switch head := m.head(w.id); {
+		case m.wants[w.id] != w: // an earlier one's gap has settled it
 		case w.asked != nil:
+			w.asked.unmet++
 			w.settle()
 			m.failed(now, w, out)
 		case head > w.head:
@@ -131,14 +78,17 @@ func (m *Machine) repair(now time.Duration, out *step.Output) {
 }
 
 func (m *Machine) wait(now time.Duration, w *want, pause time.Duration) {
+	if m.head(w.id) > w.head {
+		w.since = now
+	}
 	w.head, w.at = m.head(w.id), now+pause
-	m.dropOffers(w, func(o *offer) bool { return o.head <= w.head })
+	m.dropOffers(w, func(o *offer) bool { return o.head <= w.head || o.unmet >= maxUnmet })
 	m.due(w.at)
 }
 
 func (m *Machine) fetch(now time.Duration, w *want, out *step.Output) {
 	next := m.head(w.id) + 1
-	if s := m.streams[w.id]; s != nil && s.entries[next].complete() {
+	if s := m.streams[w.id]; s != nil && s.entries[next].complete() && !s.entries[next].starved(now) {
 		m.reviewBlocked(now, s, w, out)
 		m.wait(now, w, grace)
 		return
@@ -167,23 +117,36 @@ func (m *Machine) takeServed(now time.Duration, p *peer, served *broadcastpb.Ser
 	if w == nil || w.asked == nil || w.asked.peer != p {
 		return
 	}
-	w.asked.first = 0
-	if gone := served.Gone; gone != nil {
-		m.takeGone(w, gone)
-	}
+	o := w.asked
 	w.settle()
+	o.first, o.forgotten = 0, served.Unknown
+	sample := served.Gone.GetLast()
+	if len(served.Batches) > 0 {
+		sample = served.Batches[0]
+	}
+	if c := slot.Parse(sample); c != nil && c.Stream == w.id && m.refuses(c) {
+		m.refuse(w)
+		return
+	}
+	if gone := served.Gone; gone != nil {
+		m.takeGone(w, o, gone)
+	}
 	for _, batch := range served.Batches {
 		if c := slot.Parse(batch); c == nil || c.Stream != w.id || p.mutedUntil > now {
 			break
 		}
 		m.takeBatch(now, arrival{batch: batch, from: p.id, fetched: true}, out)
 	}
-	if s := m.streams[w.id]; s != nil && (s.head > w.head || s.entries[s.head+1].complete()) {
-		w.failures, w.pause, w.believed = 0, grace, nil
+	s := m.streams[w.id]
+	if s != nil && (s.head > w.head || s.entries[s.head+1].complete() && !s.entries[s.head+1].starved(now)) {
+		o.unmet, w.failures, w.pause, w.believed = 0, 0, grace, nil
 		m.wait(now, w, 0)
-	} else {
-		m.failed(now, w, out)
+		return
 	}
+	if o.first <= w.head+1 { // word of a gap is an answer, and must stay until there is enough
+		o.unmet++
+	}
+	m.failed(now, w, out)
 }
 
 // failed follows a fetch that brought nothing.

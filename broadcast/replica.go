@@ -1,6 +1,7 @@
 package broadcast
 
 import (
+	"encoding/binary"
 	"maps"
 	"slices"
 	"time"
@@ -31,10 +32,20 @@ func (m *Machine) takeAsk(now time.Duration, from member.ID, batch *broadcastpb.
 func (m *Machine) vote(c *slot.Claim, out *step.Output) {
 	source := m.source(c.Source)
 	if !slices.Contains(m.replicasOf(c.Epoch), m.env.Self) || m.router.View().IsRevoked(c.Source) ||
-		c.Seq <= m.head(c.Stream) || m.forgotten(c) || !source.promise(c, out) {
+		c.Seq <= m.head(c.Stream) || m.forgotten(c) {
 		return
 	}
-	letter := wire.Encode(&broadcastpb.Letter{Seq: c.Seq, Vote: m.env.Sign(kindVote, c.Digest[:])})
+	answer := &broadcastpb.Letter{Retired: source.retired}
+	if source.promise(c, out) {
+		answer = &broadcastpb.Letter{Seq: c.Seq, Vote: m.env.Sign(kindVote, c.Digest[:])}
+		if c.Boot >= source.signedBelow {
+			source.signedBelow = c.Boot + 1
+			m.storeMark(out)
+		}
+	} else if c.Boot >= source.retired {
+		return
+	}
+	letter := wire.Encode(answer)
 	if c.Source == m.env.Self {
 		out.Tell(step.Broadcast, step.Letter{From: m.env.Self, Data: letter})
 	} else {
@@ -46,6 +57,8 @@ func (m *Machine) vote(c *slot.Claim, out *step.Output) {
 func voteKey(c *slot.Claim, seq uint64) []byte {
 	return key(keyVote, c.Source[:], number(c.Boot), c.Stream[:], number(seq))
 }
+
+func bootOfVote(key string) uint64 { return binary.BigEndian.Uint64([]byte(key[1+len(member.ID{}):])) }
 
 // promise records that c is the one batch to be signed for its place.
 func (s *source) promise(c *slot.Claim, out *step.Output) bool {

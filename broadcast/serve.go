@@ -27,6 +27,7 @@ func (m *Machine) serve(now time.Duration, p *peer, fetch *broadcastpb.Fetch, ou
 	if s := m.streams[step.Stream(fetch.Stream)]; s != nil {
 		m.fill(served, s, fetch.Seq)
 	}
+	served.Unknown = m.head(step.Stream(fetch.Stream)) == 0
 	frame := wire.Encode(&broadcastpb.Frame{Served: served})
 	p.budget.Spend(now, serveCost+len(frame))
 	out.Send(p.id, frame)

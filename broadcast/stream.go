@@ -25,6 +25,7 @@ const (
 	keyOwn      = 'o' // guarantee → this member's latest stream
 	keyVote     = 'v' // source, boot, stream, seq → the digest that this replica signed
 	keyRetired  = 'r' // source → boot: this replica signs for no older stream
+	keyLosses   = 'l' // the step.Env.Losses that the retired boots allow for
 )
 
 func key(prefix byte, parts ...[]byte) []byte {
@@ -46,6 +47,10 @@ type source struct {
 
 	votes   map[string][32]byte // by stored key
 	retired uint64
+	// This replica has voted only in streams with a boot below signedBelow.
+	signedBelow uint64
+	// revoked says that its batches in memory have been dropped for that.
+	revoked bool
 }
 
 // stream is a member's progress through one stream.
@@ -82,6 +87,8 @@ type entry struct {
 	blob     step.Blob
 	senders  []member.ID
 	pull     pullState
+	// starvedAt is when Transfer last said that no chunk comes, or zero.
+	starvedAt time.Duration
 
 	bodyMark, certificateMark routing.Mark
 }
@@ -89,6 +96,12 @@ type entry struct {
 // complete reports whether nothing but its turn, and perhaps its chunks, is missing.
 func (e *entry) complete() bool {
 	return e != nil && e.body != nil && (e.claim.Guarantee == step.Signed || e.certificate != nil)
+}
+
+// starved reports whether the batch's chunks have stopped coming. Retention may have
+// removed them everywhere.
+func (e *entry) starved(now time.Duration) bool {
+	return e.pull == pullBegun && e.starvedAt > 0 && now-e.starvedAt < starvedLife
 }
 
 func (m *Machine) source(id member.ID) *source {

@@ -116,5 +116,10 @@ func (m *Machine) sign(frame *courierpb.Frame, header *courierpb.Header) {
 	m.posted++
 	header.Source, header.Boot, header.Run, header.Number = m.env.Self[:], m.env.Boot, m.run, m.posted
 	frame.Header = wire.Encode(header)
-	frame.Signature = m.env.Sign(signatureKind, statement(frame))
+	Sign(m.env.Identity, frame)
+}
+
+// Sign signs a letter and its header.
+func Sign(source *member.Identity, frame *courierpb.Frame) {
+	frame.Signature = source.Sign(signatureKind, statement(frame))
 }

@@ -219,21 +219,22 @@ func (m *Machine) onCheckpoint(n *neighbor, pb *pbftpb.Checkpoint) {
 		c.stuck, c.stuckAt = true, m.now
 	}
 	if m.gapAgreed() && m.mustJump() {
-		nearest := c.nearestOffer()
+		nearest := m.nearestOffer()
 		nearest.followed = nearest.offer.change == nil
 		m.jump(nearest.offer, nearest.offerProof)
 	}
 }
 
 // nearestOffer returns the neighbor whose checkpoint loses least, among those that have
-// not been followed in vain. If all have, retention is moving, and the furthest is best.
-func (c *catchUp) nearestOffer() *neighbor {
-	offering := slices.DeleteFunc(slices.Clone(c.neighbors), func(n *neighbor) bool { return n.offer == nil })
+// not been followed in vain. It goes no further than an honest neighbor has offered.
+func (m *Machine) nearestOffer() *neighbor {
+	offering := slices.DeleteFunc(slices.Clone(m.catchUp.neighbors), func(n *neighbor) bool { return n.offer == nil })
 	slices.SortStableFunc(offering, func(a, b *neighbor) int { return cmp.Compare(a.offer.seq, b.offer.seq) })
-	if i := slices.IndexFunc(offering, func(n *neighbor) bool { return !n.followed }); i >= 0 {
+	vouched := max(len(offering)-m.witnesses(), 0)
+	if i := slices.IndexFunc(offering[:vouched], func(n *neighbor) bool { return !n.followed }); i >= 0 {
 		return offering[i]
 	}
-	return offering[len(offering)-1]
+	return offering[vouched]
 }
 
 // shareDecision shows the replicas a certificate that came without its blocks. A

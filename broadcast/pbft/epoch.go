@@ -172,5 +172,9 @@ func (m *Machine) beginEpoch() {
 	if m.behindAnchor() {
 		m.self = -1 // the epoch is over, whatever part this member had in it
 	}
-	m.out.Tell(step.Everyone, step.Replicas{Sets: slices.Clone(m.sets)})
+	m.out.Tell(step.Everyone, m.replicaSets())
+}
+
+func (m *Machine) replicaSets() step.Replicas {
+	return step.Replicas{Sets: slices.Clip(m.sets), Behind: m.behindAnchor()}
 }

@@ -172,6 +172,7 @@ func (m *Machine) onResume(id step.CallID) {
 	if lostEpochs {
 		m.recovery.anchor, m.recovery.promised = m.lastAnchor(), nil
 		m.self = slices.Index(m.replicas(), m.env.Self)
+		m.out.Tell(step.Everyone, m.replicaSets())
 	}
 	m.giveUpLost("the operator says that no member has them")
 	m.out.Reply(id, m.status())

@@ -13,14 +13,14 @@ import (
 
 // agreed reports whether enough neighbors say a thing for one of them to be honest.
 func (m *Machine) agreed(says func(*neighbor) bool) bool {
-	return count(m.catchUp.neighbors, says) >= m.witnesses()
+	return len(m.saying(says)) >= m.witnesses()
 }
 
 // unopposed is the weaker test for when too few members are able to speak, as when
 // several join at once: everybody is live, and each neighbor that could has said it.
 func (m *Machine) unopposed(says, could func(*neighbor) bool) bool {
 	neighbors := m.catchUp.neighbors
-	return m.directory.AllLive() && len(neighbors) >= m.witnesses() && count(neighbors, says) > 0 &&
+	return m.directory.AllLive() && len(neighbors) >= m.witnesses() && slices.ContainsFunc(neighbors, says) &&
 		!slices.ContainsFunc(neighbors, func(n *neighbor) bool { return !says(n) && (!n.known || could(n)) })
 }
 
@@ -28,22 +28,21 @@ func (m *Machine) witnesses() int {
 	return m.directory.Witnesses(m.env.Cluster.Faults, m.catchUp.overlay)
 }
 
-func count(neighbors []*neighbor, is func(*neighbor) bool) (sum int) {
-	for _, n := range neighbors {
-		if is(n) {
-			sum++
+// saying lists the neighbors that say a thing.
+func (m *Machine) saying(says func(*neighbor) bool) (ids []member.ID) {
+	for _, n := range m.catchUp.neighbors {
+		if says(n) {
+			ids = append(ids, n.id)
 		}
 	}
-	return sum
+	return ids
 }
 
 // gapAgreed reports whether enough members say that the next block is past retention.
 func (m *Machine) gapAgreed() bool {
 	offers := func(n *neighbor) bool { return n.offer != nil }
-	replicaOffers := func(n *neighbor) bool { return offers(n) && slices.Contains(m.replicas(), n.id) }
 	ahead := func(n *neighbor) bool { return n.at.height > m.head.seq }
-	return m.agreed(offers) ||
-		!m.behindAnchor() && count(m.catchUp.neighbors, replicaOffers) > member.Tolerated(len(m.replicas())) ||
+	return m.agreed(offers) || m.replicaSets().Vouch(m.saying(offers)) ||
 		m.now-m.catchUp.stuckAt >= jumpPatience && m.unopposed(offers, ahead)
 }
 

@@ -19,6 +19,8 @@ const (
 	// once every candidate has had a turn, so a slow network costs few repeated chunks.
 	firstPatience = time.Second
 	maxPatience   = 8 * time.Second
+	// Those who asked for a blob are told when no chunk has come for starvedAfter.
+	starvedAfter = 4 * time.Second
 	// retryPause keeps a pull whose suppliers all fail at once from spinning.
 	retryPause = 20 * time.Millisecond
 
@@ -167,6 +169,9 @@ func (m *Machine) reviewPulls(now time.Duration, out *step.Output) {
 		case p.mending() && now-p.grewAt >= mendLife:
 			m.abandon(now, p.Blob, out)
 		case p.review <= now:
+			for i := 0; i < len(p.notify) && now-p.grewAt >= starvedAfter; i++ {
+				out.Early.Tell(p.notify[i], step.Starved{Blob: p.Blob, For: now - p.grewAt})
+			}
 			m.switchSupplier(now, p, out)
 		case p.trial.at <= now:
 			m.nextTrial(now, p, out)

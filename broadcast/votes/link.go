@@ -45,7 +45,8 @@ type link struct {
 // that a digest crosses it once and not in every entry.
 type glossary [glossarySize]Generation
 
-func nameOf(key Generation) uint32 { return uint32(key.Seq%seqNames)*2 + uint32(key.Phase-Prepare) }
+// NameOf is what an entry calls a generation.
+func NameOf(key Generation) uint32 { return uint32(key.Seq%seqNames)*2 + uint32(key.Phase-Prepare) }
 
 // define reports whether the generation's proposal is new to the glossary.
 func (gl *glossary) define(key Generation) bool {
@@ -69,7 +70,7 @@ func (gl *glossary) read(entry *votespb.Entry) (Generation, bool) {
 		return Generation{}, false
 	}
 	key.Phase += Phase(entry.Name % 2)
-	return key, nameOf(key) == entry.Name
+	return key, NameOf(key) == entry.Name
 }
 
 func (m *Machine) link(id member.ID) *link {

@@ -113,7 +113,7 @@ func (m *Machine) compose(g *generation, l *link) *votespb.Entry {
 	p.shared += votes.minus(p.known()).size()
 	p.sent, p.told = p.sent.union(votes), len(g.votes)
 	entry := &votespb.Entry{
-		Name: nameOf(g.Generation), Holds: g.holds.bitmap(), Votes: g.encode(votes),
+		Name: NameOf(g.Generation), Holds: g.holds.bitmap(), Votes: g.encode(votes),
 		Packets: packets, Poll: poll, Answer: answer,
 	}
 	if poll {
@@ -154,7 +154,7 @@ func (g *generation) encode(chosen set) []byte {
 // FrameOf returns a frame that carries one vote and depends on no earlier frame.
 // It is for tests and deliberate faults.
 func FrameOf(key Generation, v Vote) []byte {
-	entry := &votespb.Entry{Name: nameOf(key), Proposal: proposalOf(key), Votes: appendVote(nil, &v)}
+	entry := &votespb.Entry{Name: NameOf(key), Proposal: proposalOf(key), Votes: appendVote(nil, &v)}
 	return wire.Encode(&votespb.Frame{Entries: []*votespb.Entry{entry}})
 }
 

@@ -114,6 +114,7 @@ func TestANameStaysWithItsFirstClaimant(t *testing.T) {
 	first.Crash()
 	link(observer)
 	second := w.Add(named("m1"))
+	link(second, observer)
 	w.Run(time.Second)
 	observer.Restart()
 	w.Run(time.Second)

@@ -26,10 +26,24 @@ const (
 	Pollute Mode = "pollute"
 	// Spam floods its neighbors.
 	Spam Mode = "spam"
+	// Stall is as slow as it can be without being dropped.
+	Stall Mode = "stall"
+	// Drip never votes, and orders large payloads that it serves slowly to some.
+	Drip Mode = "drip"
+	// Inflate never votes, and as the primary makes each commit slower than the last.
+	Inflate Mode = "inflate"
+	// Spray gives each neighbor more streams of its own than a member remembers.
+	Spray Mode = "spray"
+	// Reopen fills the ordered log with blocks that deliver nothing.
+	Reopen Mode = "reopen"
+	// Random plays the seeded adversary.
+	Random Mode = "random"
 )
 
 // Modes lists every mode.
-func Modes() []Mode { return []Mode{Drop, Corrupt, Equivocate, Pollute, Spam} }
+func Modes() []Mode {
+	return []Mode{Drop, Corrupt, Equivocate, Pollute, Spam, Stall, Drip, Inflate, Spray, Reopen, Random}
+}
 
 // ParseMode reads a mode's name.
 func ParseMode(name string) (Mode, error) {

@@ -3,6 +3,7 @@ package payload
 import (
 	"bytes"
 	"crypto/sha256"
+	"slices"
 
 	"github.com/peerd/peerd/internal/wire"
 	"github.com/peerd/peerd/internal/wire/payloadpb"
@@ -19,6 +20,15 @@ type Manifest struct {
 	Topic  string
 	Size   int64
 	Leaves []byte
+}
+
+// ManifestOf describes a payload that is in memory.
+func ManifestOf(data []byte) *Manifest {
+	m := &Manifest{}
+	for chunk := range slices.Chunk(data, ChunkBytes) {
+		m.Add(chunk)
+	}
+	return m
 }
 
 // Add extends the manifest by the payload's next chunk.

@@ -145,7 +145,7 @@ func (a *answering) finish(done Done, out *step.Output) {
 		Subject: subject[:], Outcome: uint32(done.Answer.Outcome), ExitStatus: int32(done.Answer.ExitStatus),
 		Output: done.Answer.Output, Truncated: done.Answer.Truncated,
 	})
-	signed := &querypb.SignedAnswer{Answer: answer, Signature: a.env.Sign(kindAnswer, answer)}
+	signed := &querypb.SignedAnswer{Answer: answer, Signature: a.env.Sign(AnswerKind, answer)}
 	r.running, r.job.Payload, r.answer = false, nil, &querypb.Letter{Id: job.ID[:], Step: &querypb.Letter_Answer{Answer: signed}}
 	post(a.env.Self, r.answer, out, job.Asker)
 	out.Count("queries_answered", 1)

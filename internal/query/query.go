@@ -28,7 +28,8 @@ const (
 	MaxTimeout      = 10 * time.Minute
 
 	maxLetterBytes = max(MaxPayloadBytes, MaxOutputBytes) + 512
-	kindAnswer     = "answer"
+	// AnswerKind is the kind of statement that an answer's signature covers.
+	AnswerKind = "answer"
 )
 
 var namePattern = regexp.MustCompile(`^[A-Za-z0-9][A-Za-z0-9._-]{0,63}$`)
@@ -94,7 +95,7 @@ func Open(cluster *member.Cluster, from member.ID, subject [32]byte, proof []byt
 	var signed querypb.SignedAnswer
 	var pb querypb.Answer
 	switch {
-	case !wire.Decode(proof, &signed) || !cluster.Verify(from, kindAnswer, signed.Answer, signed.Signature):
+	case !wire.Decode(proof, &signed) || !cluster.Verify(from, AnswerKind, signed.Answer, signed.Signature):
 		return Answer{}, errors.New("the signature does not hold")
 	case !wire.Decode(signed.Answer, &pb) || Outcome(pb.Outcome) > NoHandler || len(pb.Output) > MaxOutputBytes:
 		return Answer{}, errors.New("the answer is malformed")

@@ -131,7 +131,7 @@ func TestAnAnswerToAnotherQueryOrByAnotherMemberDoesNotCount(t *testing.T) {
 	var old querypb.SignedAnswer
 	wire.Decode(first.Answers[c.Members[1].ID].Proof, &old)
 	answer := wire.Encode(&querypb.Answer{Subject: q.subject[:]})
-	borrowed := &querypb.SignedAnswer{Answer: answer, Signature: c.Members[1].Identity().Sign(kindAnswer, answer)}
+	borrowed := &querypb.SignedAnswer{Answer: answer, Signature: c.Members[1].Identity().Sign(AnswerKind, answer)}
 	for i, signed := range []*querypb.SignedAnswer{&old, borrowed} {
 		c.Members[0].Tell(step.Query, letter(c.Members[1+i], &querypb.Letter{Id: q.ID[:], Step: &querypb.Letter_Answer{Answer: signed}}))
 	}

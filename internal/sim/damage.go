@@ -89,9 +89,5 @@ func (m *Member) scrub(disk *Disk, d step.Delivery) {
 
 // Intact reports whether data is the payload that a manifest describes.
 func Intact(manifest *payload.Manifest, data []byte) bool {
-	var found payload.Manifest
-	for chunk := range slices.Chunk(data, payload.ChunkBytes) {
-		found.Add(chunk)
-	}
-	return bytes.Equal(found.Leaves, manifest.Leaves)
+	return bytes.Equal(payload.ManifestOf(data).Leaves, manifest.Leaves)
 }

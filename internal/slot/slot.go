@@ -66,8 +66,13 @@ func Sign(signer *member.Identity, h Header, body []byte) *Claim {
 	}
 	c := &Claim{Header: h, Stream: h.Stream(), Encoded: wire.Encode(pb)}
 	c.cover(sha256.Sum256(body))
-	c.Signature = signer.Sign(signatureKind, c.Digest[:])
+	c.SignAs(signer)
 	return c
+}
+
+// SignAs signs a bound claim.
+func (c *Claim) SignAs(signer *member.Identity) {
+	c.Signature = signer.Sign(signatureKind, c.Digest[:])
 }
 
 // Parse reads a batch's header, and returns nil if it is malformed. It leaves the

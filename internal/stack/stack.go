@@ -62,5 +62,6 @@ func Build(c config.Config, topology *fixed.Config, env func(step.Proto) step.En
 	add(step.Probe, func(env step.Env) step.Machine { return probe.New(env) })
 	add(step.Evidence, func(env step.Env) step.Machine { return evidence.New(env) })
 	add(step.Query, func(env step.Env) step.Machine { return query.New(env) })
+	misbehave.Alone(env(step.Probe).Identity).Corrupt(mode, machines, env)
 	return machines
 }

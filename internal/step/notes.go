@@ -1,6 +1,9 @@
 package step
 
 import (
+	"slices"
+	"time"
+
 	"github.com/peerd/peerd/internal/member"
 	"github.com/peerd/peerd/internal/payload"
 )
@@ -24,7 +27,19 @@ type Neighbors struct {
 
 // Replicas is pBFT's note to Everyone, at Start and on every change. Sets[e] is
 // the replica set of epoch e; Sets[0] is the genesis record's.
-type Replicas struct{ Sets [][]member.ID }
+type Replicas struct {
+	Sets [][]member.ID
+	// Behind says that there are later epochs, which the log here has yet to reach.
+	Behind bool
+}
+
+// Vouch reports whether the word of these members is as good as a proof: it takes
+// more of the current replicas than may lie.
+func (r Replicas) Vouch(members []member.ID) bool {
+	current := r.Sets[len(r.Sets)-1]
+	replicas := slices.DeleteFunc(slices.Clone(members), func(id member.ID) bool { return !slices.Contains(current, id) })
+	return !r.Behind && len(replicas) > member.Tolerated(len(current))
+}
 
 // MaxPostBytes is the largest Post.
 const MaxPostBytes = MaxFrameBytes - 64<<10
@@ -64,6 +79,13 @@ type Pull struct {
 
 // Pulled says that a blob is whole. It is not durable until kept or delivered.
 type Pulled struct{ Blob Blob }
+
+// Starved is Transfer's note to those who asked for a blob, every few seconds, that no
+// chunk of it has come for so long.
+type Starved struct {
+	Blob Blob
+	For  time.Duration
+}
 
 // Abandon ends a Pull and drops what it fetched.
 type Abandon struct{ Blob Blob }

@@ -357,8 +357,13 @@ type Have struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	Heads []*Head                `protobuf:"bytes,1,rep,name=heads,proto3" json:"heads,omitempty"`
 	// If set, a hash of all the sender's heads. A neighbor whose hash differs
-	// answers with all of its own.
-	Summary       *uint64 `protobuf:"fixed64,2,opt,name=summary,proto3,oneof" json:"summary,omitempty"`
+	// answers with all of its own: a list.
+	Summary *uint64 `protobuf:"fixed64,2,opt,name=summary,proto3,oneof" json:"summary,omitempty"`
+	// With a summary: that of the receiver's last list, if the sender wants nothing in
+	// it. The receiver need not repeat that list.
+	Settled uint64 `protobuf:"fixed64,3,opt,name=settled,proto3" json:"settled,omitempty"`
+	// In each frame of a list.
+	Part          *ListPart `protobuf:"bytes,4,opt,name=part,proto3" json:"part,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -407,21 +412,99 @@ func (x *Have) GetSummary() uint64 {
 	return 0
 }
 
+func (x *Have) GetSettled() uint64 {
+	if x != nil {
+		return x.Settled
+	}
+	return 0
+}
+
+func (x *Have) GetPart() *ListPart {
+	if x != nil {
+		return x.Part
+	}
+	return nil
+}
+
+// ListPart places a frame's heads in a list.
+type ListPart struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// The summary of the whole list.
+	Summary       uint64 `protobuf:"fixed64,1,opt,name=summary,proto3" json:"summary,omitempty"`
+	Offset        uint32 `protobuf:"varint,2,opt,name=offset,proto3" json:"offset,omitempty"`
+	Total         uint32 `protobuf:"varint,3,opt,name=total,proto3" json:"total,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *ListPart) Reset() {
+	*x = ListPart{}
+	mi := &file_internal_wire_broadcastpb_broadcast_proto_msgTypes[5]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *ListPart) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*ListPart) ProtoMessage() {}
+
+func (x *ListPart) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_wire_broadcastpb_broadcast_proto_msgTypes[5]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use ListPart.ProtoReflect.Descriptor instead.
+func (*ListPart) Descriptor() ([]byte, []int) {
+	return file_internal_wire_broadcastpb_broadcast_proto_rawDescGZIP(), []int{5}
+}
+
+func (x *ListPart) GetSummary() uint64 {
+	if x != nil {
+		return x.Summary
+	}
+	return 0
+}
+
+func (x *ListPart) GetOffset() uint32 {
+	if x != nil {
+		return x.Offset
+	}
+	return 0
+}
+
+func (x *ListPart) GetTotal() uint32 {
+	if x != nil {
+		return x.Total
+	}
+	return 0
+}
+
 type Head struct {
 	state  protoimpl.MessageState `protogen:"open.v1"`
 	Stream []byte                 `protobuf:"bytes,1,opt,name=stream,proto3" json:"stream,omitempty"`
 	// The last batch delivered.
 	Seq uint64 `protobuf:"varint,2,opt,name=seq,proto3" json:"seq,omitempty"`
 	// The latest batch seen, and the start of its digest.
-	Tip           uint64 `protobuf:"varint,3,opt,name=tip,proto3" json:"tip,omitempty"`
-	TipDigest     uint64 `protobuf:"fixed64,4,opt,name=tip_digest,json=tipDigest,proto3" json:"tip_digest,omitempty"`
+	Tip       uint64 `protobuf:"varint,3,opt,name=tip,proto3" json:"tip,omitempty"`
+	TipDigest uint64 `protobuf:"fixed64,4,opt,name=tip_digest,json=tipDigest,proto3" json:"tip_digest,omitempty"`
+	// Whose stream it is. Each source has a share of the offers that are kept.
+	Source        []byte `protobuf:"bytes,5,opt,name=source,proto3" json:"source,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *Head) Reset() {
 	*x = Head{}
-	mi := &file_internal_wire_broadcastpb_broadcast_proto_msgTypes[5]
+	mi := &file_internal_wire_broadcastpb_broadcast_proto_msgTypes[6]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -433,7 +516,7 @@ func (x *Head) String() string {
 func (*Head) ProtoMessage() {}
 
 func (x *Head) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_broadcastpb_broadcast_proto_msgTypes[5]
+	mi := &file_internal_wire_broadcastpb_broadcast_proto_msgTypes[6]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -446,7 +529,7 @@ func (x *Head) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Head.ProtoReflect.Descriptor instead.
 func (*Head) Descriptor() ([]byte, []int) {
-	return file_internal_wire_broadcastpb_broadcast_proto_rawDescGZIP(), []int{5}
+	return file_internal_wire_broadcastpb_broadcast_proto_rawDescGZIP(), []int{6}
 }
 
 func (x *Head) GetStream() []byte {
@@ -477,6 +560,13 @@ func (x *Head) GetTipDigest() uint64 {
 	return 0
 }
 
+func (x *Head) GetSource() []byte {
+	if x != nil {
+		return x.Source
+	}
+	return nil
+}
+
 // Fetch asks for a stream's batches from seq on.
 type Fetch struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
@@ -488,7 +578,7 @@ type Fetch struct {
 
 func (x *Fetch) Reset() {
 	*x = Fetch{}
-	mi := &file_internal_wire_broadcastpb_broadcast_proto_msgTypes[6]
+	mi := &file_internal_wire_broadcastpb_broadcast_proto_msgTypes[7]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -500,7 +590,7 @@ func (x *Fetch) String() string {
 func (*Fetch) ProtoMessage() {}
 
 func (x *Fetch) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_broadcastpb_broadcast_proto_msgTypes[6]
+	mi := &file_internal_wire_broadcastpb_broadcast_proto_msgTypes[7]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -513,7 +603,7 @@ func (x *Fetch) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Fetch.ProtoReflect.Descriptor instead.
 func (*Fetch) Descriptor() ([]byte, []int) {
-	return file_internal_wire_broadcastpb_broadcast_proto_rawDescGZIP(), []int{6}
+	return file_internal_wire_broadcastpb_broadcast_proto_rawDescGZIP(), []int{7}
 }
 
 func (x *Fetch) GetStream() []byte {
@@ -536,14 +626,16 @@ type Served struct {
 	Stream  []byte                 `protobuf:"bytes,1,opt,name=stream,proto3" json:"stream,omitempty"`
 	Batches []*Batch               `protobuf:"bytes,2,rep,name=batches,proto3" json:"batches,omitempty"`
 	// If set, retention has removed what was asked for.
-	Gone          *Gone `protobuf:"bytes,3,opt,name=gone,proto3" json:"gone,omitempty"`
+	Gone *Gone `protobuf:"bytes,3,opt,name=gone,proto3" json:"gone,omitempty"`
+	// The sender does not know the stream, or has forgotten it.
+	Unknown       bool `protobuf:"varint,4,opt,name=unknown,proto3" json:"unknown,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *Served) Reset() {
 	*x = Served{}
-	mi := &file_internal_wire_broadcastpb_broadcast_proto_msgTypes[7]
+	mi := &file_internal_wire_broadcastpb_broadcast_proto_msgTypes[8]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -555,7 +647,7 @@ func (x *Served) String() string {
 func (*Served) ProtoMessage() {}
 
 func (x *Served) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_broadcastpb_broadcast_proto_msgTypes[7]
+	mi := &file_internal_wire_broadcastpb_broadcast_proto_msgTypes[8]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -568,7 +660,7 @@ func (x *Served) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Served.ProtoReflect.Descriptor instead.
 func (*Served) Descriptor() ([]byte, []int) {
-	return file_internal_wire_broadcastpb_broadcast_proto_rawDescGZIP(), []int{7}
+	return file_internal_wire_broadcastpb_broadcast_proto_rawDescGZIP(), []int{8}
 }
 
 func (x *Served) GetStream() []byte {
@@ -592,6 +684,13 @@ func (x *Served) GetGone() *Gone {
 	return nil
 }
 
+func (x *Served) GetUnknown() bool {
+	if x != nil {
+		return x.Unknown
+	}
+	return false
+}
+
 type Gone struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// The first batch that is left, or the next to come.
@@ -604,7 +703,7 @@ type Gone struct {
 
 func (x *Gone) Reset() {
 	*x = Gone{}
-	mi := &file_internal_wire_broadcastpb_broadcast_proto_msgTypes[8]
+	mi := &file_internal_wire_broadcastpb_broadcast_proto_msgTypes[9]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -616,7 +715,7 @@ func (x *Gone) String() string {
 func (*Gone) ProtoMessage() {}
 
 func (x *Gone) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_broadcastpb_broadcast_proto_msgTypes[8]
+	mi := &file_internal_wire_broadcastpb_broadcast_proto_msgTypes[9]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -629,7 +728,7 @@ func (x *Gone) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Gone.ProtoReflect.Descriptor instead.
 func (*Gone) Descriptor() ([]byte, []int) {
-	return file_internal_wire_broadcastpb_broadcast_proto_rawDescGZIP(), []int{8}
+	return file_internal_wire_broadcastpb_broadcast_proto_rawDescGZIP(), []int{9}
 }
 
 func (x *Gone) GetFirst() uint64 {
@@ -652,15 +751,17 @@ type Letter struct {
 	// A batch, without its body, that the source wants signed.
 	Ask *Batch `protobuf:"bytes,1,opt,name=ask,proto3" json:"ask,omitempty"`
 	// The replica's signature over the batch's digest.
-	Seq           uint64 `protobuf:"varint,2,opt,name=seq,proto3" json:"seq,omitempty"`
-	Vote          []byte `protobuf:"bytes,3,opt,name=vote,proto3" json:"vote,omitempty"`
+	Seq  uint64 `protobuf:"varint,2,opt,name=seq,proto3" json:"seq,omitempty"`
+	Vote []byte `protobuf:"bytes,3,opt,name=vote,proto3" json:"vote,omitempty"`
+	// In place of a vote: the replica signs for no stream with a lower boot than this.
+	Retired       uint64 `protobuf:"varint,4,opt,name=retired,proto3" json:"retired,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *Letter) Reset() {
 	*x = Letter{}
-	mi := &file_internal_wire_broadcastpb_broadcast_proto_msgTypes[9]
+	mi := &file_internal_wire_broadcastpb_broadcast_proto_msgTypes[10]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -672,7 +773,7 @@ func (x *Letter) String() string {
 func (*Letter) ProtoMessage() {}
 
 func (x *Letter) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_broadcastpb_broadcast_proto_msgTypes[9]
+	mi := &file_internal_wire_broadcastpb_broadcast_proto_msgTypes[10]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -685,7 +786,7 @@ func (x *Letter) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Letter.ProtoReflect.Descriptor instead.
 func (*Letter) Descriptor() ([]byte, []int) {
-	return file_internal_wire_broadcastpb_broadcast_proto_rawDescGZIP(), []int{9}
+	return file_internal_wire_broadcastpb_broadcast_proto_rawDescGZIP(), []int{10}
 }
 
 func (x *Letter) GetAsk() *Batch {
@@ -709,6 +810,111 @@ func (x *Letter) GetVote() []byte {
 	return nil
 }
 
+func (x *Letter) GetRetired() uint64 {
+	if x != nil {
+		return x.Retired
+	}
+	return 0
+}
+
+// Mark is what a replica keeps outside its data.
+type Mark struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Sources       []*Signed              `protobuf:"bytes,1,rep,name=sources,proto3" json:"sources,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Mark) Reset() {
+	*x = Mark{}
+	mi := &file_internal_wire_broadcastpb_broadcast_proto_msgTypes[11]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Mark) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Mark) ProtoMessage() {}
+
+func (x *Mark) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_wire_broadcastpb_broadcast_proto_msgTypes[11]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Mark.ProtoReflect.Descriptor instead.
+func (*Mark) Descriptor() ([]byte, []int) {
+	return file_internal_wire_broadcastpb_broadcast_proto_rawDescGZIP(), []int{11}
+}
+
+func (x *Mark) GetSources() []*Signed {
+	if x != nil {
+		return x.Sources
+	}
+	return nil
+}
+
+// Signed says that a replica has voted only in a source's streams with a lower boot.
+type Signed struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Source        []byte                 `protobuf:"bytes,1,opt,name=source,proto3" json:"source,omitempty"`
+	Below         uint64                 `protobuf:"varint,2,opt,name=below,proto3" json:"below,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Signed) Reset() {
+	*x = Signed{}
+	mi := &file_internal_wire_broadcastpb_broadcast_proto_msgTypes[12]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Signed) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Signed) ProtoMessage() {}
+
+func (x *Signed) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_wire_broadcastpb_broadcast_proto_msgTypes[12]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Signed.ProtoReflect.Descriptor instead.
+func (*Signed) Descriptor() ([]byte, []int) {
+	return file_internal_wire_broadcastpb_broadcast_proto_rawDescGZIP(), []int{12}
+}
+
+func (x *Signed) GetSource() []byte {
+	if x != nil {
+		return x.Source
+	}
+	return nil
+}
+
+func (x *Signed) GetBelow() uint64 {
+	if x != nil {
+		return x.Below
+	}
+	return 0
+}
+
 // Progress is what a member stores of a stream.
 type Progress struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
@@ -721,7 +927,7 @@ type Progress struct {
 
 func (x *Progress) Reset() {
 	*x = Progress{}
-	mi := &file_internal_wire_broadcastpb_broadcast_proto_msgTypes[10]
+	mi := &file_internal_wire_broadcastpb_broadcast_proto_msgTypes[13]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -733,7 +939,7 @@ func (x *Progress) String() string {
 func (*Progress) ProtoMessage() {}
 
 func (x *Progress) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_broadcastpb_broadcast_proto_msgTypes[10]
+	mi := &file_internal_wire_broadcastpb_broadcast_proto_msgTypes[13]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -746,7 +952,7 @@ func (x *Progress) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Progress.ProtoReflect.Descriptor instead.
 func (*Progress) Descriptor() ([]byte, []int) {
-	return file_internal_wire_broadcastpb_broadcast_proto_rawDescGZIP(), []int{10}
+	return file_internal_wire_broadcastpb_broadcast_proto_rawDescGZIP(), []int{13}
 }
 
 func (x *Progress) GetHead() uint64 {
@@ -774,7 +980,7 @@ type Equivocation struct {
 
 func (x *Equivocation) Reset() {
 	*x = Equivocation{}
-	mi := &file_internal_wire_broadcastpb_broadcast_proto_msgTypes[11]
+	mi := &file_internal_wire_broadcastpb_broadcast_proto_msgTypes[14]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -786,7 +992,7 @@ func (x *Equivocation) String() string {
 func (*Equivocation) ProtoMessage() {}
 
 func (x *Equivocation) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_broadcastpb_broadcast_proto_msgTypes[11]
+	mi := &file_internal_wire_broadcastpb_broadcast_proto_msgTypes[14]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -799,7 +1005,7 @@ func (x *Equivocation) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Equivocation.ProtoReflect.Descriptor instead.
 func (*Equivocation) Descriptor() ([]byte, []int) {
-	return file_internal_wire_broadcastpb_broadcast_proto_rawDescGZIP(), []int{11}
+	return file_internal_wire_broadcastpb_broadcast_proto_rawDescGZIP(), []int{14}
 }
 
 func (x *Equivocation) GetFirst() *Batch {
@@ -829,7 +1035,7 @@ type EvidenceFrame struct {
 
 func (x *EvidenceFrame) Reset() {
 	*x = EvidenceFrame{}
-	mi := &file_internal_wire_broadcastpb_broadcast_proto_msgTypes[12]
+	mi := &file_internal_wire_broadcastpb_broadcast_proto_msgTypes[15]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -841,7 +1047,7 @@ func (x *EvidenceFrame) String() string {
 func (*EvidenceFrame) ProtoMessage() {}
 
 func (x *EvidenceFrame) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_broadcastpb_broadcast_proto_msgTypes[12]
+	mi := &file_internal_wire_broadcastpb_broadcast_proto_msgTypes[15]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -854,7 +1060,7 @@ func (x *EvidenceFrame) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use EvidenceFrame.ProtoReflect.Descriptor instead.
 func (*EvidenceFrame) Descriptor() ([]byte, []int) {
-	return file_internal_wire_broadcastpb_broadcast_proto_rawDescGZIP(), []int{12}
+	return file_internal_wire_broadcastpb_broadcast_proto_rawDescGZIP(), []int{15}
 }
 
 func (x *EvidenceFrame) GetProof() *Equivocation {
@@ -902,32 +1108,46 @@ const file_internal_wire_broadcastpb_broadcast_proto_rawDesc = "" +
 	"\x05fetch\x18\x03 \x01(\v2\x19.peerd.broadcast.v1.FetchR\x05fetch\x122\n" +
 	"\x06served\x18\x04 \x01(\v2\x1a.peerd.broadcast.v1.ServedR\x06served\x123\n" +
 	"\awitness\x18\x05 \x01(\v2\x19.peerd.broadcast.v1.BatchR\awitness\x12'\n" +
-	"\x03hop\x18\x0f \x01(\v2\x15.peerd.routing.v1.HopR\x03hop\"a\n" +
+	"\x03hop\x18\x0f \x01(\v2\x15.peerd.routing.v1.HopR\x03hop\"\xad\x01\n" +
 	"\x04Have\x12.\n" +
 	"\x05heads\x18\x01 \x03(\v2\x18.peerd.broadcast.v1.HeadR\x05heads\x12\x1d\n" +
-	"\asummary\x18\x02 \x01(\x06H\x00R\asummary\x88\x01\x01B\n" +
+	"\asummary\x18\x02 \x01(\x06H\x00R\asummary\x88\x01\x01\x12\x18\n" +
+	"\asettled\x18\x03 \x01(\x06R\asettled\x120\n" +
+	"\x04part\x18\x04 \x01(\v2\x1c.peerd.broadcast.v1.ListPartR\x04partB\n" +
 	"\n" +
-	"\b_summary\"a\n" +
+	"\b_summary\"R\n" +
+	"\bListPart\x12\x18\n" +
+	"\asummary\x18\x01 \x01(\x06R\asummary\x12\x16\n" +
+	"\x06offset\x18\x02 \x01(\rR\x06offset\x12\x14\n" +
+	"\x05total\x18\x03 \x01(\rR\x05total\"y\n" +
 	"\x04Head\x12\x16\n" +
 	"\x06stream\x18\x01 \x01(\fR\x06stream\x12\x10\n" +
 	"\x03seq\x18\x02 \x01(\x04R\x03seq\x12\x10\n" +
 	"\x03tip\x18\x03 \x01(\x04R\x03tip\x12\x1d\n" +
 	"\n" +
-	"tip_digest\x18\x04 \x01(\x06R\ttipDigest\"1\n" +
+	"tip_digest\x18\x04 \x01(\x06R\ttipDigest\x12\x16\n" +
+	"\x06source\x18\x05 \x01(\fR\x06source\"1\n" +
 	"\x05Fetch\x12\x16\n" +
 	"\x06stream\x18\x01 \x01(\fR\x06stream\x12\x10\n" +
-	"\x03seq\x18\x02 \x01(\x04R\x03seq\"\x83\x01\n" +
+	"\x03seq\x18\x02 \x01(\x04R\x03seq\"\x9d\x01\n" +
 	"\x06Served\x12\x16\n" +
 	"\x06stream\x18\x01 \x01(\fR\x06stream\x123\n" +
 	"\abatches\x18\x02 \x03(\v2\x19.peerd.broadcast.v1.BatchR\abatches\x12,\n" +
-	"\x04gone\x18\x03 \x01(\v2\x18.peerd.broadcast.v1.GoneR\x04gone\"K\n" +
+	"\x04gone\x18\x03 \x01(\v2\x18.peerd.broadcast.v1.GoneR\x04gone\x12\x18\n" +
+	"\aunknown\x18\x04 \x01(\bR\aunknown\"K\n" +
 	"\x04Gone\x12\x14\n" +
 	"\x05first\x18\x01 \x01(\x04R\x05first\x12-\n" +
-	"\x04last\x18\x02 \x01(\v2\x19.peerd.broadcast.v1.BatchR\x04last\"[\n" +
+	"\x04last\x18\x02 \x01(\v2\x19.peerd.broadcast.v1.BatchR\x04last\"u\n" +
 	"\x06Letter\x12+\n" +
 	"\x03ask\x18\x01 \x01(\v2\x19.peerd.broadcast.v1.BatchR\x03ask\x12\x10\n" +
 	"\x03seq\x18\x02 \x01(\x04R\x03seq\x12\x12\n" +
-	"\x04vote\x18\x03 \x01(\fR\x04vote\"M\n" +
+	"\x04vote\x18\x03 \x01(\fR\x04vote\x12\x18\n" +
+	"\aretired\x18\x04 \x01(\x04R\aretired\"<\n" +
+	"\x04Mark\x124\n" +
+	"\asources\x18\x01 \x03(\v2\x1a.peerd.broadcast.v1.SignedR\asources\"6\n" +
+	"\x06Signed\x12\x16\n" +
+	"\x06source\x18\x01 \x01(\fR\x06source\x12\x14\n" +
+	"\x05below\x18\x02 \x01(\x04R\x05below\"M\n" +
 	"\bProgress\x12\x12\n" +
 	"\x04head\x18\x01 \x01(\x04R\x04head\x12-\n" +
 	"\x04last\x18\x02 \x01(\v2\x19.peerd.broadcast.v1.BatchR\x04last\"r\n" +
@@ -952,45 +1172,50 @@ func file_internal_wire_broadcastpb_broadcast_proto_rawDescGZIP() []byte {
 	return file_internal_wire_broadcastpb_broadcast_proto_rawDescData
 }
 
-var file_internal_wire_broadcastpb_broadcast_proto_msgTypes = make([]protoimpl.MessageInfo, 13)
+var file_internal_wire_broadcastpb_broadcast_proto_msgTypes = make([]protoimpl.MessageInfo, 16)
 var file_internal_wire_broadcastpb_broadcast_proto_goTypes = []any{
 	(*Header)(nil),        // 0: peerd.broadcast.v1.Header
 	(*Batch)(nil),         // 1: peerd.broadcast.v1.Batch
 	(*Certificate)(nil),   // 2: peerd.broadcast.v1.Certificate
 	(*Frame)(nil),         // 3: peerd.broadcast.v1.Frame
 	(*Have)(nil),          // 4: peerd.broadcast.v1.Have
-	(*Head)(nil),          // 5: peerd.broadcast.v1.Head
-	(*Fetch)(nil),         // 6: peerd.broadcast.v1.Fetch
-	(*Served)(nil),        // 7: peerd.broadcast.v1.Served
-	(*Gone)(nil),          // 8: peerd.broadcast.v1.Gone
-	(*Letter)(nil),        // 9: peerd.broadcast.v1.Letter
-	(*Progress)(nil),      // 10: peerd.broadcast.v1.Progress
-	(*Equivocation)(nil),  // 11: peerd.broadcast.v1.Equivocation
-	(*EvidenceFrame)(nil), // 12: peerd.broadcast.v1.EvidenceFrame
-	(*routingpb.Hop)(nil), // 13: peerd.routing.v1.Hop
+	(*ListPart)(nil),      // 5: peerd.broadcast.v1.ListPart
+	(*Head)(nil),          // 6: peerd.broadcast.v1.Head
+	(*Fetch)(nil),         // 7: peerd.broadcast.v1.Fetch
+	(*Served)(nil),        // 8: peerd.broadcast.v1.Served
+	(*Gone)(nil),          // 9: peerd.broadcast.v1.Gone
+	(*Letter)(nil),        // 10: peerd.broadcast.v1.Letter
+	(*Mark)(nil),          // 11: peerd.broadcast.v1.Mark
+	(*Signed)(nil),        // 12: peerd.broadcast.v1.Signed
+	(*Progress)(nil),      // 13: peerd.broadcast.v1.Progress
+	(*Equivocation)(nil),  // 14: peerd.broadcast.v1.Equivocation
+	(*EvidenceFrame)(nil), // 15: peerd.broadcast.v1.EvidenceFrame
+	(*routingpb.Hop)(nil), // 16: peerd.routing.v1.Hop
 }
 var file_internal_wire_broadcastpb_broadcast_proto_depIdxs = []int32{
 	2,  // 0: peerd.broadcast.v1.Batch.certificate:type_name -> peerd.broadcast.v1.Certificate
 	1,  // 1: peerd.broadcast.v1.Frame.batch:type_name -> peerd.broadcast.v1.Batch
 	4,  // 2: peerd.broadcast.v1.Frame.have:type_name -> peerd.broadcast.v1.Have
-	6,  // 3: peerd.broadcast.v1.Frame.fetch:type_name -> peerd.broadcast.v1.Fetch
-	7,  // 4: peerd.broadcast.v1.Frame.served:type_name -> peerd.broadcast.v1.Served
+	7,  // 3: peerd.broadcast.v1.Frame.fetch:type_name -> peerd.broadcast.v1.Fetch
+	8,  // 4: peerd.broadcast.v1.Frame.served:type_name -> peerd.broadcast.v1.Served
 	1,  // 5: peerd.broadcast.v1.Frame.witness:type_name -> peerd.broadcast.v1.Batch
-	13, // 6: peerd.broadcast.v1.Frame.hop:type_name -> peerd.routing.v1.Hop
-	5,  // 7: peerd.broadcast.v1.Have.heads:type_name -> peerd.broadcast.v1.Head
-	1,  // 8: peerd.broadcast.v1.Served.batches:type_name -> peerd.broadcast.v1.Batch
-	8,  // 9: peerd.broadcast.v1.Served.gone:type_name -> peerd.broadcast.v1.Gone
-	1,  // 10: peerd.broadcast.v1.Gone.last:type_name -> peerd.broadcast.v1.Batch
-	1,  // 11: peerd.broadcast.v1.Letter.ask:type_name -> peerd.broadcast.v1.Batch
-	1,  // 12: peerd.broadcast.v1.Progress.last:type_name -> peerd.broadcast.v1.Batch
-	1,  // 13: peerd.broadcast.v1.Equivocation.first:type_name -> peerd.broadcast.v1.Batch
-	1,  // 14: peerd.broadcast.v1.Equivocation.second:type_name -> peerd.broadcast.v1.Batch
-	11, // 15: peerd.broadcast.v1.EvidenceFrame.proof:type_name -> peerd.broadcast.v1.Equivocation
-	16, // [16:16] is the sub-list for method output_type
-	16, // [16:16] is the sub-list for method input_type
-	16, // [16:16] is the sub-list for extension type_name
-	16, // [16:16] is the sub-list for extension extendee
-	0,  // [0:16] is the sub-list for field type_name
+	16, // 6: peerd.broadcast.v1.Frame.hop:type_name -> peerd.routing.v1.Hop
+	6,  // 7: peerd.broadcast.v1.Have.heads:type_name -> peerd.broadcast.v1.Head
+	5,  // 8: peerd.broadcast.v1.Have.part:type_name -> peerd.broadcast.v1.ListPart
+	1,  // 9: peerd.broadcast.v1.Served.batches:type_name -> peerd.broadcast.v1.Batch
+	9,  // 10: peerd.broadcast.v1.Served.gone:type_name -> peerd.broadcast.v1.Gone
+	1,  // 11: peerd.broadcast.v1.Gone.last:type_name -> peerd.broadcast.v1.Batch
+	1,  // 12: peerd.broadcast.v1.Letter.ask:type_name -> peerd.broadcast.v1.Batch
+	12, // 13: peerd.broadcast.v1.Mark.sources:type_name -> peerd.broadcast.v1.Signed
+	1,  // 14: peerd.broadcast.v1.Progress.last:type_name -> peerd.broadcast.v1.Batch
+	1,  // 15: peerd.broadcast.v1.Equivocation.first:type_name -> peerd.broadcast.v1.Batch
+	1,  // 16: peerd.broadcast.v1.Equivocation.second:type_name -> peerd.broadcast.v1.Batch
+	14, // 17: peerd.broadcast.v1.EvidenceFrame.proof:type_name -> peerd.broadcast.v1.Equivocation
+	18, // [18:18] is the sub-list for method output_type
+	18, // [18:18] is the sub-list for method input_type
+	18, // [18:18] is the sub-list for extension type_name
+	18, // [18:18] is the sub-list for extension extendee
+	0,  // [0:18] is the sub-list for field type_name
 }
 
 func init() { file_internal_wire_broadcastpb_broadcast_proto_init() }
@@ -999,14 +1224,14 @@ func file_internal_wire_broadcastpb_broadcast_proto_init() {
 		return
 	}
 	file_internal_wire_broadcastpb_broadcast_proto_msgTypes[4].OneofWrappers = []any{}
-	file_internal_wire_broadcastpb_broadcast_proto_msgTypes[12].OneofWrappers = []any{}
+	file_internal_wire_broadcastpb_broadcast_proto_msgTypes[15].OneofWrappers = []any{}
 	type x struct{}
 	out := protoimpl.TypeBuilder{
 		File: protoimpl.DescBuilder{
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_internal_wire_broadcastpb_broadcast_proto_rawDesc), len(file_internal_wire_broadcastpb_broadcast_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   13,
+			NumMessages:   16,
 			NumExtensions: 0,
 			NumServices:   0,
 		},
