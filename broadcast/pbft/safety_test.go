@@ -116,7 +116,7 @@ func TestAReplayedNewViewChangesNothing(t *testing.T) {
 // A view change promises that its sender has cast its last vote in the old view.
 func TestAViewThatWasLeftStaysLeftAfterARestart(t *testing.T) {
 	b, s := validChain(t, 1)[0], startSolo(t)
-	if s.askForView(1, 1, 2); s.viewChange() != nil {
+	if s.askForViewOne(1, 2); s.viewChange() != nil {
 		t.Error("the view change did not wait for the disk")
 	}
 	if s.reboot(); s.viewChange() == nil {
@@ -137,12 +137,12 @@ func TestAViewThatWasEnteredOutlivesARestart(t *testing.T) {
 
 func TestOneReplicaCannotEndAView(t *testing.T) {
 	s := startSolo(t)
-	s.askForView(1, 1)
+	s.askForViewOne(1)
 	s.wantView(3, 0)
 	alone := &pbftpb.Signatures{Signers: []byte{1}, Signatures: s.signNumbers(1, "pbft suspicion", 0, 1)}
 	s.hear(1, &pbftpb.Letter{Kind: &pbftpb.Letter_ViewChange{ViewChange: &pbftpb.ViewChange{View: 1, Suspicions: alone}}})
 	s.wantView(3, 0)
-	s.askForView(1, 2)
+	s.askForViewOne(2)
 	s.wantView(3, 1)
 }
 
@@ -200,7 +200,7 @@ func TestACommitVoteWaitsForALockThatOutlivesARestart(t *testing.T) {
 	s.reachQuorum(voteOn(chain[0], 0, votes.Prepare)) // late, and must not lower the lock
 	s.reboot()
 	s.wantVotes("once the lock is durable", votes.Commit, 2, 1)
-	s.askForView(1, 1, 2)
+	s.askForViewOne(1, 2)
 	if s.sync(); s.viewChange().GetLock().GetSeq() != 2 {
 		t.Errorf("the view change shows a lock on block %d, want 2", s.viewChange().GetLock().GetSeq())
 	}

@@ -173,10 +173,10 @@ func (s *solo) hearNewView(pb *pbftpb.NewView) {
 	s.hear(0, &pbftpb.Letter{Kind: &pbftpb.Letter_NewView{NewView: pb}})
 }
 
-// askForView has the given replicas suspect the primary of the view before.
-func (s *solo) askForView(view uint64, replicas ...int) {
+// askForViewOne has the given replicas suspect the first primary.
+func (s *solo) askForViewOne(replicas ...int) {
 	for _, i := range replicas {
-		pb := &pbftpb.Suspicion{View: view, Signature: s.signNumbers(i, "pbft suspicion", 0, view)}
+		pb := &pbftpb.Suspicion{View: 1, Signature: s.signNumbers(i, "pbft suspicion", 0, 1)}
 		s.hear(i, &pbftpb.Letter{Kind: &pbftpb.Letter_Suspicion{Suspicion: pb}})
 	}
 }
