@@ -8,13 +8,19 @@ BUILD := $(GO) build -ldflags '$(LDFLAGS)'
 export CGO_ENABLED := 0
 export GOFLAGS += -trimpath
 
-.PHONY: build test long-test vet race-test browser-test fuzz lint generate demo clean
+.PHONY: build test mutants long-test vet race-test browser-test fuzz lint generate demo clean
 
 build:
 	$(BUILD) -o bin/ ./cmd/peerd ./cmd/peerctl
 
 test:
 	$(GO) test ./...
+
+# Deliberate bugs, each of which a test must catch. MUTANTS is a regexp of their names.
+override MUTANTS := $(value MUTANTS)
+export MUTANTS
+mutants:
+	GO='$(GO)' $(GO) run ./mutants "$$MUTANTS"
 
 long-test: build
 	PEERD_LONG=1 PEERD_BIN='$(CURDIR)/bin' $(GO) test -count=1 ./e2e -run DeBruijn
