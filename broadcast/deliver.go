@@ -101,6 +101,7 @@ func (m *Machine) deliver(s *stream, e *entry, out *step.Output) {
 	if c.Guarantee == step.Reliable {
 		s.source.forgetVote(c, out)
 	}
+	keepLink(c, out)
 	m.release(s, e)
 	s.last = c
 	if c.Seq > recentBatches {

@@ -8,14 +8,14 @@ import (
 	"github.com/peerd/peerd/internal/misbehave"
 	"github.com/peerd/peerd/internal/payload"
 	"github.com/peerd/peerd/internal/probe"
-	"github.com/peerd/peerd/internal/scenario/unordered"
+	"github.com/peerd/peerd/internal/scenario"
 	"github.com/peerd/peerd/internal/sim"
 	"github.com/peerd/peerd/internal/step"
 )
 
 // fuzzCluster is a ring whose member 3 lies, after every kind of exchange.
-func fuzzCluster(observe func(*sim.Member, step.Proto, step.Event, *step.Output)) *unordered.Cluster {
-	c := unordered.NewCluster(unordered.Options{
+func fuzzCluster(observe func(*sim.Member, step.Proto, step.Event, *step.Output)) *scenario.Cluster {
+	c := scenario.NewCluster(scenario.Options{
 		Sim: sim.Config{Faults: 1}, Liars: map[int]misbehave.Mode{3: misbehave.Equivocate},
 		Links: graph.FromEdges(4, [][2]int{{0, 1}, {1, 2}, {2, 3}, {3, 0}}),
 	})

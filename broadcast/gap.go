@@ -23,6 +23,9 @@ func (m *Machine) takeGone(w *want, o *offer, gone *broadcastpb.Gone) {
 	}
 	// The source's own signature bounds how much can be missing.
 	o.first, w.last = min(gone.First, c.Seq+1), c
+	if link := slot.Read(gone.Link); w.link == nil && link != nil && link.Stream == w.id && link.AfterSeq > 0 && link.Verify(m.env.Cluster) {
+		w.link = link
+	}
 }
 
 // skipGone gives up on batches that no neighbor would serve, as far as enough of
@@ -35,6 +38,16 @@ func (m *Machine) skipGone(now time.Duration, w *want, out *step.Output) bool {
 	if len(gone) < len(w.offers) && w.pause < maxPause {
 		return false // the others may only be busy
 	}
+	if m.head(w.id) == 0 && w.link != nil {
+		if !m.follows(w.link) && !m.giveUpEarlier(now, w, w.link, w.since, out) {
+			if source := m.source(w.link.Source); !w.linked {
+				w.linked, source.linked = true, append(source.linked, w)
+			}
+			return false
+		}
+		keepLink(w.link, out)
+	}
+	w.linked = false
 	// Skip no further than the neighbor that keeps the most. Each is believed
 	// once, or a liar could lead this member through the gap a batch at a time.
 	slices.SortStableFunc(gone, func(a, b *offer) int { return cmp.Compare(a.first, b.first) })
@@ -74,36 +87,52 @@ func (m *Machine) confirmed(now time.Duration, w *want, c *slot.Claim, saying []
 	return len(ids) == len(w.offers) && now-max(w.since, m.someoneAwayAt) >= stallLimit && m.router.View().AllLive() && heard >= m.witnesses()
 }
 
+// wakeLinked looks again at the gaps that waited for s.
+func (m *Machine) wakeLinked(now time.Duration, s *stream) {
+	s.source.linked = slices.DeleteFunc(s.source.linked, func(w *want) bool {
+		ready := w.link.AfterStream == s.id && m.follows(w.link)
+		if ready && w.asked == nil {
+			w.at = now
+			m.due(now)
+		}
+		return ready
+	})
+}
+
 // reviewBlocked looks at a stream whose next batch is here but has not been
 // delivered, although neighbors have delivered it.
 func (m *Machine) reviewBlocked(now time.Duration, s *stream, w *want, out *step.Output) {
-	e := s.entries[s.head+1]
-	after := e.claim.AfterStream
-	if !m.waitsForEarlier(s) || now-max(s.moved, e.arrived) < stallLimit {
-		return
+	if e := s.entries[s.head+1]; m.waitsForEarlier(s) && m.giveUpEarlier(now, w, e.claim, max(s.moved, e.arrived), out) {
+		s.unchained = true
+		m.advance(now, s, out)
 	}
-	if earlier := m.streams[after]; earlier != nil && earlier.head > 0 && now-earlier.moved < stallLimit {
-		return
+}
+
+// giveUpEarlier records a gap for the stream that a first batch names, if it has waited
+// for that long enough, and the neighbors have forgotten it, as all do in the end.
+func (m *Machine) giveUpEarlier(now time.Duration, w *want, first *slot.Claim, since time.Duration, out *step.Output) bool {
+	after := first.AfterStream
+	if earlier := m.streams[after]; earlier != nil && earlier.head > 0 {
+		since = max(since, earlier.moved)
 	}
-	if m.head(after) >= e.claim.AfterSeq { // a liar has named another source's stream, or guarantee's
-		return
+	// If the head is there, a liar has named a stream of another source or guarantee.
+	if now-since < stallLimit || m.head(after) >= first.AfterSeq {
+		return false
 	}
-	// Whoever is past the earlier stream offers it too, or has forgotten it, as every
-	// member does in the end. The answer to a fetch says which.
+	// Whoever is past the earlier stream has it, or has forgotten it. A fetch shows which.
 	var forgot []*offer
 	for _, o := range w.offers {
 		if earlier := m.wants[after].offerOf(o.peer); m.refused[after] || earlier != nil && earlier.forgotten {
 			forgot = append(forgot, o)
 		} else {
-			m.takeOffer(now, o.peer, after, s.source.id, e.claim.AfterSeq)
+			m.takeOffer(now, o.peer, after, first.Source, first.AfterSeq)
 		}
 	}
-	if len(forgot) > 0 && m.confirmed(now, w, e.claim, forgot) {
-		out.Deliver(step.Delivery{
-			Source: s.source.id, Guarantee: e.claim.Guarantee, Stream: after,
-			Seq: m.head(after) + 1, Lost: e.claim.AfterSeq - m.head(after),
-		})
-		s.unchained = true
-		m.advance(now, s, out)
+	if len(forgot) == 0 || !m.confirmed(now, w, first, forgot) {
+		return false
 	}
+	out.Deliver(step.Delivery{
+		Source: first.Source, Guarantee: first.Guarantee, Stream: after, Seq: m.head(after) + 1, Lost: first.AfterSeq - m.head(after),
+	})
+	return true
 }

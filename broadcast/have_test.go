@@ -5,7 +5,7 @@ import (
 	"time"
 
 	"github.com/peerd/peerd/internal/member"
-	"github.com/peerd/peerd/internal/scenario/unordered"
+	"github.com/peerd/peerd/internal/scenario"
 	"github.com/peerd/peerd/internal/sim"
 	"github.com/peerd/peerd/internal/step"
 	"github.com/peerd/peerd/internal/wire"
@@ -29,7 +29,7 @@ func TestNewsReachesTheNeighborsInTurnAndTheSourceAtOnce(t *testing.T) {
 			}
 		}
 	}
-	c := start(unordered.Options{Sim: sim.Config{Faults: 1}, Links: links})
+	c := start(scenario.Options{Sim: sim.Config{Faults: 1}, Links: links})
 	c.Observe = observe
 	source := c.Members[0]
 	c.Publish(source, step.Signed, 10)

@@ -10,7 +10,7 @@ import (
 	"github.com/peerd/peerd/internal/member"
 	"github.com/peerd/peerd/internal/misbehave"
 	"github.com/peerd/peerd/internal/payload"
-	"github.com/peerd/peerd/internal/scenario/unordered"
+	"github.com/peerd/peerd/internal/scenario"
 	"github.com/peerd/peerd/internal/sim"
 	"github.com/peerd/peerd/internal/slot"
 	"github.com/peerd/peerd/internal/step"
@@ -23,7 +23,7 @@ func TestAnEquivocatorIsExposedToEveryone(t *testing.T) {
 	for name, links := range map[string][][]int{"complete": graph.Complete(6), "sparse": regular(12, 4)} {
 		for g := step.Signed; g <= step.Reliable; g++ {
 			const liar = 5
-			c := start(unordered.Options{Sim: sim.Config{Faults: 1, Replicas: 4}, Links: links, Liars: map[int]misbehave.Mode{liar: misbehave.Equivocate}})
+			c := start(scenario.Options{Sim: sim.Config{Faults: 1, Replicas: 4}, Links: links, Liars: map[int]misbehave.Mode{liar: misbehave.Equivocate}})
 			absent := c.Members[4]
 			absent.Crash()
 			c.Publish(c.Members[liar], g, 10)
@@ -41,7 +41,7 @@ func TestAnEquivocatorIsExposedToEveryone(t *testing.T) {
 }
 
 func TestLosingADiskIsNotLying(t *testing.T) {
-	c := start(unordered.Options{Sim: sim.Config{Faults: 1}, Links: graph.Complete(4)})
+	c := start(scenario.Options{Sim: sim.Config{Faults: 1}, Links: graph.Complete(4)})
 	source := c.Members[1]
 	both := func() { settle(t, c, c.Publish(source, step.Signed, 10), c.Publish(source, step.Reliable, 10)) }
 	both()
@@ -61,7 +61,7 @@ func TestLosingADiskIsNotLying(t *testing.T) {
 func small(text string) []byte { return payload.Append(nil, payload.Message{Data: []byte(text)}) }
 
 func TestAReplicaSignsOnceEvenAcrossAPowerCut(t *testing.T) {
-	c := start(unordered.Options{Links: graph.Complete(2)})
+	c := start(scenario.Options{Links: graph.Complete(2)})
 	replica, source := c.Members[0], c.Members[1]
 	votes := 0
 	c.Filter = func(from, _ *sim.Member, proto step.Proto, _ []byte) bool {
@@ -94,7 +94,7 @@ func TestOnlyAQuorumOfTheStreamsReplicasCertifies(t *testing.T) {
 		"an epoch that is unknown": {[]int{0, 1, 3}, 1, 5, false},
 		"sealed by a relay":        {[]int{0, 1, 3}, 0, 2, false},
 	} {
-		c := start(unordered.Options{Sim: sim.Config{Replicas: 4}, Links: graph.Complete(6)})
+		c := start(scenario.Options{Sim: sim.Config{Replicas: 4}, Links: graph.Complete(6)})
 		source, receiver := c.Members[5], c.Members[4]
 		claim := slot.Sign(source.Identity(), slot.Header{Guarantee: step.Reliable, Epoch: test.epoch, Seq: 1}, small("x"))
 		batch := claim.Batch(small("x"))
@@ -111,7 +111,7 @@ func TestOnlyAQuorumOfTheStreamsReplicasCertifies(t *testing.T) {
 }
 
 func TestAChangeOfReplicasRescuesWhatTheOldOnesLeftUncertified(t *testing.T) {
-	c := start(unordered.Options{Links: graph.Complete(4)})
+	c := start(scenario.Options{Links: graph.Complete(4)})
 	source := c.Members[3]
 	settle(t, c, c.Publish(source, step.Reliable, 10))
 	c.Members[0].Crash()
@@ -120,19 +120,19 @@ func TestAChangeOfReplicasRescuesWhatTheOldOnesLeftUncertified(t *testing.T) {
 		t.Fatal("a message was certified with the only replica down")
 	}
 	for _, m := range c.Members {
-		m.Tell(step.Broadcast, step.Replicas{Sets: [][]member.ID{c.Cluster.Replicas, {c.Members[1].ID, c.Members[2].ID}}})
+		m.Tell(step.Broadcast, step.Replicas{Sets: [][]member.ID{c.World.Cluster.Replicas, {c.Members[1].ID, c.Members[2].ID}}})
 	}
 	settle(t, c, append(calls, c.Publish(source, step.Reliable, 10))...)
 }
 
 func TestAStrangerOrARevokedMemberIsNotHeard(t *testing.T) {
-	c := start(unordered.Options{Links: graph.Complete(3)})
+	c := start(scenario.Options{Links: graph.Complete(3)})
 	relay, receiver, revoked := c.Members[0], c.Members[1], c.Members[2]
 	view := *receiver.View
 	view.Members = slices.Clone(view.Members)
 	view.Lookup(revoked.ID).Revoked = true
 	receiver.Tell(step.Broadcast, &view)
-	selfMade := member.Certify(c.Cluster, sim.Key(99), sim.Key(99))
+	selfMade := member.Certify(c.World.Cluster, sim.Key(99), sim.Key(99))
 	for _, source := range []*member.Identity{selfMade, revoked.Identity(), relay.Identity()} {
 		batch := slot.Sign(source, slot.Header{Guarantee: step.Signed, Seq: 1}, small("x")).Batch(small("x"))
 		frame := &broadcastpb.Frame{Batch: batch, Hop: &routingpb.Hop{Credential: source.Credential}}
@@ -145,7 +145,7 @@ func TestAStrangerOrARevokedMemberIsNotHeard(t *testing.T) {
 
 func TestSpamIsBoundedAndStarvesNobody(t *testing.T) {
 	const heldLimit = 16 << 20
-	c := start(unordered.Options{Sim: sim.Config{Faults: 1, Replicas: 1}, Links: graph.Complete(3), Liars: map[int]misbehave.Mode{2: misbehave.Spam}})
+	c := start(scenario.Options{Sim: sim.Config{Faults: 1, Replicas: 1}, Links: graph.Complete(3), Liars: map[int]misbehave.Mode{2: misbehave.Spam}})
 	victim := c.Members[0]
 	c.Run(7 * time.Second)
 	disk := victim.Disk().Bytes(step.Broadcast)

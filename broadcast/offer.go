@@ -83,6 +83,10 @@ func (m *Machine) dropOffers(w *want, drop func(*offer) bool) {
 	})
 	if len(w.offers) == 0 {
 		delete(m.wants, w.id)
+		if w.link != nil {
+			source := m.source(w.link.Source)
+			source.linked = slices.DeleteFunc(source.linked, func(other *want) bool { return other == w })
+		}
 	}
 }
 

@@ -9,7 +9,7 @@ import (
 	"github.com/peerd/peerd/internal/graph"
 	"github.com/peerd/peerd/internal/misbehave"
 	"github.com/peerd/peerd/internal/payload"
-	"github.com/peerd/peerd/internal/scenario/unordered"
+	"github.com/peerd/peerd/internal/scenario"
 	"github.com/peerd/peerd/internal/sim"
 	"github.com/peerd/peerd/internal/slot"
 	"github.com/peerd/peerd/internal/step"
@@ -27,7 +27,7 @@ func signed(source *sim.Member, h slot.Header, body []byte) *broadcastpb.Batch {
 }
 
 // certified is a reliable batch, in a cluster whose one replica is member 0.
-func certified(c *unordered.Cluster, source *sim.Member, h slot.Header) *broadcastpb.Batch {
+func certified(c *scenario.Cluster, source *sim.Member, h slot.Header) *broadcastpb.Batch {
 	h.Guarantee = step.Reliable
 	claim := slot.Sign(source.Identity(), h, small("x"))
 	votes := append([]byte{0}, c.Members[0].Identity().Sign("batch vote", claim.Digest[:])...)
@@ -44,7 +44,7 @@ func revoke(target, at *sim.Member) {
 }
 
 // impersonate lets answer reply to the fetches that are meant for liar.
-func impersonate(c *unordered.Cluster, liar *sim.Member, answer func(*broadcastpb.Fetch) *broadcastpb.Gone) {
+func impersonate(c *scenario.Cluster, liar *sim.Member, answer func(*broadcastpb.Fetch) *broadcastpb.Gone) {
 	c.Filter = func(from, to *sim.Member, proto step.Proto, data []byte) bool {
 		var frame broadcastpb.Frame
 		if to == liar && proto == step.Broadcast && wire.Decode(data, &frame) && frame.Fetch != nil {
@@ -65,7 +65,7 @@ func proofOf(t *testing.T, d step.Delivery) *broadcastpb.Batch {
 }
 
 func TestReplaysDoNotSpendTheSourcesBudget(t *testing.T) {
-	c := start(unordered.Options{Sim: sim.Config{Faults: 1}, Links: graph.Complete(4), NoRepair: true})
+	c := start(scenario.Options{Sim: sim.Config{Faults: 1}, Links: graph.Complete(4), NoRepair: true})
 	source, liar, relay, victim := c.Members[0], c.Members[1], c.Members[2], c.Members[3]
 	claim := slot.Sign(source.Identity(), slot.Header{Guarantee: step.Signed, Seq: 1}, small("x"))
 	for range 3000 {
@@ -78,9 +78,9 @@ func TestReplaysDoNotSpendTheSourcesBudget(t *testing.T) {
 }
 
 func TestACertificateCannotBeCoaxedOutBeforeItIsStored(t *testing.T) {
-	c := start(unordered.Options{Links: graph.Complete(3)})
+	c := start(scenario.Options{Links: graph.Complete(3)})
 	source, liar := c.Members[1], c.Members[2]
-	c.Observe = func(m *sim.Member, _ step.Proto, _ step.Event, out *step.Output) {
+	c.Meddle = func(m *sim.Member, _ step.Proto, out *step.Output) {
 		if m == source && len(out.Deliveries) > 0 {
 			echo := proofOf(t, out.Deliveries[0])
 			echo.Certificate = &broadcastpb.Certificate{}
@@ -98,7 +98,7 @@ func TestACertificateCannotBeCoaxedOutBeforeItIsStored(t *testing.T) {
 }
 
 func TestARevokedSourceNeedsARealCertificate(t *testing.T) {
-	c := start(unordered.Options{Links: graph.Complete(4)})
+	c := start(scenario.Options{Links: graph.Complete(4)})
 	accomplice, victim, source := c.Members[1], c.Members[2], c.Members[3]
 	revoke(source, victim)
 	forged := certified(c, source, slot.Header{Nonce: 1, Seq: 1})
@@ -115,7 +115,7 @@ func TestARevokedSourceNeedsARealCertificate(t *testing.T) {
 }
 
 func TestAReliableBatchCannotHangOnASignedOne(t *testing.T) {
-	c := start(unordered.Options{Links: graph.Complete(3), Liars: map[int]misbehave.Mode{2: misbehave.Equivocate}})
+	c := start(scenario.Options{Links: graph.Complete(3), Liars: map[int]misbehave.Mode{2: misbehave.Equivocate}})
 	early, late, source := c.Members[0], c.Members[1], c.Members[2]
 	source.Crash()
 	revoke(source, late)
@@ -127,7 +127,7 @@ func TestAReliableBatchCannotHangOnASignedOne(t *testing.T) {
 }
 
 func TestASourceCannotCrowdOutItsOwnCertifiedBatch(t *testing.T) {
-	c := start(unordered.Options{Links: graph.Complete(3)})
+	c := start(scenario.Options{Links: graph.Complete(3)})
 	witness, victim, source := c.Members[0], c.Members[1], c.Members[2]
 	source.Crash()
 	c.Filter = func(from, _ *sim.Member, _ step.Proto, data []byte) bool { return from != victim || len(data) < 128 }
@@ -147,7 +147,7 @@ func TestASourceCannotCrowdOutItsOwnCertifiedBatch(t *testing.T) {
 
 func TestAGapFreesAReplicasPromises(t *testing.T) {
 	const promises = 1024
-	c := start(unordered.Options{Links: graph.Complete(2)})
+	c := start(scenario.Options{Links: graph.Complete(2)})
 	replica, source := c.Members[0], c.Members[1]
 	c.Filter = func(from, _ *sim.Member, proto step.Proto, data []byte) bool {
 		var frame broadcastpb.Frame
@@ -168,7 +168,7 @@ func TestAGapFreesAReplicasPromises(t *testing.T) {
 
 func TestALiarCannotDrawOutAGap(t *testing.T) {
 	const lost = 200
-	c := start(unordered.Options{Sim: sim.Config{Faults: 1}, Links: graph.Complete(4)})
+	c := start(scenario.Options{Sim: sim.Config{Faults: 1}, Links: graph.Complete(4)})
 	source, thrifty, liar, absent := c.Members[0], c.Members[1], c.Members[2], c.Members[3]
 	absent.Crash()
 	publishBatches(t, c, source, lost+5)
@@ -185,7 +185,7 @@ func TestALiarCannotDrawOutAGap(t *testing.T) {
 }
 
 func TestAMembersFirstNeighborCannotTalkItIntoAGap(t *testing.T) {
-	c := start(unordered.Options{Sim: sim.Config{Faults: 1}, Links: graph.Complete(4)})
+	c := start(scenario.Options{Sim: sim.Config{Faults: 1}, Links: graph.Complete(4)})
 	forgetful, absent := c.Members[1], c.Members[3]
 	all := absent.Neighbors
 	absent.Crash()
@@ -201,7 +201,7 @@ func TestAMembersFirstNeighborCannotTalkItIntoAGap(t *testing.T) {
 }
 
 func TestALiarCannotMakeAMemberWaitForAForgottenStream(t *testing.T) {
-	c := start(unordered.Options{Sim: sim.Config{Faults: 1}, Links: graph.Complete(4)})
+	c := start(scenario.Options{Sim: sim.Config{Faults: 1}, Links: graph.Complete(4)})
 	source, honest, liar, late := c.Members[0], c.Members[1], c.Members[2], c.Members[3]
 	c.Filter = func(from, _ *sim.Member, _ step.Proto, _ []byte) bool { return from != liar }
 	offer := func(from *sim.Member, id step.Stream) {
@@ -219,7 +219,7 @@ func TestALiarCannotMakeAMemberWaitForAForgottenStream(t *testing.T) {
 
 func TestAPullThatBeginsAgainIsNotEndedWithTheOldOne(t *testing.T) {
 	const pullLife = 10 * time.Minute
-	c := start(unordered.Options{Sim: sim.Config{SyncDelay: 8 * time.Second}, Links: graph.Complete(2)})
+	c := start(scenario.Options{Sim: sim.Config{SyncDelay: 8 * time.Second}, Links: graph.Complete(2)})
 	source, slow := c.Members[0], c.Members[1]
 	c.Filter = func(_, _ *sim.Member, proto step.Proto, _ []byte) bool { return proto != step.Transfer }
 	call := c.Publish(source, step.Signed, 2*payload.ChunkBytes)

@@ -31,8 +31,10 @@ type want struct {
 	asked *offer
 	head  uint64 // this member's, when at was set
 
-	// last is a claim of the stream that came with word of a gap.
-	last *slot.Claim
+	// last is a claim of the stream that came with word of a gap, and link its first.
+	last, link *slot.Claim
+	// linked says that the gap is confirmed, and waits for the stream that link names.
+	linked bool
 	// believed lists who has had a gap cut short since the last batch was served.
 	believed []member.ID
 
@@ -64,11 +66,12 @@ func (m *Machine) repair(now time.Duration, out *step.Output) {
 	})
 	for _, w := range due {
 		switch head := m.head(w.id); {
-		case m.wants[w.id] != w: // an earlier one's gap has settled it
 		case w.asked != nil:
 			w.asked.unmet++
 			w.settle()
 			m.failed(now, w, out)
+		case w.linked && m.skipGone(now, w, out):
+			m.wait(now, w, 0)
 		case head > w.head:
 			m.wait(now, w, grace)
 		default:

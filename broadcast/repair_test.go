@@ -6,13 +6,13 @@ import (
 
 	"github.com/peerd/peerd/internal/graph"
 	"github.com/peerd/peerd/internal/payload"
-	"github.com/peerd/peerd/internal/scenario/unordered"
+	"github.com/peerd/peerd/internal/scenario"
 	"github.com/peerd/peerd/internal/sim"
 	"github.com/peerd/peerd/internal/step"
 )
 
 // publishBatches makes n batches of one message each.
-func publishBatches(t *testing.T, c *unordered.Cluster, m *sim.Member, n int) {
+func publishBatches(t *testing.T, c *scenario.Cluster, m *sim.Member, n int) {
 	t.Helper()
 	for range n {
 		call := c.Publish(m, step.Signed, 10)
@@ -24,7 +24,7 @@ func publishBatches(t *testing.T, c *unordered.Cluster, m *sim.Member, n int) {
 }
 
 func TestAMemberCatchesUpAcrossTheSourcesRestarts(t *testing.T) {
-	c := start(unordered.Options{Sim: sim.Config{Faults: 1}, Links: regular(8, 3)})
+	c := start(scenario.Options{Sim: sim.Config{Faults: 1}, Links: regular(8, 3)})
 	source, absent := c.Members[1], c.Members[5]
 	absent.Crash()
 	for range 40 {
@@ -38,7 +38,7 @@ func TestAMemberCatchesUpAcrossTheSourcesRestarts(t *testing.T) {
 }
 
 func TestAnHourApartLosesNothing(t *testing.T) {
-	c := start(unordered.Options{Sim: sim.Config{Faults: 1, Replicas: 4}, Members: 8})
+	c := start(scenario.Options{Sim: sim.Config{Faults: 1, Replicas: 4}, Members: 8})
 	c.Run(5 * time.Second)
 	c.Partition(c.Members[:3])
 	calls := []*sim.Result{c.Publish(c.Members[0], step.Signed, 10), c.Publish(c.Members[7], step.Signed, 10), c.Publish(c.Members[7], step.Reliable, 10)}
@@ -56,7 +56,7 @@ func TestAnHourApartLosesNothing(t *testing.T) {
 
 func TestRetentionLeavesAVisibleGap(t *testing.T) {
 	for _, kept := range []int{0, 4} {
-		c := start(unordered.Options{Sim: sim.Config{Faults: 1}, Links: graph.Complete(4)})
+		c := start(scenario.Options{Sim: sim.Config{Faults: 1}, Links: graph.Complete(4)})
 		source, absent := c.Members[0], c.Members[3]
 		absent.Crash()
 		publishBatches(t, c, source, 10)
@@ -74,7 +74,7 @@ func TestRetentionLeavesAVisibleGap(t *testing.T) {
 }
 
 func TestOneNeighborCannotTalkAMemberIntoAGap(t *testing.T) {
-	c := start(unordered.Options{Sim: sim.Config{Faults: 1}, Links: graph.Complete(4)})
+	c := start(scenario.Options{Sim: sim.Config{Faults: 1}, Links: graph.Complete(4)})
 	forgetful, absent := c.Members[1], c.Members[3]
 	absent.Crash()
 	publishBatches(t, c, c.Members[0], 10)
@@ -88,7 +88,7 @@ func TestOneNeighborCannotTalkAMemberIntoAGap(t *testing.T) {
 
 func TestForgottenStreamsAreNeitherRepeatedNorWaitedFor(t *testing.T) {
 	const restarts, remembered = 1030, 1024
-	c := start(unordered.Options{Links: graph.Complete(3)})
+	c := start(scenario.Options{Links: graph.Complete(3)})
 	source, witness, absent := c.Members[0], c.Members[1], c.Members[2]
 	absent.Crash()
 	var first []byte
@@ -112,7 +112,7 @@ func TestForgottenStreamsAreNeitherRepeatedNorWaitedFor(t *testing.T) {
 }
 
 func TestASourceDoesNotOutrunItsNeighbors(t *testing.T) {
-	c := start(unordered.Options{Links: graph.Complete(2)})
+	c := start(scenario.Options{Links: graph.Complete(2)})
 	source := c.Members[0]
 	publishBatches(t, c, source, 1)
 	c.Run(2 * time.Second)

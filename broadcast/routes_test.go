@@ -11,7 +11,7 @@ import (
 	"github.com/peerd/peerd/internal/member"
 	"github.com/peerd/peerd/internal/misbehave"
 	"github.com/peerd/peerd/internal/payload"
-	"github.com/peerd/peerd/internal/scenario/unordered"
+	"github.com/peerd/peerd/internal/scenario"
 	"github.com/peerd/peerd/internal/sim"
 	"github.com/peerd/peerd/internal/step"
 )
@@ -28,14 +28,15 @@ func regular(n, degree int) [][]int {
 	}
 }
 
-func start(o unordered.Options) *unordered.Cluster {
-	c := unordered.NewCluster(o)
+func start(o scenario.Options) *scenario.Cluster {
+	o.Protos = []step.Proto{step.Broadcast, step.Courier, step.Transfer, step.Evidence, step.Probe}
+	c := scenario.NewCluster(o)
 	c.Run(100 * time.Millisecond)
 	return c
 }
 
 // settle demands that the given calls succeed, and then that every guarantee holds.
-func settle(t *testing.T, c *unordered.Cluster, calls ...*sim.Result) {
+func settle(t *testing.T, c *scenario.Cluster, calls ...*sim.Result) {
 	t.Helper()
 	for i, call := range calls {
 		if !c.RunUntil(time.Minute, func() bool { return call.Done }) || call.Err != nil {
@@ -50,7 +51,7 @@ func settle(t *testing.T, c *unordered.Cluster, calls ...*sim.Result) {
 func TestABroadcastCostsTheMinimum(t *testing.T) {
 	const n, degree = 20, 4
 	for f := range 3 {
-		c := start(unordered.Options{Sim: sim.Config{Faults: f}, Links: regular(n, degree)})
+		c := start(scenario.Options{Sim: sim.Config{Faults: f}, Links: regular(n, degree)})
 		for round := 1; round <= 3; round++ {
 			settle(t, c, c.Publish(c.Members[round], step.Signed, 10))
 			c.Run(5 * time.Second)
@@ -70,7 +71,7 @@ func TestRoutesAloneSurviveAnyTwoFaults(t *testing.T) {
 			if a == b {
 				continue
 			}
-			c := start(unordered.Options{
+			c := start(scenario.Options{
 				Sim: sim.Config{Seed: uint64(a*n + b), Faults: 2}, Links: links, NoRepair: true,
 				Liars: map[int]misbehave.Mode{a: modes[b%2], b: modes[a%2]},
 			})
@@ -88,10 +89,10 @@ func TestRoutesAloneSurviveAnyTwoFaults(t *testing.T) {
 func TestOneFaultTooManyNeedsRepair(t *testing.T) {
 	ring := graph.FromEdges(6, [][2]int{{0, 1}, {1, 2}, {2, 3}, {3, 4}, {4, 5}, {5, 0}})
 	for _, repair := range []bool{false, true} {
-		c := start(unordered.Options{Links: ring, NoRepair: !repair, Liars: map[int]misbehave.Mode{1: misbehave.Drop}})
+		c := start(scenario.Options{Links: ring, NoRepair: !repair, Liars: map[int]misbehave.Mode{1: misbehave.Drop}})
 		c.Publish(c.Members[0], step.Signed, 10)
 		c.Run(time.Minute)
-		if err := c.Check(); (err == nil) != repair {
+		if err := c.Complete(); (err == nil) != repair {
 			t.Errorf("repair %t: %v", repair, err)
 		}
 	}
@@ -99,7 +100,7 @@ func TestOneFaultTooManyNeedsRepair(t *testing.T) {
 
 func TestAThinGraphIsFlooded(t *testing.T) {
 	// Two triangles that share member 2, so that f=1 is out of reach.
-	c := start(unordered.Options{Sim: sim.Config{Faults: 1}, NoRepair: true,
+	c := start(scenario.Options{Sim: sim.Config{Faults: 1}, NoRepair: true,
 		Links: graph.FromEdges(5, [][2]int{{0, 1}, {1, 2}, {2, 0}, {2, 3}, {3, 4}, {4, 2}})})
 	settle(t, c, c.Publish(c.Members[0], step.Signed, 10))
 	c.Run(time.Second)
@@ -111,7 +112,7 @@ func TestAThinGraphIsFlooded(t *testing.T) {
 func TestARelayThatLacksALinkOrThePlanFloods(t *testing.T) {
 	links := regular(12, 4)
 	for victim := 1; victim < len(links); victim++ {
-		c := start(unordered.Options{Links: links, NoRepair: true})
+		c := start(scenario.Options{Links: links, NoRepair: true})
 		settle(t, c, c.Publish(c.Members[0], step.Signed, 10))
 		// With f=0 the plan is a tree, and any link that it loses cuts somebody off.
 		m := c.Members[victim]
@@ -124,7 +125,7 @@ func TestARelayThatLacksALinkOrThePlanFloods(t *testing.T) {
 		}
 		settle(t, c, c.Publish(c.Members[0], step.Signed, 10))
 
-		c = start(unordered.Options{Links: links, NoRepair: true})
+		c = start(scenario.Options{Links: links, NoRepair: true})
 		settle(t, c, c.Publish(c.Members[0], step.Signed, 10))
 		c.Members[victim].Vanish()
 		c.Members[victim].Restart()
@@ -133,7 +134,7 @@ func TestARelayThatLacksALinkOrThePlanFloods(t *testing.T) {
 }
 
 func TestLoadMakesBatchesAndIdlenessDoesNotWait(t *testing.T) {
-	c := start(unordered.Options{Sim: sim.Config{SyncDelay: time.Millisecond}, Links: graph.Complete(3)})
+	c := start(scenario.Options{Sim: sim.Config{SyncDelay: time.Millisecond}, Links: graph.Complete(3)})
 	source := c.Members[0]
 	first := c.Publish(source, step.Signed, 10)
 	settle(t, c, first)
@@ -153,7 +154,7 @@ func TestLoadMakesBatchesAndIdlenessDoesNotWait(t *testing.T) {
 
 func TestALargePayloadCrossesEachMemberOnce(t *testing.T) {
 	const n, size = 16, 2 << 20
-	c := start(unordered.Options{Sim: sim.Config{Faults: 2}, Links: regular(n, 4)})
+	c := start(scenario.Options{Sim: sim.Config{Faults: 2}, Links: regular(n, 4)})
 	settle(t, c, c.Publish(c.Members[0], step.Signed, size))
 	if ratio := float64(c.Total("chunk_bytes_sent")) / (size * (n - 1)); ratio < 1 || ratio > 1.01 {
 		t.Errorf("%.3f chunk bytes for each payload byte and receiver", ratio)

@@ -6,7 +6,7 @@ import (
 
 	"github.com/peerd/peerd/internal/graph"
 	"github.com/peerd/peerd/internal/payload"
-	"github.com/peerd/peerd/internal/scenario/unordered"
+	"github.com/peerd/peerd/internal/scenario"
 	"github.com/peerd/peerd/internal/sim"
 	"github.com/peerd/peerd/internal/slot"
 	"github.com/peerd/peerd/internal/step"
@@ -29,7 +29,7 @@ func handLetter(from, to *sim.Member, letter *broadcastpb.Letter) {
 }
 
 // countVotes counts the frames that a replica posts, which are its votes.
-func countVotes(c *unordered.Cluster, replica *sim.Member) *int {
+func countVotes(c *scenario.Cluster, replica *sim.Member) *int {
 	votes := 0
 	c.Filter = func(from, _ *sim.Member, proto step.Proto, _ []byte) bool {
 		if from == replica && proto == step.Courier {
@@ -42,7 +42,7 @@ func countVotes(c *unordered.Cluster, replica *sim.Member) *int {
 
 // No write is instant, so a vote that leaves at once has not waited for one.
 func TestAVoteLeavesOnlyOnceItsPromiseIsDurable(t *testing.T) {
-	c := start(unordered.Options{Links: graph.Complete(2)})
+	c := start(scenario.Options{Links: graph.Complete(2)})
 	replica, source := c.Members[0], c.Members[1]
 	votes := countVotes(c, replica)
 	handLetter(source, replica, &broadcastpb.Letter{Ask: firstBatchOf(source, step.Reliable).Batch(nil)})
@@ -55,7 +55,7 @@ func TestAVoteLeavesOnlyOnceItsPromiseIsDurable(t *testing.T) {
 }
 
 func TestASignedBatchIsOnItsSourcesDiskBeforeItIsSent(t *testing.T) {
-	c := start(unordered.Options{Links: graph.Complete(2)})
+	c := start(scenario.Options{Links: graph.Complete(2)})
 	source, sent := c.Members[1], false
 	c.Filter = func(from, _ *sim.Member, proto step.Proto, data []byte) bool {
 		var frame broadcastpb.Frame
@@ -77,7 +77,7 @@ func TestASignedBatchIsOnItsSourcesDiskBeforeItIsSent(t *testing.T) {
 
 func TestABatchThatItsSourceDidNotSignIsNotDelivered(t *testing.T) {
 	for body, want := range map[string]int{"x": 1, "forged": 0} {
-		c := start(unordered.Options{Links: graph.Complete(3)})
+		c := start(scenario.Options{Links: graph.Complete(3)})
 		relay, receiver := c.Members[0], c.Members[1]
 		handBatch(relay, receiver, firstBatchOf(c.Members[2], step.Signed).Batch(small(body)))
 		if c.Run(time.Second); len(receiver.Log()) != want {
@@ -87,7 +87,7 @@ func TestABatchThatItsSourceDidNotSignIsNotDelivered(t *testing.T) {
 }
 
 func TestABatchIsNotDeliveredAgainAfterARestart(t *testing.T) {
-	c := start(unordered.Options{Links: graph.Complete(2), NoRepair: true})
+	c := start(scenario.Options{Links: graph.Complete(2), NoRepair: true})
 	receiver, source := c.Members[0], c.Members[1]
 	for range 2 {
 		handBatch(source, receiver, firstBatchOf(source, step.Signed).Batch(small("x")))
@@ -101,7 +101,7 @@ func TestABatchIsNotDeliveredAgainAfterARestart(t *testing.T) {
 
 func TestASourceCannotSignForTheReplicas(t *testing.T) {
 	for signer, want := range []int{1, 0} { // the replica, and the source
-		c := start(unordered.Options{Links: graph.Complete(3)})
+		c := start(scenario.Options{Links: graph.Complete(3)})
 		source, receiver := c.Members[1], c.Members[2]
 		claim := firstBatchOf(source, step.Reliable)
 		votes := append([]byte{0}, c.Members[signer].Identity().Sign("batch vote", claim.Digest[:])...)
@@ -116,7 +116,7 @@ func TestASourceCannotSignForTheReplicas(t *testing.T) {
 
 // The source is no replica. The test sends it the votes, and holds the real ones back.
 func TestASourceSealsOnlyAQuorumOfTrueVotes(t *testing.T) {
-	c := start(unordered.Options{Sim: sim.Config{Replicas: 4}, Links: graph.Complete(5)})
+	c := start(scenario.Options{Sim: sim.Config{Replicas: 4}, Links: graph.Complete(5)})
 	source := c.Members[4]
 	var claim *slot.Claim
 	c.Filter = func(_, _ *sim.Member, proto step.Proto, data []byte) bool {
@@ -148,7 +148,7 @@ func TestASourceSealsOnlyAQuorumOfTrueVotes(t *testing.T) {
 }
 
 func TestADamagedChunkIsFetchedAgain(t *testing.T) {
-	c := start(unordered.Options{Links: graph.Complete(2)})
+	c := start(scenario.Options{Links: graph.Complete(2)})
 	watch, damaged := c.Observe, false
 	c.Observe = func(m *sim.Member, proto step.Proto, event step.Event, out *step.Output) {
 		for _, sends := range [][]step.Send{out.Early.Sends, out.Sends} {

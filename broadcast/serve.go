@@ -46,7 +46,7 @@ func (m *Machine) fill(served *broadcastpb.Served, s *stream, from uint64) {
 		batch := &broadcastpb.Batch{}
 		if d.Seq != seq || !wire.Decode(d.Proof, batch) {
 			if seq == from {
-				served.Gone = &broadcastpb.Gone{First: d.Seq, Last: s.last.Batch(nil)}
+				served.Gone = &broadcastpb.Gone{First: d.Seq, Last: s.last.Batch(nil), Link: m.link(s)}
 			}
 			return
 		}
@@ -54,4 +54,13 @@ func (m *Machine) fill(served *broadcastpb.Served, s *stream, from uint64) {
 		served.Batches = append(served.Batches, batch)
 		size += len(d.Body) + len(d.Proof)
 	}
+}
+
+// link returns what keepLink stored, or nil.
+func (m *Machine) link(s *stream) *broadcastpb.Batch {
+	batch := &broadcastpb.Batch{}
+	if value, ok := m.env.Store.Get(key(keyLink, s.id[:])); !ok || !wire.Decode(value, batch) {
+		return nil
+	}
+	return batch
 }

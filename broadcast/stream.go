@@ -21,6 +21,7 @@ import (
 // Prefixes of stored keys.
 const (
 	keyProgress = 'p' // stream → Progress
+	keyLink     = 'k' // stream → its first Batch, without the body, if that names an earlier stream
 	keyFloor    = 'f' // source → boot: older streams are forgotten, and refused
 	keyOwn      = 'o' // guarantee → this member's latest stream
 	keyVote     = 'v' // source, boot, stream, seq → the digest that this replica signed
@@ -40,7 +41,9 @@ type source struct {
 	streams []*stream // those with a head, oldest boot first
 	floor   uint64
 	// blocked lists the streams whose first batch waits for an earlier stream.
-	blocked   []*stream
+	blocked []*stream
+	// linked lists the wants whose gap waits likewise.
+	linked    []*want
 	heldBytes int
 	pulls     int
 	budget    budget.Budget
@@ -149,9 +152,17 @@ func (m *Machine) setHead(now time.Duration, s *stream, head uint64, out *step.O
 	m.summary ^= s.hash()
 	out.Put(key(keyProgress, s.id[:]), wire.Encode(&broadcastpb.Progress{Head: head, Last: s.last.Batch(nil)}))
 	m.noteChange(now, s)
+	m.wakeLinked(now, s)
 	if first {
 		s.source.adopt(s)
 		m.evict(s, out)
+	}
+}
+
+// keepLink stores a stream's first claim beyond retention, if it names an earlier stream.
+func keepLink(c *slot.Claim, out *step.Output) {
+	if c != nil && c.AfterSeq > 0 {
+		out.Put(key(keyLink, c.Stream[:]), wire.Encode(c.Batch(nil)))
 	}
 }
 
@@ -174,6 +185,7 @@ func (m *Machine) evict(spare *stream, out *step.Output) {
 	oldest.head = 0
 	m.deactivate(oldest, out)
 	out.Delete(key(keyProgress, oldest.id[:]))
+	out.Delete(key(keyLink, oldest.id[:]))
 	out.Put(key(keyFloor, source.id[:]), number(source.floor))
 }
 

@@ -83,7 +83,7 @@ func (m *Machine) accept(now time.Duration, source member.ID, header *courierpb.
 	if seen != nil {
 		return seen
 	}
-	if seen = s.remember(header); seen == nil {
+	if seen = s.remember(now, header); seen == nil {
 		return nil
 	}
 	budget.Spend(now, letterCost+len(frame.Data))

@@ -2,6 +2,7 @@ package courier
 
 import (
 	"slices"
+	"time"
 
 	"github.com/peerd/peerd/broadcast/internal/routing"
 	"github.com/peerd/peerd/internal/budget"
@@ -19,6 +20,9 @@ const (
 	// Letters of a forgotten run cannot be told from replays, so all runs but the
 	// latest share a budget of their own, that many times smaller.
 	earlierShare = 8
+	// Taking in such a run may push out another, whose letters then pass for new and
+	// are relayed again. If that could happen faster than they die out, they never would.
+	earlierEvery = 10 * time.Second
 	// window is how far a letter may trail its sender's newest.
 	window = 512
 )
@@ -28,6 +32,8 @@ type sender struct {
 	budget, earlierBudget budget.Budget
 	// runs has the one with the highest boot first, and then the last heard of.
 	runs []*run
+	// earlierAt is when a run that is not the latest may next be taken in.
+	earlierAt time.Duration
 }
 
 // run holds the recent letters of one of the sender's starts, by number modulo window.
@@ -76,11 +82,16 @@ func (s *sender) recall(runID, number uint64) *letter {
 
 // remember records a verified letter. It returns nil for one that is too old
 // to tell from a replay.
-func (s *sender) remember(h *courierpb.Header) *letter {
+func (s *sender) remember(now time.Duration, h *courierpb.Header) *letter {
 	i := slices.IndexFunc(s.runs, func(r *run) bool { return r.id == h.Run })
 	if i < 0 {
-		if i = 1; s.isLatest(h) {
+		switch {
+		case s.isLatest(h):
 			i = 0
+		case now < s.earlierAt:
+			return nil
+		default:
+			i, s.earlierAt = 1, now+earlierEvery
 		}
 		s.runs = slices.Insert(s.runs[:min(len(s.runs), runsRecalled-1)], i, &run{h.Run, h.Boot, map[uint16]*letter{}})
 	}

@@ -10,14 +10,14 @@ import (
 	"github.com/peerd/peerd/internal/graph"
 	"github.com/peerd/peerd/internal/member"
 	"github.com/peerd/peerd/internal/misbehave"
-	"github.com/peerd/peerd/internal/scenario/ordered"
+	"github.com/peerd/peerd/internal/scenario"
 	"github.com/peerd/peerd/internal/sim"
 	"github.com/peerd/peerd/internal/step"
 )
 
 func TestALaggardCatchesUpInBoundedMemoryAndVotes(t *testing.T) {
 	for _, lie := range []misbehave.Mode{misbehave.Drop, misbehave.Corrupt} {
-		c := start(t, ordered.Options{Sim: sim.Config{Replicas: 4}, Links: graph.Complete(6), Liars: map[int]misbehave.Mode{5: lie}})
+		c := start(t, scenario.Options{Sim: sim.Config{Replicas: 4}, Links: graph.Complete(6), Liars: map[int]misbehave.Mode{5: lie}})
 		laggard := c.Members[3]
 		c.commit(4, 1)
 		c.crash(3)
@@ -39,7 +39,7 @@ func TestALaggardCatchesUpInBoundedMemoryAndVotes(t *testing.T) {
 }
 
 func TestALateJoinerFollowsEpochsPastRetention(t *testing.T) {
-	c := start(t, ordered.Options{Links: graph.Complete(5), PBFT: pbft.Config{CheckpointEvery: 4}})
+	c := start(t, scenario.Options{Links: graph.Complete(5), PBFT: pbft.Config{CheckpointEvery: 4}})
 	joiner := c.Members[4]
 	c.crash(4)
 	for i := 1; i <= 3; i++ {
@@ -92,7 +92,7 @@ func TestOneNeighborCannotForceAGap(t *testing.T) {
 }
 
 func TestALaggardOutrunsRetentionBesideASilentNeighbor(t *testing.T) {
-	c := start(t, ordered.Options{
+	c := start(t, scenario.Options{
 		Sim: sim.Config{Replicas: 1}, Links: graph.Complete(4), PBFT: pbft.Config{CheckpointEvery: 2},
 		Liars: map[int]misbehave.Mode{2: misbehave.Drop},
 	})
@@ -116,7 +116,7 @@ func TestOwnRecordsStayBounded(t *testing.T) {
 		"retention": {CheckpointEvery: 4},
 		"history":   {CheckpointEvery: 4, History: 16},
 	} {
-		c := start(t, ordered.Options{Links: graph.Complete(2), PBFT: config})
+		c := start(t, scenario.Options{Links: graph.Complete(2), PBFT: config})
 		var sizes []int
 		for range 10 {
 			c.commit(1, 20)
@@ -136,7 +136,7 @@ func TestACallThatCommittedInAGapIsNotRepeated(t *testing.T) {
 	source := c.Members[4]
 	c.commit(4, 1)
 	c.Filter = func(_, to *sim.Member, _ step.Proto, _ []byte) bool { return to != source }
-	result := c.Publish(source, 1)
+	result := c.Order(source, 1)
 	c.commit(1, 5)
 	c.Run(time.Minute)
 	for _, m := range c.Members {

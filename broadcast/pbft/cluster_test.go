@@ -5,7 +5,7 @@ import (
 	"time"
 
 	"github.com/peerd/peerd/internal/graph"
-	"github.com/peerd/peerd/internal/scenario/ordered"
+	"github.com/peerd/peerd/internal/scenario"
 	"github.com/peerd/peerd/internal/sim"
 	"github.com/peerd/peerd/internal/step"
 	"github.com/peerd/peerd/internal/wire"
@@ -14,13 +14,13 @@ import (
 
 // cluster checks the log's guarantees when its test ends.
 type cluster struct {
-	*ordered.Cluster
+	*scenario.Cluster
 	t testing.TB
 }
 
-func start(t testing.TB, options ordered.Options) cluster {
-	options.Sim.Faults = 1
-	c := cluster{ordered.NewCluster(options), t}
+func start(t testing.TB, options scenario.Options) cluster {
+	options.Sim.Faults, options.Protos = 1, []step.Proto{step.PBFT, step.Votes, step.Courier, step.Transfer}
+	c := cluster{scenario.NewCluster(options), t}
 	t.Cleanup(func() {
 		if err := c.Check(); err != nil {
 			t.Error(err)
@@ -32,7 +32,7 @@ func start(t testing.TB, options ordered.Options) cluster {
 
 // complete starts n members, all linked, of which the first are replicas.
 func complete(t testing.TB, replicas, n int) cluster {
-	return start(t, ordered.Options{Sim: sim.Config{Replicas: replicas}, Links: graph.Complete(n)})
+	return start(t, scenario.Options{Sim: sim.Config{Replicas: replicas}, Links: graph.Complete(n)})
 }
 
 // await returns how long a call took to succeed.
@@ -49,14 +49,16 @@ func (c cluster) await(result *sim.Result, limit time.Duration) time.Duration {
 func (c cluster) commit(from, count int) {
 	c.t.Helper()
 	for range count {
-		c.await(c.Publish(c.Members[from], 1), 5*time.Second)
+		c.await(c.Order(c.Members[from], 1), 5*time.Second)
 	}
 }
 
+func (c cluster) settled() bool { return c.Complete() == nil }
+
 func (c cluster) settle(limit time.Duration) {
 	c.t.Helper()
-	if !c.RunUntil(limit, c.Settled) {
-		c.t.Fatalf("not settled within %v:\n%s", limit, c.Describe())
+	if err := c.Settle(limit); err != nil {
+		c.t.Fatalf("not settled within %v: %v\n%s", limit, err, c.Describe())
 	}
 }
 
@@ -64,7 +66,7 @@ func (c cluster) settle(limit time.Duration) {
 func (c cluster) load(span, interval time.Duration, senders ...int) {
 	for end := c.Now() + span; c.Now() < end; c.Run(interval) {
 		for _, i := range senders {
-			c.Publish(c.Members[i], 1)
+			c.Order(c.Members[i], 1)
 		}
 	}
 }

@@ -8,7 +8,7 @@ import (
 	"github.com/peerd/peerd/broadcast/pbft"
 	"github.com/peerd/peerd/internal/member"
 	"github.com/peerd/peerd/internal/payload"
-	"github.com/peerd/peerd/internal/scenario/ordered"
+	"github.com/peerd/peerd/internal/scenario"
 	"github.com/peerd/peerd/internal/sim"
 	"github.com/peerd/peerd/internal/step"
 	"github.com/peerd/peerd/internal/wire/pbftpb"
@@ -29,10 +29,10 @@ func (c cluster) change(operator int, sign changer, subject int) {
 }
 
 func TestAClusterGrowsFromItsFounderAndReplacesIt(t *testing.T) {
-	c := start(t, ordered.Options{Links: ordered.Ring(7)})
+	c := start(t, scenario.Options{Links: scenario.Ring(7)})
 	for i := 1; i <= 3; i++ {
-		c.Publish(c.Members[6], 2)
-		c.PublishLarge(c.Members[5], payload.MaxInlineBytes+1)
+		c.Order(c.Members[6], 2)
+		c.Publish(c.Members[5], step.Ordered, payload.MaxInlineBytes+1)
 		c.change(0, pbft.AddReplica, i)
 	}
 	c.settle(5 * time.Second)

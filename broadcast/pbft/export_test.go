@@ -10,7 +10,7 @@ import (
 
 // ShrinkQuorum breaks the protocol: two quorums need no longer share an honest replica.
 func ShrinkQuorum(m *Machine) {
-	m.quorumOf = func(replicas int) int { return max(member.Quorum(replicas)-1, 1) }
+	m.quorumOf = func(replicas int) int { return member.Quorum(replicas) - member.Tolerated(replicas) }
 }
 
 // Limits that the tests press against.

@@ -9,7 +9,7 @@ import (
 	"github.com/peerd/peerd/internal/graph"
 	"github.com/peerd/peerd/internal/member"
 	"github.com/peerd/peerd/internal/payload"
-	"github.com/peerd/peerd/internal/scenario/ordered"
+	"github.com/peerd/peerd/internal/scenario"
 	"github.com/peerd/peerd/internal/sim"
 	"github.com/peerd/peerd/internal/step"
 	"github.com/peerd/peerd/internal/wire"
@@ -18,7 +18,7 @@ import (
 
 // recordTraffic plays a run in which every kind of letter and frame is sent.
 func recordTraffic(f *testing.F, record func(from *sim.Member, event step.Event)) {
-	c := start(f, ordered.Options{Sim: sim.Config{Replicas: 4}, Links: graph.Complete(5), PBFT: pbft.Config{CheckpointEvery: 2}})
+	c := start(f, scenario.Options{Sim: sim.Config{Replicas: 4}, Links: graph.Complete(5), PBFT: pbft.Config{CheckpointEvery: 2}})
 	watch := c.Observe
 	c.Observe = func(m *sim.Member, proto step.Proto, event step.Event, out *step.Output) {
 		watch(m, proto, event, out)
@@ -26,9 +26,9 @@ func recordTraffic(f *testing.F, record func(from *sim.Member, event step.Event)
 			record(m, event)
 		}
 	}
-	c.await(c.PublishLarge(c.Members[4], payload.MaxInlineBytes+1), time.Second)
+	c.await(c.Publish(c.Members[4], step.Ordered, payload.MaxInlineBytes+1), time.Second)
 	c.Partition(c.Members[1:2])
-	c.Publish(c.Members[4], 1)
+	c.Order(c.Members[4], 1)
 	c.Run(14 * time.Millisecond)
 	c.crash(0)
 	c.Heal()
@@ -70,7 +70,7 @@ func FuzzPeer(f *testing.F) {
 			c := complete(t, 4, 5)
 			if changing {
 				c.crash(0, 3)
-				c.Publish(c.Members[4], 1)
+				c.Order(c.Members[4], 1)
 				c.Run(2500 * time.Millisecond)
 			}
 			c.Observe = nil // the recorded messages are real, but not this cluster's calls

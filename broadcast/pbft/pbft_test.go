@@ -12,7 +12,7 @@ import (
 	"github.com/peerd/peerd/broadcast/votes"
 	"github.com/peerd/peerd/internal/graph"
 	"github.com/peerd/peerd/internal/payload"
-	"github.com/peerd/peerd/internal/scenario/ordered"
+	"github.com/peerd/peerd/internal/scenario"
 	"github.com/peerd/peerd/internal/sim"
 	"github.com/peerd/peerd/internal/step"
 	"github.com/peerd/peerd/internal/wire/pbftpb"
@@ -20,17 +20,19 @@ import (
 
 func TestSparseClusterAgreesInBothVoteModes(t *testing.T) {
 	for _, mode := range []votes.Mode{votes.Coded, votes.Forward} {
-		c := start(t, ordered.Options{Sim: sim.Config{Replicas: 7}, Links: ordered.Ring(16), Votes: mode})
+		c := start(t, scenario.Options{Sim: sim.Config{Replicas: 7}, Links: scenario.Ring(16), Votes: mode})
 		c.load(300*time.Millisecond, 10*time.Millisecond, 0, 3, 9, 12)
 		c.settle(2 * time.Second)
 		c.wantView(12, 0)
 	}
 }
 
-func TestTheChecksCatchAQuorumOneTooSmall(t *testing.T) {
+func TestTheSeededRunsCatchAQuorumOneTooSmall(t *testing.T) {
 	for seed := range uint64(200) {
-		report, err := ordered.RunAltered(seed, pbft.ShrinkQuorum)
-		if errors.Is(err, ordered.ErrUnsafe) && report.Twins && report.Replicas == 4 {
+		plan := scenario.Draw(seed)
+		plan.Size, plan.Replicas, plan.Sim.Faults, plan.Degree, plan.Faulty, plan.Twins = 4, 4, 1, 0, 1, true
+		plan.Alter = func(machines step.Machines) { pbft.ShrinkQuorum(machines[step.PBFT].(*pbft.Machine)) }
+		if report, err := plan.Play(); errors.Is(err, scenario.ErrFork) && report.Lie == "twins" {
 			t.Log(err)
 			return
 		}
@@ -40,13 +42,13 @@ func TestTheChecksCatchAQuorumOneTooSmall(t *testing.T) {
 
 func TestACommitWaitsForNoTimerAndTwoDiskWrites(t *testing.T) {
 	const hop, sync = 100 * time.Microsecond, 20 * time.Millisecond
-	c := start(t, ordered.Options{
+	c := start(t, scenario.Options{
 		Sim: sim.Config{Replicas: 4, MinDelay: hop, MaxDelay: hop, SyncDelay: sync}, Links: graph.Complete(4),
 	})
 	c.commit(1, 1)
 	for range 50 {
 		c.Run(time.Second)
-		if took := c.await(c.Publish(c.Members[1], 1), time.Second); took > 4*hop+2*sync {
+		if took := c.await(c.Order(c.Members[1], 1), time.Second); took > 4*hop+2*sync {
 			t.Fatalf("a commit took %v", took)
 		}
 	}
@@ -55,7 +57,7 @@ func TestACommitWaitsForNoTimerAndTwoDiskWrites(t *testing.T) {
 func TestWaitingCallsShareARequest(t *testing.T) {
 	c := complete(t, 4, 4)
 	for range 500 {
-		c.Publish(c.Members[2], 3)
+		c.Order(c.Members[2], 3)
 	}
 	c.settle(time.Second)
 	if batches := len(c.Members[0].Log()); batches > 3 {
@@ -78,10 +80,11 @@ func TestWaitingCallsAreBoundedAndCanBeCanceled(t *testing.T) {
 	c := complete(t, 4, 4)
 	c.crash(0, 1)
 	source := c.Members[2]
-	c.PublishLarge(source, payload.MaxInlineBytes+1) // the rest wait behind it
+	c.Publish(source, step.Ordered, payload.MaxInlineBytes+1) // the rest wait behind it
+	small := step.Publish{Guarantee: step.Ordered, Body: payload.Append(nil, payload.Message{}), Count: 1}
 	var results []*sim.Result
 	for range pbft.MaxWaitingCalls + 100 {
-		results = append(results, c.Publish(source, 1))
+		results = append(results, source.Call(step.PBFT, small)) // past the daemon's intake, which would hold it back
 		c.Run(time.Microsecond)
 	}
 	c.Run(time.Second)
@@ -92,7 +95,7 @@ func TestWaitingCallsAreBoundedAndCanBeCanceled(t *testing.T) {
 		source.Tell(step.PBFT, step.Cancel{ID: result.ID})
 	}
 	c.Members[1].Restart()
-	c.await(c.Publish(source, 1), 10*time.Second)
+	c.await(c.Order(source, 1), 10*time.Second)
 	if committed := c.Status(source).Committed; committed != 2 {
 		t.Errorf("%d messages committed, want the first and the last", committed)
 	}
@@ -113,7 +116,7 @@ func TestOnlyMembersSubmit(t *testing.T) {
 		}
 		return true
 	})
-	revoked, stranger := c.Publish(c.Members[4], 1), c.Publish(c.Members[5], 1)
+	revoked, stranger := c.Order(c.Members[4], 1), c.Order(c.Members[5], 1)
 	c.Run(10 * time.Second)
 	if revoked.Done || stranger.Done {
 		t.Errorf("answered: the revoked member %v, the one without a credential %v", revoked.Done, stranger.Done)
@@ -146,12 +149,12 @@ func TestAWipedOrRestoredSourceIsHeard(t *testing.T) {
 }
 
 func TestLargePayloadsCrossASparseGraph(t *testing.T) {
-	c := start(t, ordered.Options{Sim: sim.Config{Replicas: 4}, Links: ordered.Ring(12)})
+	c := start(t, scenario.Options{Sim: sim.Config{Replicas: 4}, Links: scenario.Ring(12)})
 	source := c.Members[8]
-	c.PublishLarge(source, 5*payload.ChunkBytes+7)
-	c.Publish(source, 2)
-	c.PublishLarge(source, payload.MaxInlineBytes+1)
-	c.PublishLarge(c.Members[0], 2*payload.ChunkBytes)
+	c.Publish(source, step.Ordered, 5*payload.ChunkBytes+7)
+	c.Order(source, 2)
+	c.Publish(source, step.Ordered, payload.MaxInlineBytes+1)
+	c.Publish(c.Members[0], step.Ordered, 2*payload.ChunkBytes)
 	c.settle(2 * time.Second)
 	c.wantView(0, 0)
 }
@@ -161,7 +164,7 @@ func TestALargePayloadSurvivesItsSourceAndAPowerCut(t *testing.T) {
 	c.crash(5)
 	c.commit(4, 1)
 	c.CommitOnlyAt(c.Members[4])
-	c.await(c.PublishLarge(c.Members[4], 2*payload.ChunkBytes), time.Second)
+	c.await(c.Publish(c.Members[4], step.Ordered, 2*payload.ChunkBytes), time.Second)
 	c.crash(0, 1, 2, 3, 4)
 	c.Meddle = nil
 	for _, i := range []int{1, 2, 3, 5} {
@@ -176,7 +179,7 @@ func TestAWithheldBlobHoldsUpOnlyItsSource(t *testing.T) {
 	c.Filter = func(from, _ *sim.Member, proto step.Proto, _ []byte) bool {
 		return from.Index != 4 || proto != step.Transfer
 	}
-	withheld := c.PublishLarge(c.Members[4], 2*payload.ChunkBytes)
+	withheld := c.Publish(c.Members[4], step.Ordered, 2*payload.ChunkBytes)
 	for range 10 {
 		c.commit(1, 1)
 		c.Run(10 * time.Second)

@@ -91,7 +91,7 @@ func TestLocksRankByViewBeforeNumber(t *testing.T) {
 func TestANewViewNeedsItsPrimaryAndAnEarlierBase(t *testing.T) {
 	b, s := validChain(t, 1)[0], startSolo(t)
 	usurped := s.newView(1, nil, nil)
-	pbft.SignNewView(s.Members[2].Identity(), usurped)
+	pbft.Sign(s.Members[2].Identity(), usurped)
 	s.hearNewView(usurped)
 	s.wantView(3, 0)
 	s.hearNewView(s.newView(1, s.lockOn(b, 1), nil))
@@ -218,7 +218,7 @@ func TestOnlyThePrimarysChainIsPrepared(t *testing.T) {
 
 // The first block opens a stream, and the second has a large request.
 func TestAnInvalidBlockGetsNoPrepare(t *testing.T) {
-	chain := blocksOf(t, func(c cluster) { c.await(c.PublishLarge(c.Members[4], 2*payload.ChunkBytes), time.Second) })
+	chain := blocksOf(t, func(c cluster) { c.await(c.Publish(c.Members[4], step.Ordered, 2*payload.ChunkBytes), time.Second) })
 	for name, test := range map[string]struct {
 		seq      int
 		spoil    func(*pbftpb.Header)
@@ -256,7 +256,7 @@ func TestASwappedBodyGetsNoPrepare(t *testing.T) {
 func TestASourceIsAnsweredOnlyOnceItsMessageIsOnItsDisk(t *testing.T) {
 	c := startWithSlowDisks(t)
 	source := c.Members[4]
-	result := c.Publish(source, 1)
+	result := c.Order(source, 1)
 	for !result.Done && c.Now() < time.Second {
 		c.Run(slowSync / 20)
 	}
@@ -282,7 +282,7 @@ func TestAReceiptWaitsForTheDisk(t *testing.T) {
 		}
 		watch(m, proto, event, out)
 	}
-	if c.await(c.PublishLarge(c.Members[4], 2*payload.ChunkBytes), time.Second); receipts < 3 {
+	if c.await(c.Publish(c.Members[4], step.Ordered, 2*payload.ChunkBytes), time.Second); receipts < 3 {
 		t.Errorf("%d receipts were seen", receipts)
 	}
 }

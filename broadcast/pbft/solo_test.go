@@ -11,7 +11,7 @@ import (
 	"github.com/peerd/peerd/broadcast/votes"
 	"github.com/peerd/peerd/internal/graph"
 	"github.com/peerd/peerd/internal/member"
-	"github.com/peerd/peerd/internal/scenario/ordered"
+	"github.com/peerd/peerd/internal/scenario"
 	"github.com/peerd/peerd/internal/sim"
 	"github.com/peerd/peerd/internal/step"
 	"github.com/peerd/peerd/internal/wire"
@@ -23,7 +23,7 @@ import (
 const slowSync = 20 * time.Millisecond
 
 func startWithSlowDisks(t testing.TB) cluster {
-	return start(t, ordered.Options{Sim: sim.Config{Replicas: 4, SyncDelay: slowSync}, Links: graph.Complete(5)})
+	return start(t, scenario.Options{Sim: sim.Config{Replicas: 4, SyncDelay: slowSync}, Links: graph.Complete(5)})
 }
 
 // solo is the last of four replicas, with every other member down. The test holds
@@ -165,7 +165,7 @@ func (s *solo) newView(view uint64, base, lock *pbftpb.Certificate) *pbftpb.NewV
 			Signature: s.signNumbers(i, "pbft view change", 0, view, lock.GetView(), lock.GetSeq()),
 		})
 	}
-	pbft.SignNewView(s.Members[view%4].Identity(), pb)
+	pbft.Sign(s.Members[view%4].Identity(), pb)
 	return pb
 }
 

@@ -7,7 +7,7 @@ import (
 
 	"github.com/peerd/peerd/broadcast/pbft"
 	"github.com/peerd/peerd/internal/graph"
-	"github.com/peerd/peerd/internal/scenario/ordered"
+	"github.com/peerd/peerd/internal/scenario"
 	"github.com/peerd/peerd/internal/sim"
 	"github.com/peerd/peerd/internal/step"
 	"github.com/peerd/peerd/internal/wire"
@@ -40,7 +40,7 @@ func TestUnaskedHistoryDoesNotKeepALaggardFromAsking(t *testing.T) {
 		laggard.Tell(step.PBFT, bait)
 		c.Run(500 * time.Millisecond)
 	}
-	if !c.Settled() {
+	if !c.settled() {
 		t.Error(c.Describe())
 	}
 }
@@ -131,7 +131,7 @@ func TestAGapDoesNotWaitForANeighborThatIsDown(t *testing.T) {
 func TestAWipedFounderCatchesUpBeforeItOrders(t *testing.T) {
 	for _, replicas := range []int{1, 3, 4} {
 		for _, restored := range []bool{false, true} {
-			c := start(t, ordered.Options{Links: graph.Complete(4)})
+			c := start(t, scenario.Options{Links: graph.Complete(4)})
 			founder := c.Members[0]
 			c.commit(1, 1)
 			var backup *sim.Disk
@@ -156,8 +156,8 @@ func TestAClaimToBeAheadHoldsUpASoleReplicaOnce(t *testing.T) {
 	c.Run(time.Second)
 	boast := &pbftpb.Frame{Kind: &pbftpb.Frame_Progress{Progress: &pbftpb.Progress{Height: 100}}}
 	c.Members[0].Tell(step.PBFT, step.Frame{From: c.Members[1].ID, Data: wire.Encode(boast)})
-	c.await(c.Publish(c.Members[0], 1), 35*time.Second)
-	c.await(c.Publish(c.Members[0], 1), time.Second)
+	c.await(c.Order(c.Members[0], 1), 35*time.Second)
+	c.await(c.Order(c.Members[0], 1), time.Second)
 }
 
 // A block that delivers nothing is stored whole, beyond the reach of retention.

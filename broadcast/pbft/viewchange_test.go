@@ -14,7 +14,7 @@ import (
 	"github.com/peerd/peerd/internal/graph"
 	"github.com/peerd/peerd/internal/member"
 	"github.com/peerd/peerd/internal/misbehave"
-	"github.com/peerd/peerd/internal/scenario/ordered"
+	"github.com/peerd/peerd/internal/scenario"
 	"github.com/peerd/peerd/internal/sim"
 	"github.com/peerd/peerd/internal/step"
 	"github.com/peerd/peerd/internal/wire"
@@ -23,10 +23,10 @@ import (
 
 func TestCommitsResumeAfterThePrimaryDies(t *testing.T) {
 	for _, dead := range [][]int{{0}, {0, 1}} {
-		c := start(t, ordered.Options{Sim: sim.Config{Replicas: 7}, Links: ordered.Ring(10)})
+		c := start(t, scenario.Options{Sim: sim.Config{Replicas: 7}, Links: scenario.Ring(10)})
 		c.load(100*time.Millisecond, 5*time.Millisecond, 4, 8)
 		c.crash(dead...)
-		t.Log(len(dead), "dead:", c.await(c.Publish(c.Members[8], 1), 5*time.Second))
+		t.Log(len(dead), "dead:", c.await(c.Order(c.Members[8], 1), 5*time.Second))
 		c.settle(time.Second)
 		c.wantView(8, uint64(len(dead)))
 	}
@@ -42,7 +42,7 @@ func TestTheDirectorySpeedsPastDeadPrimaries(t *testing.T) {
 		view.Lookup(m.ID).Live = m.Up()
 		m.Tell(step.Everyone, &view)
 	}
-	t.Log(c.await(c.Publish(c.Members[9], 1), 2500*time.Millisecond))
+	t.Log(c.await(c.Order(c.Members[9], 1), 2500*time.Millisecond))
 }
 
 func TestAllReplicasLosePowerAtOnce(t *testing.T) {
@@ -55,7 +55,7 @@ func TestAllReplicasLosePowerAtOnce(t *testing.T) {
 			for _, m := range c.Members {
 				m.Restart()
 			}
-			worst = max(worst, c.await(c.Publish(c.Members[3], 1), 5*time.Second))
+			worst = max(worst, c.await(c.Order(c.Members[3], 1), 5*time.Second))
 		}
 		t.Log(replicas, "replicas:", worst)
 		c.settle(time.Second)
@@ -71,7 +71,7 @@ func TestCommitsResumeAfterALongOutage(t *testing.T) {
 		c := complete(t, 4, 5)
 		c.commit(4, 1)
 		c.crash(dead...)
-		result := c.Publish(c.Members[4], 1)
+		result := c.Order(c.Members[4], 1)
 		c.Run(outage)
 		if reason := c.Status(c.Members[4]).Stalled; result.Done || !strings.Contains(reason, "quorum") {
 			t.Fatalf("done: %v, stalled: %q", result.Done, reason)
@@ -88,7 +88,7 @@ func TestALoneSuspectKeepsVoting(t *testing.T) {
 	c := complete(t, 4, 4)
 	c.commit(1, 1)
 	c.Partition(c.Members[3:])
-	result := c.Publish(c.Members[3], 1)
+	result := c.Order(c.Members[3], 1)
 	c.Run(time.Minute)
 	c.Heal()
 	c.await(result, 5*time.Second)
@@ -108,7 +108,7 @@ func TestACensoringPrimaryIsReplaced(t *testing.T) {
 		}
 		return true
 	})
-	censored := c.Publish(c.Members[4], 1)
+	censored := c.Order(c.Members[4], 1)
 	c.load(7*time.Second, 200*time.Millisecond, 1)
 	if !censored.Done {
 		t.Fatal(c.Describe())
@@ -133,22 +133,22 @@ func TestASlowClusterKeepsItsPrimary(t *testing.T) {
 	if testing.Short() {
 		t.Skip("32 replicas")
 	}
-	c := start(t, ordered.Options{
+	c := start(t, scenario.Options{
 		Sim:   sim.Config{Replicas: 32, MinDelay: 50 * time.Millisecond, MaxDelay: 200 * time.Millisecond},
 		Links: graph.RandomRegular(rand.New(rand.NewPCG(1, 1)), 32, 10),
 	})
-	t.Log("one commit:", c.await(c.Publish(c.Members[7], 1), 5*time.Second))
+	t.Log("one commit:", c.await(c.Order(c.Members[7], 1), 5*time.Second))
 	c.load(8*time.Second, 400*time.Millisecond, 3, 11, 19, 27)
 	c.settle(10 * time.Second)
 	c.wantView(3, 0)
 	c.crash(0)
-	c.await(c.Publish(c.Members[7], 1), 20*time.Second)
+	c.await(c.Order(c.Members[7], 1), 20*time.Second)
 	c.wantView(3, 1)
 }
 
 func TestCommitsGoOnUnderAnEquivocatingPrimary(t *testing.T) {
 	for _, replicas := range []int{4, 5, 7} {
-		c := start(t, ordered.Options{
+		c := start(t, scenario.Options{
 			Sim: sim.Config{Replicas: replicas}, Links: graph.Complete(replicas + 1),
 			Liars: map[int]misbehave.Mode{0: misbehave.Equivocate},
 		})
@@ -267,19 +267,22 @@ func TestARestartedReplicaDoesNotPrepareAgain(t *testing.T) {
 	c.commit(1, 1)
 	var proposals [][]byte
 	c.rewritePosts(func(_ *sim.Member, post *step.Post, letter *pbftpb.Letter) bool {
+		if letter.GetSubmission() != nil && len(post.To) > 1 {
+			return false // or the backups would remind the primary of the first request
+		}
 		if letter.GetPrePrepare() != nil {
 			proposals = append(proposals, post.Data)
 		}
 		return letter.GetPrePrepare() == nil
 	})
 	c.settle(time.Second)
-	c.Publish(c.Members[1], 1)
+	c.Order(c.Members[1], 1)
 	c.Run(50 * time.Millisecond)
 	c.Members[1].Crash()
 	// The primary forgets its proposal, and that it ever made one.
 	c.Rewind(c.Members[0], nil)
 	c.Run(time.Second)
-	c.Publish(c.Members[2], 1)
+	c.Order(c.Members[2], 1)
 	c.Run(50 * time.Millisecond)
 	if len(proposals) != 2 || bytes.Equal(proposals[0], proposals[1]) {
 		t.Fatalf("want two rival proposals, got %d", len(proposals))
@@ -320,7 +323,7 @@ func TestAProposalThatDropsTheBaseGetsNoVote(t *testing.T) {
 		watch(m, proto, event, out)
 	}
 	c.Filter = func(_, _ *sim.Member, proto step.Proto, _ []byte) bool { return proto != step.Votes }
-	c.Publish(c.Members[2], 1)
+	c.Order(c.Members[2], 1)
 	if c.Run(3 * time.Second); rivals == 0 || base == [32]byte{} {
 		t.Fatalf("the rival was not put to the test:\n%s", c.Describe())
 	}
@@ -344,7 +347,7 @@ func TestAReplicaThatLeftAViewDoesNotCommitInIt(t *testing.T) {
 			})
 		}
 	}
-	c.Publish(c.Members[2], 1)
+	c.Order(c.Members[2], 1)
 	for view := range uint64(2) { // while it waits for view 1, and in view 2
 		c.RunUntil(5*time.Second, func() bool { return c.Status(c.Members[3]).View > view })
 		c.Run(200 * time.Millisecond)
@@ -357,7 +360,7 @@ func TestAReplicaThatLeftAViewDoesNotCommitInIt(t *testing.T) {
 // The replicas lock blocks with long bodies, and lose power before they learn of
 // the commit. The bodies must come back from their disks, and not stay there twice.
 func TestLongBodiesOutliveAPowerCutAndAreKeptOnce(t *testing.T) {
-	c := start(t, ordered.Options{Sim: sim.Config{Replicas: 4}, Links: graph.Complete(5), Bulky: true})
+	c := start(t, scenario.Options{Sim: sim.Config{Replicas: 4}, Links: graph.Complete(5), Bulky: true})
 	c.commit(4, 2)
 	c.CommitOnlyAt(c.Members[4])
 	c.commit(4, 1)
@@ -365,7 +368,7 @@ func TestLongBodiesOutliveAPowerCutAndAreKeptOnce(t *testing.T) {
 	c.Meddle = nil
 	replicas := c.Members[:4]
 	for _, m := range replicas {
-		if len(m.Log()) != 2 || m.Disk().Bytes(step.PBFT) < ordered.BulkyBytes {
+		if len(m.Log()) != 2 || m.Disk().Bytes(step.PBFT) < scenario.BulkyBytes {
 			t.Fatalf("%s has delivered the long body, or has not stored it", m.Name)
 		}
 		m.Restart()
@@ -373,7 +376,7 @@ func TestLongBodiesOutliveAPowerCutAndAreKeptOnce(t *testing.T) {
 	c.commit(1, 1)
 	c.settle(10 * time.Second)
 	for _, m := range replicas {
-		if log, own := m.Log(), m.Disk().Bytes(step.PBFT); len(log) != 4 || log[2].BodyKey == nil || own >= ordered.BulkyBytes {
+		if log, own := m.Log(), m.Disk().Bytes(step.PBFT); len(log) != 4 || log[2].BodyKey == nil || own >= scenario.BulkyBytes {
 			t.Errorf("%s has %d deliveries, and %d bytes of its own", m.Name, len(log), own)
 		}
 	}
@@ -381,12 +384,15 @@ func TestLongBodiesOutliveAPowerCutAndAreKeptOnce(t *testing.T) {
 
 // One replica locks a block that the others never see prepared, and replace.
 func TestAnAbandonedBlockLeavesNoBody(t *testing.T) {
-	c := start(t, ordered.Options{Sim: sim.Config{Replicas: 4}, Links: graph.Complete(5), Bulky: true})
+	c := start(t, scenario.Options{Sim: sim.Config{Replicas: 4}, Links: graph.Complete(5), Bulky: true})
 	c.commit(4, 2)
 	loner := c.Members[0]
 	c.Filter = func(_, to *sim.Member, proto step.Proto, _ []byte) bool { return proto != step.Votes || to == loner }
-	c.Publish(c.Members[4], 1)
-	if !c.RunUntil(time.Second, func() bool { return loner.Disk().Bytes(step.PBFT) > ordered.BulkyBytes }) {
+	c.rewritePosts(func(from *sim.Member, post *step.Post, letter *pbftpb.Letter) bool {
+		return from.Index != 4 || letter.GetSubmission() == nil || len(post.To) == 1 // only the loner knows the request
+	})
+	c.Order(c.Members[4], 1)
+	if !c.RunUntil(time.Second, func() bool { return loner.Disk().Bytes(step.PBFT) > scenario.BulkyBytes }) {
 		t.Fatal("the block was not locked")
 	}
 	c.crash(4)
@@ -398,7 +404,7 @@ func TestAnAbandonedBlockLeavesNoBody(t *testing.T) {
 	c.commit(1, 2)
 	c.Heal()
 	c.settle(time.Minute)
-	if log, own := loner.Log(), loner.Disk().Bytes(step.PBFT); len(log) != 4 || own >= ordered.BulkyBytes {
+	if log, own := loner.Log(), loner.Disk().Bytes(step.PBFT); len(log) != 4 || own >= scenario.BulkyBytes {
 		t.Errorf("%d deliveries, and %d bytes of its own", len(log), own)
 	}
 }

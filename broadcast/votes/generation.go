@@ -38,6 +38,8 @@ type generation struct {
 	stalled bool
 	// needed says that pBFT or a neighbor has asked for it, settled here or not.
 	needed bool
+	// hops is how far away the nearest member is that waits for it.
+	hops uint32
 	// retries counts the timers that have run out since progressAt.
 	retries                        int
 	createdAt, progressAt, retryAt time.Duration

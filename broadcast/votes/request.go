@@ -17,7 +17,7 @@ func (m *Machine) receiveRequests(g *generation, l *link, r report) {
 		p.answer, p.describe = true, p.describe || r.Proposal != nil
 		if !g.stopped(p) {
 			g.stalled = g.stalled || r.holds != g.holds
-			m.need(g)
+			m.need(g, min(r.Hops, maxHops)+1)
 		}
 	}
 	if p.wants = p.wants.union(r.want); r.Poll || !r.want.empty() {

@@ -18,9 +18,11 @@ const (
 	// persistence is how long after its last progress a generation that pBFT does
 	// not wait for is still polled.
 	persistence = 4 * time.Second
-	// lifetime is how long such a generation is kept short of a quorum. It is
-	// well past the last poll, or members would remind each other of it for ever.
+	// lifetime is how long such a generation is kept short of a quorum.
 	lifetime = 8 * time.Second
+	// maxHops is how far polls are passed on. Without it, members would remind each other
+	// for ever of a generation that nobody waits for, each when another has forgotten it.
+	maxHops = 8
 	// timerGrain lets the timers of a pipeline run out together, in one frame.
 	timerGrain = 10 * time.Millisecond
 )
@@ -89,11 +91,18 @@ func (m *Machine) runTimers() {
 // worthPolling reports whether anyone may still be waiting for the generation.
 // A log can pass one that never gets its quorum, so that is no reason to poll.
 func (m *Machine) worthPolling(g *generation) bool {
-	return m.wanted(g) || m.now <= g.progressAt+persistence && (g.decided() || g.needed || m.ahead(g))
+	return m.wanted(g) || m.now <= g.progressAt+persistence && (g.decided() || g.needed || g.opened && m.ahead(g))
 }
 
-// need notes that somebody waits for the generation, even if the log here has passed it.
-func (m *Machine) need(g *generation) {
+// need notes that somebody, so many hops away, waits for the generation, even if the
+// log here has passed it.
+func (m *Machine) need(g *generation, hops uint32) {
+	if hops > maxHops {
+		return
+	}
+	if !g.needed || hops < g.hops {
+		g.hops = hops
+	}
 	if g.needed = true; g.retryAt == step.Never && g.credible() && !g.decided() {
 		m.arm(g)
 	}

@@ -116,6 +116,9 @@ func (m *Machine) compose(g *generation, l *link) *votespb.Entry {
 		Name: NameOf(g.Generation), Holds: g.holds.bitmap(), Votes: g.encode(votes),
 		Packets: packets, Poll: poll, Answer: answer,
 	}
+	if poll && !m.wanted(g) {
+		entry.Hops = g.hops
+	}
 	if poll {
 		p.polledAt = m.now
 	}

@@ -118,7 +118,7 @@ func (m *Machine) cast(c Cast) {
 	}
 	if !g.own.empty() {
 		if !m.ahead(g) && !g.decided() && g.retryAt == step.Never {
-			g.needed = true // pBFT still waits, though its log has passed the generation
+			g.needed, g.hops = true, 0 // pBFT still waits, though its log has passed the generation
 			m.progress(g)
 		}
 		return

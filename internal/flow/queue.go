@@ -4,6 +4,7 @@
 package flow
 
 import (
+	"slices"
 	"time"
 
 	"github.com/peerd/peerd/internal/member"
@@ -25,52 +26,79 @@ const (
 	stalledAfter   = 2 * time.Second
 )
 
-// SendQueue holds one machine's frames for one peer. The zero value is empty.
+// SendQueue holds one machine's frames for one peer. The origins share the link evenly,
+// byte for byte, so one that fills its share delays only its own frames. The zero value
+// is empty.
 type SendQueue struct {
-	sends    []step.Send
-	next     int
-	byOrigin map[member.ID]int
-	bytes    int
-	moved    time.Duration
+	// shares has one for each origin with frames waiting.
+	shares []share
+	bytes  int
+	// served is that of the share last served, and moved when that was.
+	served int
+	moved  time.Duration
+}
+
+// share is one origin's frames, of which those before next have left.
+type share struct {
+	origin member.ID
+	frames [][]byte
+	next   int
+	// served counts the bytes that have left. It starts level with the other shares.
+	bytes, served int
 }
 
 // Push queues a frame, and reports false if its origin's share is used up.
 func (q *SendQueue) Push(now time.Duration, send step.Send) bool {
-	size, room := len(send.Data)+frameOverhead, MaxOwnBytes-q.byOrigin[send.Origin]
+	size, used := len(send.Data)+frameOverhead, 0
+	i := slices.IndexFunc(q.shares, func(s share) bool { return s.origin == send.Origin })
+	if i >= 0 {
+		used = q.shares[i].bytes
+	}
+	room := MaxOwnBytes - used
 	if !send.Origin.IsZero() {
-		room = min(MaxRelayedBytes-q.byOrigin[send.Origin], maxQueueBytes-q.bytes)
+		room = min(MaxRelayedBytes-used, maxQueueBytes-q.bytes)
 	}
 	if len(send.Data) > step.MaxFrameBytes || size > room {
 		return false
 	}
-	if q.byOrigin == nil {
-		q.byOrigin = map[member.ID]int{}
+	if i < 0 {
+		i = len(q.shares)
+		q.shares = slices.Grow(q.shares, 1)[:i+1]
+		q.shares[i] = share{origin: send.Origin, frames: q.shares[i].frames[:0], served: q.served}
 	}
 	if q.bytes == 0 {
 		q.moved = now
 	}
-	q.sends = append(q.sends, send)
-	q.byOrigin[send.Origin] += size
-	q.bytes += size
+	s := &q.shares[i]
+	s.frames, s.bytes, q.bytes = append(s.frames, send.Data), s.bytes+size, q.bytes+size
 	return true
 }
 
-// Pop takes the oldest frame from a queue that is not empty.
+// Pop takes the next frame from a queue that is not empty: the oldest of the origin
+// that has been served least.
 func (q *SendQueue) Pop(now time.Duration) []byte {
-	send := q.sends[q.next]
-	q.sends[q.next] = step.Send{}
-	if q.next++; 2*q.next >= len(q.sends) {
-		kept := copy(q.sends, q.sends[q.next:])
-		clear(q.sends[kept:])
-		q.sends, q.next = q.sends[:kept], 0
+	s, last := &q.shares[0], &q.shares[len(q.shares)-1]
+	for i := range q.shares {
+		if other := &q.shares[i]; other.finish() < s.finish() {
+			s = other
+		}
 	}
-	size := len(send.Data) + frameOverhead
-	if q.byOrigin[send.Origin] -= size; q.byOrigin[send.Origin] == 0 {
-		delete(q.byOrigin, send.Origin)
+	data := s.frames[s.next]
+	size := len(data) + frameOverhead
+	s.frames[s.next], s.next, s.bytes, s.served = nil, s.next+1, s.bytes-size, s.finish()
+	q.bytes, q.served, q.moved = q.bytes-size, s.served, now
+	if 2*s.next >= len(s.frames) {
+		s.frames, s.next = slices.Delete(s.frames, 0, s.next), 0
 	}
-	q.bytes, q.moved = q.bytes-size, now
-	return send.Data
+	if s.bytes == 0 {
+		*s, *last = *last, *s // its array stays beyond the end, for the next origin
+		q.shares = q.shares[:len(q.shares)-1]
+	}
+	return data
 }
+
+// finish is what served will be once the share's next frame has left.
+func (s *share) finish() int { return s.served + len(s.frames[s.next]) + frameOverhead }
 
 // Bytes is what the waiting frames count for. It is zero only if there are none.
 func (q *SendQueue) Bytes() int { return q.bytes }

@@ -37,6 +37,9 @@ var strategies = map[Mode]func(*agent) strategy{
 	Stall: stall, Drip: drip, Inflate: inflate, Spray: spray, Reopen: reopen, Random: random,
 }
 
+// Colludes reports whether a Coalition plays the mode.
+func (m Mode) Colludes() bool { return strategies[m] != nil }
+
 // Corrupt makes a member's machines play mode, if that is one of the strategies. Those
 // that say who belongs where, and the ledger, stay honest.
 func (c *Coalition) Corrupt(mode Mode, machines step.Machines, env func(step.Proto) step.Env) {

@@ -9,8 +9,8 @@ import (
 	"github.com/peerd/peerd/internal/step"
 )
 
-// scrubEvery is how long the daemon takes to come upon damage in a small store.
-const scrubEvery = 10 * time.Second
+// ScrubEvery is how long the daemon takes to come upon damage in a small store.
+const ScrubEvery = 10 * time.Second
 
 // diskFaults is how a member's disk misbehaves. It outlasts restarts.
 type diskFaults struct {
@@ -39,7 +39,7 @@ func (m *Member) Restore(backup *Disk) {
 	if backup == nil {
 		backup = newDisk()
 	}
-	m.disk, m.restores = backup.Backup(), m.restores+1
+	m.disk, m.Losses = backup.Backup(), m.Losses+1
 }
 
 // LoseData is Restore for the data alone: the marks stay, and show the loss.
@@ -55,14 +55,14 @@ func (m *Member) LoseData(backup *Disk) {
 // and starts anew.
 func (m *Member) FlipInDatabase() {
 	m.disk.damaged = true
-	m.later(m.world.between(0, scrubEvery), m.Restart)
+	m.later(m.world.between(0, ScrubEvery), m.Restart)
 }
 
-// FlipInPayload flips a bit in one of the large payloads that m has delivered, and
+// FlipInPayload flips a bit in one of the eligible payloads that m has delivered, and
 // reports whether there is one. Its machines read the wrong bit until that is mended.
-func (m *Member) FlipInPayload() bool {
+func (m *Member) FlipInPayload(eligible func(step.Blob) bool) bool {
 	held := slices.DeleteFunc(slices.Clone(m.disk.log[m.disk.trimmed:m.disk.durableLog]), func(d step.Delivery) bool {
-		return m.disk.Blob(d.Blob) == nil
+		return m.disk.Blob(d.Blob) == nil || !eligible(d.Blob)
 	})
 	if len(held) == 0 {
 		return false
@@ -73,7 +73,7 @@ func (m *Member) FlipInPayload() bool {
 	b.data[chance.IntN(len(b.data))] ^= 1 << chance.IntN(8)
 	m.disk.blobs[d.Blob] = b
 	disk := m.disk
-	m.world.After(m.world.between(0, scrubEvery), func() { m.scrub(disk, d) })
+	m.world.After(m.world.between(0, ScrubEvery), func() { m.scrub(disk, d) })
 	return true
 }
 
@@ -84,7 +84,7 @@ func (m *Member) scrub(disk *Disk, d step.Delivery) {
 		return
 	}
 	m.Tell(step.Transfer, step.Mend{Blob: d.Blob, Manifest: manifest})
-	m.world.After(scrubEvery, func() { m.scrub(disk, d) })
+	m.world.After(ScrubEvery, func() { m.scrub(disk, d) })
 }
 
 // Intact reports whether data is the payload that a manifest describes.

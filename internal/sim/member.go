@@ -18,6 +18,8 @@ type Member struct {
 	Index int
 	Name  string
 	ID    member.ID
+	// Starts counts how often it has started, and Losses how often its data was replaced.
+	Starts, Losses int
 	// Counters sums the machines' counts over all starts.
 	Counters map[string]uint64
 	// Neighbors is the overlay's last note, and View the directory's.
@@ -37,8 +39,6 @@ type Member struct {
 	// redials and contacts are set by Join.
 	redials  bool
 	contacts []*Member
-	// restores keeps the random numbers fresh where a lost disk repeats a Boot.
-	restores uint64
 }
 
 // run is the state that a crash destroys.
@@ -100,13 +100,14 @@ func (m *Member) Restart() {
 	}
 	w := m.world
 	r := &run{started: w.now, links: map[*Member]*link{}, calls: map[step.CallID]*Result{}}
-	m.run = r
+	m.run, m.Starts = r, m.Starts+1
 	m.disk.boot = max(m.disk.boot+1, uint64(w.now/time.Millisecond))
+	// The losses keep the random numbers fresh where a lost disk repeats a Boot.
 	machines := m.build(func(p step.Proto) step.Env {
 		return step.Env{
 			Self: m.ID, Identity: m.identity, Store: diskView{m.disk, p}, Boot: m.disk.boot,
 			Mark: m.disk.Mark(p), Losses: m.disk.losses,
-			Rand:  rand.New(rand.NewPCG(w.config.Seed+uint64(m.Index)<<32, m.restores<<56|m.disk.boot<<8|uint64(p))),
+			Rand:  rand.New(rand.NewPCG(w.config.Seed+uint64(m.Index)<<32, uint64(m.Losses)<<56|m.disk.boot<<8|uint64(p))),
 			Addrs: func() []string { return []string{"/dns/" + m.Name + "/tcp/7946"} },
 		}
 	})

@@ -17,7 +17,7 @@
 //   - A step's Mark is stored after its writes are durable, and before its
 //     effects leave.
 //   - A frame comes from the admitted member that it names. Frames between two
-//     machines keep their order, but any may be lost.
+//     machines keep their order if they have one Origin, but any may be lost.
 //   - A Tick comes when the deadline has passed, after the events already
 //     waiting. So a deadline of "now" batches whatever arrived together.
 //   - The first event is Start.

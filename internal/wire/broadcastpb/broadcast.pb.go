@@ -696,7 +696,10 @@ type Gone struct {
 	// The first batch that is left, or the next to come.
 	First uint64 `protobuf:"varint,1,opt,name=first,proto3" json:"first,omitempty"`
 	// The stream's last batch, without its body. It shows whose stream this is.
-	Last          *Batch `protobuf:"bytes,2,opt,name=last,proto3" json:"last,omitempty"`
+	Last *Batch `protobuf:"bytes,2,opt,name=last,proto3" json:"last,omitempty"`
+	// Its first batch, likewise, if that names an earlier stream. A member that skips
+	// the first batch must still deliver what is left of that stream before this one.
+	Link          *Batch `protobuf:"bytes,3,opt,name=link,proto3" json:"link,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -741,6 +744,13 @@ func (x *Gone) GetFirst() uint64 {
 func (x *Gone) GetLast() *Batch {
 	if x != nil {
 		return x.Last
+	}
+	return nil
+}
+
+func (x *Gone) GetLink() *Batch {
+	if x != nil {
+		return x.Link
 	}
 	return nil
 }
@@ -1134,10 +1144,11 @@ const file_internal_wire_broadcastpb_broadcast_proto_rawDesc = "" +
 	"\x06stream\x18\x01 \x01(\fR\x06stream\x123\n" +
 	"\abatches\x18\x02 \x03(\v2\x19.peerd.broadcast.v1.BatchR\abatches\x12,\n" +
 	"\x04gone\x18\x03 \x01(\v2\x18.peerd.broadcast.v1.GoneR\x04gone\x12\x18\n" +
-	"\aunknown\x18\x04 \x01(\bR\aunknown\"K\n" +
+	"\aunknown\x18\x04 \x01(\bR\aunknown\"z\n" +
 	"\x04Gone\x12\x14\n" +
 	"\x05first\x18\x01 \x01(\x04R\x05first\x12-\n" +
-	"\x04last\x18\x02 \x01(\v2\x19.peerd.broadcast.v1.BatchR\x04last\"u\n" +
+	"\x04last\x18\x02 \x01(\v2\x19.peerd.broadcast.v1.BatchR\x04last\x12-\n" +
+	"\x04link\x18\x03 \x01(\v2\x19.peerd.broadcast.v1.BatchR\x04link\"u\n" +
 	"\x06Letter\x12+\n" +
 	"\x03ask\x18\x01 \x01(\v2\x19.peerd.broadcast.v1.BatchR\x03ask\x12\x10\n" +
 	"\x03seq\x18\x02 \x01(\x04R\x03seq\x12\x12\n" +
@@ -1205,17 +1216,18 @@ var file_internal_wire_broadcastpb_broadcast_proto_depIdxs = []int32{
 	1,  // 9: peerd.broadcast.v1.Served.batches:type_name -> peerd.broadcast.v1.Batch
 	9,  // 10: peerd.broadcast.v1.Served.gone:type_name -> peerd.broadcast.v1.Gone
 	1,  // 11: peerd.broadcast.v1.Gone.last:type_name -> peerd.broadcast.v1.Batch
-	1,  // 12: peerd.broadcast.v1.Letter.ask:type_name -> peerd.broadcast.v1.Batch
-	12, // 13: peerd.broadcast.v1.Mark.sources:type_name -> peerd.broadcast.v1.Signed
-	1,  // 14: peerd.broadcast.v1.Progress.last:type_name -> peerd.broadcast.v1.Batch
-	1,  // 15: peerd.broadcast.v1.Equivocation.first:type_name -> peerd.broadcast.v1.Batch
-	1,  // 16: peerd.broadcast.v1.Equivocation.second:type_name -> peerd.broadcast.v1.Batch
-	14, // 17: peerd.broadcast.v1.EvidenceFrame.proof:type_name -> peerd.broadcast.v1.Equivocation
-	18, // [18:18] is the sub-list for method output_type
-	18, // [18:18] is the sub-list for method input_type
-	18, // [18:18] is the sub-list for extension type_name
-	18, // [18:18] is the sub-list for extension extendee
-	0,  // [0:18] is the sub-list for field type_name
+	1,  // 12: peerd.broadcast.v1.Gone.link:type_name -> peerd.broadcast.v1.Batch
+	1,  // 13: peerd.broadcast.v1.Letter.ask:type_name -> peerd.broadcast.v1.Batch
+	12, // 14: peerd.broadcast.v1.Mark.sources:type_name -> peerd.broadcast.v1.Signed
+	1,  // 15: peerd.broadcast.v1.Progress.last:type_name -> peerd.broadcast.v1.Batch
+	1,  // 16: peerd.broadcast.v1.Equivocation.first:type_name -> peerd.broadcast.v1.Batch
+	1,  // 17: peerd.broadcast.v1.Equivocation.second:type_name -> peerd.broadcast.v1.Batch
+	14, // 18: peerd.broadcast.v1.EvidenceFrame.proof:type_name -> peerd.broadcast.v1.Equivocation
+	19, // [19:19] is the sub-list for method output_type
+	19, // [19:19] is the sub-list for method input_type
+	19, // [19:19] is the sub-list for extension type_name
+	19, // [19:19] is the sub-list for extension extendee
+	0,  // [0:19] is the sub-list for field type_name
 }
 
 func init() { file_internal_wire_broadcastpb_broadcast_proto_init() }

@@ -109,7 +109,10 @@ type Entry struct {
 	// The sender has waited too long, and asks what the receiver holds.
 	Poll bool `protobuf:"varint,8,opt,name=poll,proto3" json:"poll,omitempty"`
 	// This entry answers a poll.
-	Answer        bool `protobuf:"varint,9,opt,name=answer,proto3" json:"answer,omitempty"`
+	Answer bool `protobuf:"varint,9,opt,name=answer,proto3" json:"answer,omitempty"`
+	// In a poll on behalf of another: how many members lie between the sender and one
+	// that waits, the sender included.
+	Hops          uint32 `protobuf:"varint,10,opt,name=hops,proto3" json:"hops,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -207,6 +210,13 @@ func (x *Entry) GetAnswer() bool {
 	return false
 }
 
+func (x *Entry) GetHops() uint32 {
+	if x != nil {
+		return x.Hops
+	}
+	return 0
+}
+
 // Proposal is what the two phases' generations have in common.
 type Proposal struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
@@ -284,7 +294,7 @@ const file_internal_wire_votespb_votes_proto_rawDesc = "" +
 	"\x05Frame\x12/\n" +
 	"\aentries\x18\x01 \x03(\v2\x15.peerd.votes.v1.EntryR\aentries\x12\x14\n" +
 	"\x05plain\x18\x02 \x01(\bR\x05plain\x12\x16\n" +
-	"\x06direct\x18\x03 \x01(\bR\x06direct\"\xf1\x01\n" +
+	"\x06direct\x18\x03 \x01(\bR\x06direct\"\x85\x02\n" +
 	"\x05Entry\x12\x12\n" +
 	"\x04name\x18\x01 \x01(\rR\x04name\x124\n" +
 	"\bproposal\x18\x02 \x01(\v2\x18.peerd.votes.v1.ProposalR\bproposal\x12\x14\n" +
@@ -294,7 +304,9 @@ const file_internal_wire_votespb_votes_proto_rawDesc = "" +
 	"\apackets\x18\x06 \x01(\fR\apackets\x12\x12\n" +
 	"\x04want\x18\a \x01(\fR\x04want\x12\x12\n" +
 	"\x04poll\x18\b \x01(\bR\x04poll\x12\x16\n" +
-	"\x06answer\x18\t \x01(\bR\x06answer\"^\n" +
+	"\x06answer\x18\t \x01(\bR\x06answer\x12\x12\n" +
+	"\x04hops\x18\n" +
+	" \x01(\rR\x04hops\"^\n" +
 	"\bProposal\x12\x14\n" +
 	"\x05epoch\x18\x01 \x01(\x04R\x05epoch\x12\x12\n" +
 	"\x04view\x18\x02 \x01(\x04R\x04view\x12\x10\n" +
