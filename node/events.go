@@ -28,7 +28,9 @@ const (
 // so a crash repeats a message and never skips one.
 func (r *runner) followLog(ctx context.Context) error {
 	saved := time.Now()
-	for m, err := range r.node.Log(ctx, LogQuery{After: r.progress.Cursor, Follow: true}) {
+	// The log may end in entries that no reader is shown. They are no backlog.
+	caughtUp := func() { r.cursor.Store(r.node.Cursor()) }
+	for m, err := range r.node.Log(ctx, LogQuery{After: r.progress.Cursor, Follow: true, CaughtUp: caughtUp}) {
 		wanted := m.Gap != nil || r.Topic == nil || m.Topic == *r.Topic
 		if err == nil && wanted {
 			err = r.handleDelivery(ctx, m)

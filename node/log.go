@@ -27,7 +27,8 @@ const (
 
 // Message is one entry of the delivery log: a message, or a gap.
 type Message struct {
-	// Cursor is the entry's place in this member's log. It rises, from 1.
+	// Cursor is the entry's place in this member's log. It rises, from 1, and may
+	// skip numbers.
 	Cursor uint64
 	// ID is the same at every member.
 	ID string
@@ -136,14 +137,23 @@ func (r *logReader) emit(m Message) {
 	}
 }
 
-// skipTo reports the entries up to cursor, if there are any, as removed.
+// skipTo passes the entries up to cursor, which retention has removed, and reports
+// a gap unless they were all silent.
 func (r *logReader) skipTo(cursor uint64) {
-	if cursor > r.query.After {
-		r.emit(Message{Cursor: cursor, Gap: &Gap{cursor - r.query.After, "this member's retention removed them before they were read"}})
+	if cursor <= r.query.After {
+		return
 	}
+	if last := min(cursor, r.node.store.LastRemoved()); last > r.query.After {
+		r.emit(Message{Cursor: last, Gap: &Gap{last - r.query.After, "this member's retention removed them before they were read"}})
+	}
+	r.query.After = cursor
 }
 
 func (r *logReader) read(ctx context.Context, e *store.Entry) {
+	if e.Silent() {
+		r.query.After = max(r.query.After, e.Last())
+		return
+	}
 	m := Message{Cursor: e.First(), Guarantee: Guarantee(e.Guarantee.String()), Time: e.Time}
 	if !e.Source.IsZero() {
 		m.Source, m.SourceID = r.node.awaitName(ctx, e.Source, e.Time), r.node.peerID(e.Source)

@@ -114,7 +114,8 @@ func (n *Node) open(c config.Config) error {
 	}
 	self := n.identity.ID()
 	if n.store, err = store.Open(n.home.Data(), store.Options{
-		Owner: slices.Concat(n.identity.Cluster.ID[:], self[:]), Sync: c.Storage.Sync, Logger: n.log, Fail: n.fail,
+		Owner: slices.Concat(n.identity.Cluster.ID[:], self[:]), Marks: n.home.Marks(),
+		Sync: c.Storage.Sync, Logger: n.log, Fail: n.fail,
 	}); err != nil {
 		return err
 	}
@@ -178,6 +179,7 @@ func (n *Node) env(proto step.Proto) step.Env {
 	return step.Env{
 		Self: n.identity.ID(), Identity: n.identity, Store: n.store.For(proto),
 		Rand: rand.New(rand.NewChaCha8(seed)), Boot: n.store.Boot(), Addrs: n.host.Addrs,
+		Mark: n.store.Mark(proto), Losses: n.store.Losses(),
 	}
 }
 

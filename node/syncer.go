@@ -12,6 +12,8 @@ type held struct {
 	step.Effects
 	dirty bool
 	blobs []step.Blob
+	// mark is the last that the steps set, or nil. It comes with dirty.
+	mark []byte
 }
 
 func (h *held) empty() bool { return !h.dirty && h.Empty() }
@@ -22,6 +24,9 @@ func (h *held) add(other *held) {
 	h.Replies = append(h.Replies, other.Replies...)
 	h.blobs = append(h.blobs, other.blobs...)
 	h.dirty = h.dirty || other.dirty
+	if other.mark != nil {
+		h.mark = other.mark
+	}
 }
 
 // syncer is the state that a lane shares with its goroutine for the disk.
@@ -35,7 +40,7 @@ type syncer struct {
 
 // hold releases a step's effects, or keeps them behind the writes before them.
 func (l *lane) hold(out *step.Output) {
-	this := held{Effects: out.Effects, dirty: out.Persists()}
+	this := held{Effects: out.Effects, dirty: out.Persists(), mark: out.Mark}
 	if !this.dirty && l.gathered.empty() && !l.syncer.busy.Load() {
 		l.node.release(l.proto, &out.Effects)
 		return
@@ -82,15 +87,27 @@ func (l *lane) syncs() {
 				return
 			}
 		}
-		for _, blob := range work.blobs {
-			n.fail(n.store.Flush(blob))
-		}
-		if work.dirty {
-			n.fail(n.store.Sync())
-		}
-		if n.ctx.Err() != nil {
+		if n.fail(l.persist(&work)); n.ctx.Err() != nil {
 			return
 		}
 		n.release(l.proto, &work.Effects)
 	}
+}
+
+// persist does all that must come before work's effects. The mark is last: one
+// that is ahead of the data tells its machine that data has been lost.
+func (l *lane) persist(work *held) error {
+	disk := l.node.store
+	for _, blob := range work.blobs {
+		if err := disk.Flush(blob); err != nil {
+			return err
+		}
+	}
+	if !work.dirty {
+		return nil
+	}
+	if err := disk.Sync(); err != nil || work.mark == nil {
+		return err
+	}
+	return disk.SetMark(l.proto, work.mark)
 }

@@ -23,6 +23,9 @@ func (h Home) path(name string) string { return filepath.Join(string(h), name) }
 // Data is the directory of the store.
 func (h Home) Data() string { return h.path("data") }
 
+// Marks is the directory of what the member must still know if it loses Data.
+func (h Home) Marks() string { return h.path("marks") }
+
 // Socket is the path of the API's Unix socket.
 func (h Home) Socket() string { return h.path("api.sock") }
 

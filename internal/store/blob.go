@@ -52,15 +52,7 @@ func (s *Store) Flush(blob step.Blob) error {
 	} else if err != nil {
 		return s.explain(err)
 	}
-	return s.explain(errors.Join(file.Sync(), file.Close(), s.syncDir(s.fs.PathJoin(s.dir, blobDir))))
-}
-
-func (s *Store) syncDir(path string) error {
-	dir, err := s.fs.OpenDir(path)
-	if err != nil {
-		return err
-	}
-	return errors.Join(dir.Sync(), dir.Close())
+	return s.explain(errors.Join(file.Sync(), file.Close(), syncDir(s.fs, s.fs.PathJoin(s.dir, blobDir))))
 }
 
 // flushKept makes blobs durable before the commit that refers to them can be.

@@ -18,7 +18,7 @@ import (
 )
 
 // Entry is a batch or a gap in the log. Its messages have consecutive cursors,
-// and a gap has one.
+// and a gap has one, as has a batch of no messages.
 type Entry struct {
 	step.Delivery
 	Time time.Time
@@ -32,6 +32,9 @@ func (e *Entry) First() uint64 { return e.end.cursor + 1 - uint64(max(e.Count, 1
 
 // Last is the cursor of the entry's last message.
 func (e *Entry) Last() uint64 { return e.end.cursor }
+
+// Silent reports whether the entry is there only for its proof, so readers pass it.
+func (e *Entry) Silent() bool { return e.Count == 0 && e.Lost == 0 }
 
 // mark is a place in the log. Age is counted in the member's running time, so a
 // wall clock that jumps removes nothing.
@@ -66,7 +69,7 @@ func (s *Store) appendEntry(batch *pebble.Batch, end mark, proto step.Proto, d *
 	end.uptime = s.uptime()
 	pb := &storepb.Entry{
 		Source: d.Source[:], Guarantee: uint32(d.Guarantee), Stream: d.Stream[:], Seq: d.Seq,
-		Count: uint32(d.Count), Position: d.Position, Proof: d.Proof, Lost: d.Lost, Time: time.Now().UnixMicro(),
+		Count: uint32(d.Count), Position: d.Position, Proof: d.Proof, Lost: d.Lost, Joined: d.Joined, Time: time.Now().UnixMicro(),
 	}
 	if d.Blob != (step.Blob{}) {
 		pb.Blob = d.Blob[:]
@@ -103,7 +106,7 @@ func decodeEntry(value []byte) (Entry, error) {
 	}
 	e := Entry{Time: time.UnixMicro(pb.Time), end: decodeMark(pb.End), apart: pb.BodyKey, Delivery: step.Delivery{
 		Guarantee: step.Guarantee(pb.Guarantee), Seq: pb.Seq, Count: int(pb.Count), Position: pb.Position,
-		Proof: pb.Proof, Lost: pb.Lost, Body: value[n+int(size):],
+		Proof: pb.Proof, Lost: pb.Lost, Joined: pb.Joined, Body: value[n+int(size):],
 	}}
 	copy(e.Source[:], pb.Source)
 	copy(e.Stream[:], pb.Stream)
@@ -207,6 +210,7 @@ func (s *Store) loadBounds() error {
 		s.end = last.end
 	}
 	s.setBounds(s.trimmed, s.end)
+	s.lastRemoved.Store(s.trimmed.cursor - bounds.Silent)
 	s.durable, s.uptimeAtOpen = s.end.cursor, s.end.uptime
 	return errors.Join(err, iter.Close())
 }

@@ -99,10 +99,15 @@ func TestTheWindowIsNotUsedOnAFullDisk(t *testing.T) {
 // A copy of an open store's files is what kill -9 would leave.
 func TestAMappedLogOpensAfterAKill(t *testing.T) {
 	needPopulate(t)
-	unsynced, dir := options(vfs.Default), t.TempDir()
-	unsynced.Sync = false
-	s, err := Open(dir, unsynced)
-	must(t, err)
+	openUnsynced := func(home string) *Store {
+		unsynced := homeOptions(home)
+		unsynced.Sync = false
+		s, err := Open(home+"/data", unsynced)
+		must(t, err)
+		return s
+	}
+	dir := t.TempDir()
+	s := openUnsynced(dir)
 	defer func() { must(t, s.Close()) }()
 	var seq uint64
 	// The later rounds are shorter, and overwrite a part of a recycled log.
@@ -116,8 +121,7 @@ func TestAMappedLogOpensAfterAKill(t *testing.T) {
 		left := t.TempDir()
 		_, err := vfs.Clone(vfs.Default, vfs.Default, dir, left)
 		must(t, err)
-		after, err := Open(left, unsynced)
-		must(t, err)
+		after := openUnsynced(left)
 		if last := verify(t, after, 1); last != seq || after.Loss() != nil {
 			t.Errorf("%d of %d batches are left: %v", last, seq, after.Loss())
 		}

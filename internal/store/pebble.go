@@ -17,7 +17,7 @@ const freeToResume = 16 << 20
 
 func (s *Store) pebbleOptions() *pebble.Options {
 	o := &pebble.Options{
-		FS: s.fs, Logger: pebbleLogger{s},
+		FS: s.fs, Logger: pebbleLogger{s}, Merger: commitsMerger,
 		// Named, so that a newer Pebble does not change the files unasked. This
 		// version tells a damaged write-ahead log from one cut short by a crash.
 		FormatMajorVersion: pebble.FormatValueSeparation,

@@ -10,7 +10,7 @@ import (
 	"github.com/peerd/peerd/internal/wire/storepb"
 )
 
-// entriesPerTrim bounds one commit of deletions.
+// entriesPerTrim bounds one commit of deletions, but for the entries joined to its last.
 const entriesPerTrim = 8192
 
 // Usage says how much of the log is held.
@@ -33,8 +33,12 @@ func (s *Store) setBounds(trimmed, end mark) {
 	s.heldBytes.Store(end.bytes - trimmed.bytes)
 }
 
+// LastRemoved is the cursor of the last message or gap that retention has removed.
+// A reader that has got so far has missed nothing.
+func (s *Store) LastRemoved() uint64 { return s.lastRemoved.Load() }
+
 // Trim removes the oldest entries until the rest are at most maxAge old and
-// maxBytes large. Only one call may run at a time.
+// maxBytes large, and the oldest is not Joined. Only one call may run at a time.
 func (s *Store) Trim(maxAge time.Duration, maxBytes uint64) error {
 	for {
 		removed, err := s.trimSome(maxAge, maxBytes)
@@ -42,6 +46,34 @@ func (s *Store) Trim(maxAge time.Duration, maxBytes uint64) error {
 			return s.explain(err)
 		}
 	}
+}
+
+// removal gathers the deletions of one commit.
+type removal struct {
+	batch   *pebble.Batch
+	blobs   []step.Blob
+	entries int
+	// trimmed and lastRemoved are what the store's will be.
+	trimmed     mark
+	lastRemoved uint64
+}
+
+func (r *removal) add(e *Entry) {
+	if e.Lost == 0 {
+		_ = r.batch.Delete(indexKey(e.Stream, e.Seq), nil)
+	}
+	if len(e.apart) > 0 {
+		_ = r.batch.Delete(e.apart, nil)
+	}
+	if e.Blob != (step.Blob{}) {
+		_ = r.batch.Delete(blobKey(e.Blob), nil)
+		r.blobs = append(r.blobs, e.Blob)
+	}
+	if !e.Silent() {
+		r.lastRemoved = e.Last()
+	}
+	r.trimmed = e.end
+	r.entries++
 }
 
 func (s *Store) trimSome(maxAge time.Duration, maxBytes uint64) (removed int, err error) {
@@ -53,52 +85,46 @@ func (s *Store) trimSome(maxAge time.Duration, maxBytes uint64) (removed int, er
 	within := func(m mark) bool { return end.bytes-m.bytes <= maxBytes && now-m.uptime <= maxAge }
 	// Entries are no older than the last one trimmed. The running time is still
 	// saved now and then, or a member that restarts often would never age.
-	if within(from) && (from.cursor == end.cursor || now-end.uptime < time.Minute) {
+	if from.cursor == end.cursor || s.oldestStays && within(from) && now-end.uptime < time.Minute {
 		return 0, nil
 	}
-	batch := s.db.NewBatch()
-	defer func() { _ = batch.Close() }()
-	trimmed := from
-	var blobs []step.Blob
+	r := removal{batch: s.db.NewBatch(), trimmed: from, lastRemoved: s.LastRemoved()}
+	defer func() { _ = r.batch.Close() }()
+	s.oldestStays = false
 	err = s.scanLog(from.cursor, until, func(e Entry) bool {
-		if within(mark{bytes: trimmed.bytes, uptime: e.end.uptime}) {
-			trimmed.uptime = e.end.uptime
+		if !e.Joined && (r.entries >= entriesPerTrim || within(mark{bytes: r.trimmed.bytes, uptime: e.end.uptime})) {
+			r.trimmed.uptime, s.oldestStays = e.end.uptime, true
 			return false
 		}
-		if e.Lost == 0 {
-			_ = batch.Delete(indexKey(e.Stream, e.Seq), nil)
-		}
-		if len(e.apart) > 0 {
-			_ = batch.Delete(e.apart, nil)
-		}
-		if e.Blob != (step.Blob{}) {
-			_ = batch.Delete(blobKey(e.Blob), nil)
-			blobs = append(blobs, e.Blob)
-		}
-		trimmed = e.end
-		removed++
-		return removed < entriesPerTrim
+		r.add(&e)
+		return true
 	})
-	if err != nil || from.cursor == end.cursor {
+	if err != nil {
 		return 0, err
 	}
-	if removed > 0 {
-		_ = batch.DeleteRange(logKey(from.cursor+1), logKey(trimmed.cursor+1), nil)
+	if r.entries > 0 {
+		_ = r.batch.DeleteRange(logKey(from.cursor+1), logKey(r.trimmed.cursor+1), nil)
 	}
+	return r.entries, s.commitRemoval(&r)
+}
+
+func (s *Store) commitRemoval(r *removal) error {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	s.end.uptime = s.uptime()
-	s.setBounds(trimmed, s.end)
-	_ = batch.Set([]byte(keyBounds), wire.Encode(&storepb.Bounds{Trimmed: trimmed.encode(), End: s.end.encode()}), nil)
-	return removed, s.commitAndRemove(batch, blobs)
+	s.lastRemoved.Store(r.lastRemoved)
+	s.setBounds(r.trimmed, s.end)
+	bounds := &storepb.Bounds{Trimmed: r.trimmed.encode(), End: s.end.encode(), Silent: r.trimmed.cursor - r.lastRemoved}
+	_ = r.batch.Set([]byte(keyBounds), wire.Encode(bounds), nil)
+	return s.commitAndRemove(r.batch, r.blobs)
 }
 
 // commitAndRemove removes blobs only once it is on disk that nothing needs them.
 func (s *Store) commitAndRemove(batch *pebble.Batch, blobs []step.Blob) error {
-	if len(blobs) == 0 {
-		return batch.Commit(pebble.NoSync)
+	if err := s.commit(batch); err != nil || len(blobs) == 0 {
+		return err
 	}
-	if err := batch.Commit(pebble.Sync); err != nil {
+	if err := s.syncCommits(); err != nil {
 		return err
 	}
 	for _, blob := range blobs {

@@ -10,7 +10,6 @@ import (
 	"bytes"
 	"encoding/binary"
 	"errors"
-	"fmt"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -23,26 +22,31 @@ import (
 )
 
 // formatVersion is the layout of the keys below and of their values. Version 2 lets
-// a body stand under a key of its own, so all data in version 1 is valid in it.
-const formatVersion = 2
+// a body stand under a key of its own. Version 3 adds joined entries, entries with
+// no message, and the tally. All data in an earlier version is valid in a later one.
+const formatVersion = 3
 
 // The store's own keys start with a zero byte; a machine's start with its Proto.
 const (
-	keyFormat = "\x00v"
-	keyOwner  = "\x00o"
-	keyBoot   = "\x00t"
-	keyTally  = "\x00c"
-	keyBounds = "\x00s"
-	keyBlob   = "\x00b" // + name → blobKept or blobLogged
-	keyIndex  = "\x00i" // + stream + seq → cursor
-	keyLocal  = "\x00n" // + name → what the daemon keeps for itself
-	keyLog    = "\xff"  // + the entry's last cursor → entry. Last, so that it only appends.
+	keyFormat   = "\x00v"
+	keyOwner    = "\x00o"
+	keyBoot     = "\x00t"
+	keyLosses   = "\x00l"
+	keyCommits  = "\x00w"
+	keyOldTally = "\x00c"
+	keyBounds   = "\x00s"
+	keyBlob     = "\x00b" // + name → blobKept or blobLogged
+	keyIndex    = "\x00i" // + stream + seq → cursor
+	keyLocal    = "\x00n" // + name → what the daemon keeps for itself
+	keyLog      = "\xff"  // + the entry's last cursor → entry. Last, so that it only appends.
 )
 
 // Options describes a store.
 type Options struct {
 	// Owner names the cluster and member. A store opens only for its first owner.
 	Owner []byte
+	// Marks is the directory for what must outlive the data. It lies outside that.
+	Marks string
 	// Sync, if false, leaves writing back to the operating system. Then a killed
 	// process loses nothing, but a power cut may.
 	Sync   bool
@@ -64,9 +68,9 @@ type Store struct {
 
 	full, closing, failed atomic.Bool
 
-	tally     uint64
-	untallied atomic.Bool
-	loss      error
+	marks *marks
+	tally tally
+	loss  error
 
 	// mu orders appends to the log, and changes to who owns a blob.
 	mu           sync.Mutex
@@ -74,6 +78,10 @@ type Store struct {
 	uptimeAtOpen time.Duration
 	// Usage reads these without mu, which a full disk can hold for long.
 	trimmedCursor, heldBytes atomic.Uint64
+	// lastRemoved is the cursor of the last message or gap that retention has removed.
+	lastRemoved atomic.Uint64
+	// oldestStays says that Trim has seen the oldest entry, and it is not Joined.
+	oldestStays bool
 
 	tail    tail
 	writing openBlob
@@ -83,58 +91,14 @@ type Store struct {
 	grown     chan struct{}
 }
 
-// Open opens or creates the store in dir.
-func Open(dir string, options Options) (*Store, error) {
-	s := &Store{options: options, dir: dir, opened: time.Now(), grown: make(chan struct{})}
-	s.fs = s.fileSystem()
-	err := s.fs.MkdirAll(s.fs.PathJoin(dir, blobDir), 0o700)
-	if err == nil {
-		s.db, err = pebble.Open(s.fs.PathJoin(dir, "db"), s.pebbleOptions())
-	}
-	if err != nil {
-		return nil, s.explain(err)
-	}
-	if err := s.recover(); err != nil {
-		return nil, errors.Join(err, s.db.Close())
-	}
-	return s, nil
-}
-
-func (s *Store) recover() error {
-	format, exists, err := s.get([]byte(keyFormat))
-	if err != nil {
-		return s.explain(err)
-	}
-	if exists && !bytes.Equal(format, number(1)) && !bytes.Equal(format, number(formatVersion)) {
-		return fmt.Errorf("the data in %s is in a newer format than this program's %d: upgrade peerd", s.dir, formatVersion)
-	}
-	owner, _, ownerErr := s.get([]byte(keyOwner))
-	if exists && ownerErr == nil && !bytes.Equal(owner, s.options.Owner) {
-		return fmt.Errorf("the data in %s belongs to another member or cluster: move it away, or restore its member.key", s.dir)
-	}
-	boot, _, bootErr := s.get([]byte(keyBoot))
-	s.boot = uint64(max(time.Now().UnixMilli(), 0))
-	if len(boot) == 8 {
-		s.boot = max(s.boot, binary.BigEndian.Uint64(boot)+1)
-	}
-	if err := errors.Join(ownerErr, bootErr, s.loadTally(), s.loadBounds(), s.removeOrphans()); err != nil {
-		return s.explain(err)
-	}
-	batch := s.db.NewBatch()
-	return s.explain(errors.Join(
-		batch.Set([]byte(keyFormat), number(formatVersion), nil),
-		batch.Set([]byte(keyOwner), s.options.Owner, nil),
-		batch.Set([]byte(keyBoot), number(s.boot), nil),
-		batch.Commit(pebble.NoSync), batch.Close(), s.Checkpoint(), s.syncDir(s.dir), s.syncDir(s.fs.PathDir(s.dir))))
-}
-
 // Boot is this start's step.Env.Boot.
 func (s *Store) Boot() uint64 { return s.boot }
 
 // Close makes everything durable and releases the store.
 func (s *Store) Close() error {
 	s.Interrupt()
-	return s.explain(errors.Join(s.writing.closed(func() error { return nil }), s.db.Close()))
+	err := errors.Join(s.writing.closed(func() error { return nil }), s.db.Close())
+	return errors.Join(s.explain(err), s.Checkpoint(), s.explainMarks(s.marks.close()))
 }
 
 // Apply carries out what one step of a machine asked for.
@@ -168,7 +132,7 @@ func (s *Store) Apply(proto step.Proto, out *step.Output) error {
 		}
 	}
 	if len(out.Deliveries)+len(out.Blobs) == 0 {
-		return s.explain(batch.Commit(pebble.NoSync))
+		return s.explain(s.commit(batch))
 	}
 	s.mu.Lock()
 	defer s.mu.Unlock()
@@ -195,10 +159,9 @@ func (s *Store) Sync() error {
 	s.mu.Lock()
 	cursor := s.end.cursor
 	s.mu.Unlock()
-	if err := s.db.LogData(nil, pebble.Sync); err != nil {
+	if err := s.syncCommits(); err != nil {
 		return s.explain(err)
 	}
-	s.untallied.Store(true)
 	s.durableMu.Lock()
 	defer s.durableMu.Unlock()
 	if cursor > s.durable {
@@ -216,7 +179,9 @@ func (s *Store) Local(name string) ([]byte, error) {
 
 // SetLocal durably stores a value outside any machine's keys.
 func (s *Store) SetLocal(name string, value []byte) error {
-	return s.explain(s.db.Set([]byte(keyLocal+name), value, pebble.Sync))
+	batch := s.db.NewBatch()
+	_ = batch.Set([]byte(keyLocal+name), value, nil)
+	return s.explain(errors.Join(s.commit(batch), batch.Close(), s.syncCommits()))
 }
 
 func (s *Store) get(key []byte) ([]byte, bool, error) {
@@ -248,3 +213,11 @@ func (s *Store) scan(from, to []byte, visit func(key, value []byte) bool) error 
 }
 
 func number(n uint64) []byte { return binary.BigEndian.AppendUint64(nil, n) }
+
+// numberIn is the inverse of number. It takes anything else for 0.
+func numberIn(value []byte) uint64 {
+	if len(value) != 8 {
+		return 0
+	}
+	return binary.BigEndian.Uint64(value)
+}

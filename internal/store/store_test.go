@@ -31,7 +31,7 @@ func must(t testing.TB, err error) {
 }
 
 func options(fs vfs.FS) Options {
-	return Options{Owner: []byte("me"), Sync: true, Logger: zap.NewNop(), FS: fs, Fail: func(error) {}}
+	return Options{Owner: []byte("me"), Marks: "/marks", Sync: true, Logger: zap.NewNop(), FS: fs, Fail: func(error) {}}
 }
 
 func open(t testing.TB, fs vfs.FS) *Store {
@@ -104,6 +104,9 @@ func TestAPowerCutLosesNothingThatWasSynced(t *testing.T) {
 		last := verify(t, s, 1)
 		if last < synced || s.Boot() <= boot {
 			t.Fatalf("%d batches were synced, and %d are left; boot %d after %d", synced, last, s.Boot(), boot)
+		}
+		if s.Losses() != 0 {
+			t.Fatalf("a power cut is taken for a loss: %v", s.Loss())
 		}
 		lostSome, written, synced, boot = lostSome || last < written, last, last, s.Boot()
 		for range rng.IntN(8) {

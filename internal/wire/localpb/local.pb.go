@@ -192,6 +192,95 @@ func (x *Tags) GetConfigured() map[string]string {
 	return nil
 }
 
+// History is what the store keeps in the marks, where it outlives the data.
+type History struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// The cluster and the member.
+	Owner []byte `protobuf:"bytes,1,opt,name=owner,proto3" json:"owner,omitempty"`
+	// The last step.Env.Boot and step.Env.Losses.
+	Boot   uint64 `protobuf:"varint,2,opt,name=boot,proto3" json:"boot,omitempty"`
+	Losses uint64 `protobuf:"varint,3,opt,name=losses,proto3" json:"losses,omitempty"`
+	// Whether the member has ever known another, and where a few could be dialled.
+	Accompanied bool     `protobuf:"varint,4,opt,name=accompanied,proto3" json:"accompanied,omitempty"`
+	Addresses   []string `protobuf:"bytes,5,rep,name=addresses,proto3" json:"addresses,omitempty"`
+	// Describes damage that has been found in the data, until that is set aside.
+	Damage        string `protobuf:"bytes,6,opt,name=damage,proto3" json:"damage,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *History) Reset() {
+	*x = History{}
+	mi := &file_internal_wire_localpb_local_proto_msgTypes[3]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *History) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*History) ProtoMessage() {}
+
+func (x *History) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_wire_localpb_local_proto_msgTypes[3]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use History.ProtoReflect.Descriptor instead.
+func (*History) Descriptor() ([]byte, []int) {
+	return file_internal_wire_localpb_local_proto_rawDescGZIP(), []int{3}
+}
+
+func (x *History) GetOwner() []byte {
+	if x != nil {
+		return x.Owner
+	}
+	return nil
+}
+
+func (x *History) GetBoot() uint64 {
+	if x != nil {
+		return x.Boot
+	}
+	return 0
+}
+
+func (x *History) GetLosses() uint64 {
+	if x != nil {
+		return x.Losses
+	}
+	return 0
+}
+
+func (x *History) GetAccompanied() bool {
+	if x != nil {
+		return x.Accompanied
+	}
+	return false
+}
+
+func (x *History) GetAddresses() []string {
+	if x != nil {
+		return x.Addresses
+	}
+	return nil
+}
+
+func (x *History) GetDamage() string {
+	if x != nil {
+		return x.Damage
+	}
+	return ""
+}
+
 var File_internal_wire_localpb_local_proto protoreflect.FileDescriptor
 
 const file_internal_wire_localpb_local_proto_rawDesc = "" +
@@ -217,7 +306,14 @@ const file_internal_wire_localpb_local_proto_rawDesc = "" +
 	"\x05value\x18\x02 \x01(\tR\x05value:\x028\x01\x1a=\n" +
 	"\x0fConfiguredEntry\x12\x10\n" +
 	"\x03key\x18\x01 \x01(\tR\x03key\x12\x14\n" +
-	"\x05value\x18\x02 \x01(\tR\x05value:\x028\x01B6Z4github.com/peerd/peerd/internal/wire/localpbb\x06proto3"
+	"\x05value\x18\x02 \x01(\tR\x05value:\x028\x01\"\xa3\x01\n" +
+	"\aHistory\x12\x14\n" +
+	"\x05owner\x18\x01 \x01(\fR\x05owner\x12\x12\n" +
+	"\x04boot\x18\x02 \x01(\x04R\x04boot\x12\x16\n" +
+	"\x06losses\x18\x03 \x01(\x04R\x06losses\x12 \n" +
+	"\vaccompanied\x18\x04 \x01(\bR\vaccompanied\x12\x1c\n" +
+	"\taddresses\x18\x05 \x03(\tR\taddresses\x12\x16\n" +
+	"\x06damage\x18\x06 \x01(\tR\x06damageB6Z4github.com/peerd/peerd/internal/wire/localpbb\x06proto3"
 
 var (
 	file_internal_wire_localpb_local_proto_rawDescOnce sync.Once
@@ -231,19 +327,20 @@ func file_internal_wire_localpb_local_proto_rawDescGZIP() []byte {
 	return file_internal_wire_localpb_local_proto_rawDescData
 }
 
-var file_internal_wire_localpb_local_proto_msgTypes = make([]protoimpl.MessageInfo, 6)
+var file_internal_wire_localpb_local_proto_msgTypes = make([]protoimpl.MessageInfo, 7)
 var file_internal_wire_localpb_local_proto_goTypes = []any{
 	(*Progress)(nil), // 0: peerd.local.v1.Progress
 	(*Sighting)(nil), // 1: peerd.local.v1.Sighting
 	(*Tags)(nil),     // 2: peerd.local.v1.Tags
-	nil,              // 3: peerd.local.v1.Progress.MembersEntry
-	nil,              // 4: peerd.local.v1.Tags.CurrentEntry
-	nil,              // 5: peerd.local.v1.Tags.ConfiguredEntry
+	(*History)(nil),  // 3: peerd.local.v1.History
+	nil,              // 4: peerd.local.v1.Progress.MembersEntry
+	nil,              // 5: peerd.local.v1.Tags.CurrentEntry
+	nil,              // 6: peerd.local.v1.Tags.ConfiguredEntry
 }
 var file_internal_wire_localpb_local_proto_depIdxs = []int32{
-	3, // 0: peerd.local.v1.Progress.members:type_name -> peerd.local.v1.Progress.MembersEntry
-	4, // 1: peerd.local.v1.Tags.current:type_name -> peerd.local.v1.Tags.CurrentEntry
-	5, // 2: peerd.local.v1.Tags.configured:type_name -> peerd.local.v1.Tags.ConfiguredEntry
+	4, // 0: peerd.local.v1.Progress.members:type_name -> peerd.local.v1.Progress.MembersEntry
+	5, // 1: peerd.local.v1.Tags.current:type_name -> peerd.local.v1.Tags.CurrentEntry
+	6, // 2: peerd.local.v1.Tags.configured:type_name -> peerd.local.v1.Tags.ConfiguredEntry
 	1, // 3: peerd.local.v1.Progress.MembersEntry.value:type_name -> peerd.local.v1.Sighting
 	4, // [4:4] is the sub-list for method output_type
 	4, // [4:4] is the sub-list for method input_type
@@ -263,7 +360,7 @@ func file_internal_wire_localpb_local_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_internal_wire_localpb_local_proto_rawDesc), len(file_internal_wire_localpb_local_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   6,
+			NumMessages:   7,
 			NumExtensions: 0,
 			NumServices:   0,
 		},

@@ -38,7 +38,9 @@ type Entry struct {
 	Time int64 `protobuf:"varint,10,opt,name=time,proto3" json:"time,omitempty"`
 	End  *Mark `protobuf:"bytes,11,opt,name=end,proto3" json:"end,omitempty"`
 	// From format 2: the key that holds the body, which then does not follow.
-	BodyKey       []byte `protobuf:"bytes,12,opt,name=body_key,json=bodyKey,proto3" json:"body_key,omitempty"`
+	BodyKey []byte `protobuf:"bytes,12,opt,name=body_key,json=bodyKey,proto3" json:"body_key,omitempty"`
+	// From format 3: retention removes this entry together with the one before it.
+	Joined        bool `protobuf:"varint,13,opt,name=joined,proto3" json:"joined,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -157,6 +159,13 @@ func (x *Entry) GetBodyKey() []byte {
 	return nil
 }
 
+func (x *Entry) GetJoined() bool {
+	if x != nil {
+		return x.Joined
+	}
+	return false
+}
+
 // Mark is a place in the log.
 type Mark struct {
 	state  protoimpl.MessageState `protogen:"open.v1"`
@@ -222,9 +231,11 @@ func (x *Mark) GetUptime() uint64 {
 
 // Bounds is where the log ends, and how much of it retention has removed.
 type Bounds struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
-	Trimmed       *Mark                  `protobuf:"bytes,1,opt,name=trimmed,proto3" json:"trimmed,omitempty"`
-	End           *Mark                  `protobuf:"bytes,2,opt,name=end,proto3" json:"end,omitempty"`
+	state   protoimpl.MessageState `protogen:"open.v1"`
+	Trimmed *Mark                  `protobuf:"bytes,1,opt,name=trimmed,proto3" json:"trimmed,omitempty"`
+	End     *Mark                  `protobuf:"bytes,2,opt,name=end,proto3" json:"end,omitempty"`
+	// From format 3: how many of the last entries removed held only a proof.
+	Silent        uint64 `protobuf:"varint,3,opt,name=silent,proto3" json:"silent,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -271,6 +282,13 @@ func (x *Bounds) GetEnd() *Mark {
 		return x.End
 	}
 	return nil
+}
+
+func (x *Bounds) GetSilent() uint64 {
+	if x != nil {
+		return x.Silent
+	}
+	return 0
 }
 
 // Identity is the file member.key.
@@ -355,7 +373,7 @@ var File_internal_wire_storepb_store_proto protoreflect.FileDescriptor
 
 const file_internal_wire_storepb_store_proto_rawDesc = "" +
 	"\n" +
-	"!internal/wire/storepb/store.proto\x12\x0epeerd.store.v1\"\xae\x02\n" +
+	"!internal/wire/storepb/store.proto\x12\x0epeerd.store.v1\"\xc6\x02\n" +
 	"\x05Entry\x12\x16\n" +
 	"\x06source\x18\x01 \x01(\fR\x06source\x12\x1c\n" +
 	"\tguarantee\x18\x02 \x01(\rR\tguarantee\x12\x16\n" +
@@ -369,14 +387,16 @@ const file_internal_wire_storepb_store_proto_rawDesc = "" +
 	"\x04time\x18\n" +
 	" \x01(\x03R\x04time\x12&\n" +
 	"\x03end\x18\v \x01(\v2\x14.peerd.store.v1.MarkR\x03end\x12\x19\n" +
-	"\bbody_key\x18\f \x01(\fR\abodyKey\"L\n" +
+	"\bbody_key\x18\f \x01(\fR\abodyKey\x12\x16\n" +
+	"\x06joined\x18\r \x01(\bR\x06joined\"L\n" +
 	"\x04Mark\x12\x16\n" +
 	"\x06cursor\x18\x01 \x01(\x04R\x06cursor\x12\x14\n" +
 	"\x05bytes\x18\x02 \x01(\x04R\x05bytes\x12\x16\n" +
-	"\x06uptime\x18\x03 \x01(\x04R\x06uptime\"`\n" +
+	"\x06uptime\x18\x03 \x01(\x04R\x06uptime\"x\n" +
 	"\x06Bounds\x12.\n" +
 	"\atrimmed\x18\x01 \x01(\v2\x14.peerd.store.v1.MarkR\atrimmed\x12&\n" +
-	"\x03end\x18\x02 \x01(\v2\x14.peerd.store.v1.MarkR\x03end\"\x80\x01\n" +
+	"\x03end\x18\x02 \x01(\v2\x14.peerd.store.v1.MarkR\x03end\x12\x16\n" +
+	"\x06silent\x18\x03 \x01(\x04R\x06silent\"\x80\x01\n" +
 	"\bIdentity\x12\x18\n" +
 	"\agenesis\x18\x01 \x01(\fR\agenesis\x12\x12\n" +
 	"\x04seed\x18\x02 \x01(\fR\x04seed\x12\x1e\n" +

@@ -1,0 +1,109 @@
+package store
+
+import (
+	"bytes"
+	"errors"
+	"fmt"
+	"time"
+
+	"github.com/cockroachdb/pebble/v2"
+
+	"github.com/peerd/peerd/internal/wire/localpb"
+)
+
+// Open opens or creates the store in dir.
+func Open(dir string, options Options) (*Store, error) {
+	s := &Store{options: options, dir: dir, opened: time.Now(), grown: make(chan struct{})}
+	s.fs = s.fileSystem()
+	var err error
+	if s.marks, err = openMarks(s.fs, options.Marks); err != nil {
+		return nil, s.explainMarks(err)
+	}
+	s.tally.noted = numberIn(s.marks.tally.get())
+	if owner := s.marks.readHistory().Owner; owner != nil && !bytes.Equal(owner, options.Owner) {
+		err = s.foreign()
+	} else {
+		err = s.openData()
+	}
+	if err != nil {
+		return nil, errors.Join(err, s.marks.close())
+	}
+	return s, nil
+}
+
+func (s *Store) dbDir() string { return s.fs.PathJoin(s.dir, "db") }
+
+func (s *Store) foreign() error {
+	return explainedError{fmt.Errorf("the data in %s or the marks in %s belong to another member or cluster: "+
+		"move both away, or restore their member.key", s.dir, s.options.Marks)}
+}
+
+func (s *Store) openData() error {
+	err := s.fs.MkdirAll(s.fs.PathJoin(s.dir, blobDir), 0o700)
+	if err == nil {
+		s.db, err = pebble.Open(s.dbDir(), s.pebbleOptions())
+	}
+	if err != nil {
+		return s.explain(err)
+	}
+	if err := s.recover(); err != nil {
+		return errors.Join(s.explain(err), s.db.Close())
+	}
+	return nil
+}
+
+// checkIdentity refuses data that this program or this member must not touch.
+func (s *Store) checkIdentity() (empty bool, err error) {
+	format, exists, err := s.get([]byte(keyFormat))
+	if err != nil || !exists {
+		return true, err
+	}
+	if version := numberIn(format); version < 1 || version > formatVersion {
+		return false, s.newerFormat()
+	}
+	owner, _, err := s.get([]byte(keyOwner))
+	if err == nil && !bytes.Equal(owner, s.options.Owner) {
+		err = s.foreign()
+	}
+	return false, err
+}
+
+func (s *Store) newerFormat() error {
+	return explainedError{fmt.Errorf("the data in %s is in a newer format than this program's %d: upgrade peerd", s.dir, formatVersion)}
+}
+
+func (s *Store) recover() error {
+	empty, err := s.checkIdentity()
+	if err != nil {
+		return err
+	}
+	lost, err := s.findLoss(empty)
+	if err != nil {
+		return err
+	}
+	if err := errors.Join(s.loadCounts(), s.loadBounds()); err != nil {
+		return err
+	}
+	batch := s.db.NewBatch()
+	_ = batch.Set([]byte(keyFormat), number(formatVersion), nil)
+	_ = batch.Set([]byte(keyOwner), s.options.Owner, nil)
+	_ = batch.Set([]byte(keyBoot), number(s.boot), nil)
+	_ = batch.Set([]byte(keyLosses), number(s.Losses()), nil)
+	// The directories come first: the marks must not count on data that a power cut can take.
+	return errors.Join(s.removeOrphans(), s.removeOldTally(), syncDir(s.fs, s.dir), syncDir(s.fs, s.fs.PathDir(s.dir)),
+		s.commitSkipping(batch, lost), batch.Close(), s.syncCommits(), s.Checkpoint())
+}
+
+// loadCounts sets the two counts that must never fall. The data and the marks
+// both keep them, so either may be lost.
+func (s *Store) loadCounts() error {
+	boot, _, bootErr := s.get([]byte(keyBoot))
+	losses, _, lossesErr := s.get([]byte(keyLosses))
+	if err := errors.Join(bootErr, lossesErr); err != nil {
+		return err
+	}
+	return s.explainMarks(s.marks.changeHistory(func(h *localpb.History) {
+		s.boot = max(uint64(max(time.Now().UnixMilli(), 0)), numberIn(boot)+1, h.Boot+1)
+		h.Owner, h.Boot, h.Losses = s.options.Owner, s.boot, max(h.Losses, numberIn(losses))
+	}))
+}
