@@ -17,7 +17,7 @@ test:
 	$(GO) test ./...
 
 long-test: build
-	PEERD_LONG=1 PEERD_BIN='$(CURDIR)/bin' $(GO) test -count=1 ./e2e -run DeBruijn
+	PEERD_LONG=1 PEERD_BIN='$(CURDIR)/bin' $(GO) test -count=1 -timeout 30m ./e2e -run 'DeBruijn|EveryDamage'
 
 vet:
 	$(GO) build ./...

@@ -184,25 +184,55 @@ func TestDamageIsNamed(t *testing.T) {
 		check(t, os.WriteFile(path, data, 0o600))
 		return path
 	}
+	awaitWhole := func() {
+		eventually(t, func() error {
+			if r := c.ctl("node1", "fetch", sent.ID); len(r.stdout) != 200<<10 {
+				return errors.New(r.stderr)
+			}
+			return nil
+		})
+	}
+	expectProblem := func(text string) {
+		t.Helper()
+		if s := c.status("node1"); !hasProblem(text)(s) {
+			t.Errorf("the problems are %q", s.Problems)
+		}
+	}
+	c.manage("stop", "node0") // or the payload could be mended before anybody looks
 	path := spoil("data/payloads/*")
-	c.ctl("node1", "fetch", sent.ID).fails(t, 1, path, "damaged")
+	c.ctl("node1", "fetch", sent.ID).fails(t, 1, path, "damaged", "fetched again")
+	expectProblem(path)
+	c.manage("start", "node0")
+	awaitWhole()
 
 	c.manage("stop", "--kill", "node1")
 	spoil("data/db/*.log")
 	c.manage("start", "node1")
-	if s := c.status("node1"); !hasProblem(filepath.Join(c.Home("node1"), "data", "db") + " is damaged")(s) {
-		t.Errorf("the problems are %q", s.Problems)
-	}
-	eventually(t, func() error {
-		if r := c.ctl("node1", "fetch", sent.ID); len(r.stdout) != 200<<10 {
-			return errors.New(r.stderr)
-		}
-		return nil
-	})
+	expectProblem(filepath.Join(c.Home("node1"), "data", "db"))
+	awaitWhole()
+
 	c.manage("stop", "node1")
+	path = spoil("data/db/MANIFEST-*")
 	run(t, nil, "peerd", "--home", c.Home("node1"), "--check").ok(t)
-	for _, pattern := range []string{"data/db/MANIFEST-*", "member.key"} {
-		path = spoil(pattern)
-		run(t, nil, "peerd", "--home", c.Home("node1")).fails(t, 1, filepath.Base(path), "damaged")
-	}
+	c.manage("start", "node1")
+	expectProblem("MANIFEST")
+	awaitWhole()
+	_, err := os.Stat(strings.Replace(path, "data/db", "data.damaged/db", 1))
+	check(t, err)
+
+	c.manage("stop", "node1")
+	path = spoil("member.key")
+	run(t, nil, "peerd", "--home", c.Home("node1")).fails(t, 1, filepath.Base(path), "damaged")
+}
+
+func TestAMemberThatIsAloneStopsOnDamage(t *testing.T) {
+	home := t.TempDir()
+	d := found(t, home)
+	d.ctl("broadcast", "the only copy").ok(t)
+	check(t, errors.Join(d.cmd.Process.Signal(syscall.SIGTERM), d.cmd.Wait()))
+	manifests, _ := filepath.Glob(filepath.Join(home, "data", "db", "MANIFEST-*"))
+	check(t, os.Remove(manifests[0]))
+	run(t, nil, "peerd", "--home", home, "--listen", "127.0.0.1:0").fails(t, 1, manifests[0], "damaged", "from a backup")
+	check(t, os.Rename(filepath.Join(home, "data"), filepath.Join(home, "old")))
+	startDaemon(t, home).await(hasProblem("moved away"))
 }

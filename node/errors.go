@@ -5,6 +5,7 @@ import (
 	"fmt"
 
 	"github.com/peerd/peerd/internal/home"
+	"github.com/peerd/peerd/internal/store"
 )
 
 // The kinds of error that a Node's methods return, for errors.Is.
@@ -21,6 +22,9 @@ var (
 	ErrTimeout = errors.New("timed out")
 	// ErrNoCluster marks a home with no member in it, and no token to make one.
 	ErrNoCluster = home.ErrNoMember
+	// ErrDamaged marks the Err of a node that stopped because it found its data
+	// damaged. Close it and Start it again, and it heals from its neighbors.
+	ErrDamaged = store.ErrDamaged
 	// ErrStopped marks a call on a node that is closed.
 	ErrStopped = errors.New("peerd is shutting down")
 )

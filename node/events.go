@@ -62,6 +62,7 @@ func (r *runner) handleDelivery(ctx context.Context, m Message) error {
 	if m.Data != nil {
 		return r.insist(ctx, details, writing(m.Data))
 	}
+	r.node.awaitWhole(ctx, m.ID)
 	return r.insist(ctx, details, func(w io.Writer) error {
 		p, err := r.node.Payload(m.ID)
 		if err != nil {

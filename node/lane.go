@@ -101,6 +101,7 @@ func (l *lane) take(spare []step.Event) []step.Event {
 
 func (l *lane) run() {
 	defer l.take(nil) // frees the readers that wait for room
+	defer l.node.excusePanic()
 	timer, armedFor := time.NewTimer(step.Never), step.Never
 	defer timer.Stop()
 	var events []step.Event

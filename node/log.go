@@ -5,8 +5,8 @@ import (
 	"crypto/sha256"
 	"encoding/hex"
 	"errors"
+	"fmt"
 	"io"
-	"io/fs"
 	"iter"
 	"time"
 
@@ -250,17 +250,24 @@ func (p *Payload) missing() error {
 	return errorf(ErrNotFound, "this member does not hold message %s: it has not been delivered here, or retention has removed it", p.id)
 }
 
-// Copy writes the payload to w, verifying a large one as it goes.
+// Copy writes the payload to w, verifying a large one as it goes. If that is
+// damaged, Copy fails before the first bad byte, and the member fetches it again.
 func (p *Payload) Copy(w io.Writer) error {
 	if p.manifest == nil {
 		_, err := w.Write(p.data)
 		return err
 	}
 	err := p.node.store.Copy(w, p.blob, p.manifest)
-	if errors.Is(err, fs.ErrNotExist) {
+	bad, ok := errors.AsType[*store.BadPayloadError](err)
+	if !ok {
+		return err
+	}
+	if held, err := p.node.mend(bad); err != nil {
+		return err
+	} else if !held {
 		return p.missing()
 	}
-	return err
+	return fmt.Errorf("%w; %w", bad, errMending)
 }
 
 // SHA256 hashes a message's payload, in hexadecimal. It reads a large one from disk.

@@ -10,7 +10,6 @@ import (
 	cryptorand "crypto/rand"
 	"errors"
 	"math/rand/v2"
-	"slices"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -42,6 +41,7 @@ type Node struct {
 	lanes    [step.Protos]*lane
 	calls    calls
 	counters counters
+	mending  mending
 	intake   [step.Ordered + 1]intake
 
 	// The last notes that the machines told everyone.
@@ -74,8 +74,20 @@ func WithLogger(logger *zap.Logger) Option { return func(n *Node) { n.log = logg
 
 // Start runs a member in c.Home until Close. It returns once the member listens,
 // which is before it has joined: see WaitReady.
+//
+// If the member's data is damaged, and it has ever known another member, Start sets
+// the data aside, and the member catches up from its neighbors.
 func Start(c config.Config, options ...Option) (*Node, error) {
+	n, err := start(c, options)
+	if errors.Is(err, ErrDamaged) { // a machine's first reads came across it
+		return start(c, options)
+	}
+	return n, err
+}
+
+func start(c config.Config, options []Option) (*Node, error) {
 	n := &Node{home: home.Home(c.Home), log: zap.NewNop(), started: time.Now()}
+	n.mending.bad, n.mending.wake = map[step.Blob]*store.BadPayloadError{}, make(chan struct{}, 1)
 	for _, option := range options {
 		option(n)
 	}
@@ -101,26 +113,8 @@ func (n *Node) open(c config.Config) error {
 		return err
 	}
 	n.config, n.identity = setup.config, setup.membership.Identity
-	if n.host, err = p2p.Listen(p2p.Config{
-		Identity: n.identity, Listen: c.Listen, Announce: c.Announce, Join: setup.config.Join,
-		PreferQUIC: c.Transport == "quic", MDNS: c.MDNS, Logger: n.log, Count: n.counters.add,
-	}); err != nil {
+	if err := n.openHostAndStore(setup); err != nil {
 		return err
-	}
-	if setup.changed {
-		if err := n.home.SaveMembership(setup.membership); err != nil {
-			return err
-		}
-	}
-	self := n.identity.ID()
-	if n.store, err = store.Open(n.home.Data(), store.Options{
-		Owner: slices.Concat(n.identity.Cluster.ID[:], self[:]), Marks: n.home.Marks(),
-		Sync: c.Storage.Sync, Logger: n.log, Fail: n.fail,
-	}); err != nil {
-		return err
-	}
-	if loss := n.store.Loss(); loss != nil {
-		n.log.Error("data was lost", zap.Error(loss))
 	}
 	if c.Misbehave != "" {
 		n.log.Warn("THIS MEMBER MISBEHAVES ON PURPOSE; use it only to test a cluster", zap.String("misbehave", c.Misbehave))
@@ -132,14 +126,47 @@ func (n *Node) open(c config.Config) error {
 	return n.run(setup.topology)
 }
 
+// openHostAndStore opens the store first, since it may have addresses to join through.
+// A new member gets one only once it can listen, so a failed start leaves no trace.
+func (n *Node) openHostAndStore(setup *setup) (err error) {
+	if n.home.Has(home.MemberFile) {
+		if err := n.openStore(); err != nil {
+			return err
+		}
+	}
+	c := &n.config
+	if n.host, err = p2p.Listen(p2p.Config{
+		Identity: n.identity, Listen: c.Listen, Announce: c.Announce, Join: n.joinAddresses(),
+		PreferQUIC: c.Transport == "quic", MDNS: c.MDNS, Logger: n.log, Count: n.counters.add,
+	}); err != nil {
+		return err
+	}
+	if setup.changed {
+		if err := n.home.SaveMembership(setup.membership); err != nil {
+			return err
+		}
+	}
+	if n.store == nil {
+		return n.openStore()
+	}
+	return nil
+}
+
+func (n *Node) buildLanes(topology *fixed.Config) {
+	defer n.excusePanic()
+	for proto, machine := range stack.Build(n.config, topology, n.env) {
+		n.lanes[proto] = newLane(n, proto, machine)
+	}
+}
+
 func (n *Node) run(topology *fixed.Config) error {
 	n.neighbors.Store(&step.Neighbors{Unready: "it is starting"})
 	n.replicas.Store(&step.Replicas{Sets: [][]member.ID{n.identity.Cluster.Replicas}})
 	for g := range n.intake {
 		n.intake[g] = newIntake()
 	}
-	for proto, machine := range stack.Build(n.config, topology, n.env) {
-		n.lanes[proto] = newLane(n, proto, machine)
+	if n.buildLanes(topology); n.Err() != nil {
+		return n.Err()
 	}
 	n.tell(step.Everyone, step.Note{Event: step.Start{}})
 	// A new handler takes its place in the log before anything can be delivered.
@@ -158,6 +185,9 @@ func (n *Node) run(topology *fixed.Config) error {
 	}
 	n.workers.Go(n.retain)
 	n.workers.Go(n.answerQueries)
+	n.workers.Go(n.rememberOthers)
+	n.workers.Go(n.followMends)
+	n.startScrubbers()
 	// Every method may count on a view that includes this member.
 	return n.awaitFirstView(n.ctx)
 }

@@ -132,6 +132,7 @@ func (n *Node) Status() Status {
 	if loss := n.store.Loss(); loss != nil {
 		s.Problems = append(s.Problems, loss.Error())
 	}
+	s.Problems = append(s.Problems, n.mending.problems()...)
 	for _, h := range s.Handlers {
 		if h.Failing != "" {
 			s.Problems = append(s.Problems, fmt.Sprintf("the handler %s is failing: %s", h.Name, h.Failing))

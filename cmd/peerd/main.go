@@ -7,7 +7,9 @@ import (
 	"fmt"
 	"os"
 	"os/signal"
+	"sync"
 	"syscall"
+	"time"
 
 	"github.com/spf13/cobra"
 	"go.uber.org/zap"
@@ -71,23 +73,45 @@ func run(ctx context.Context, flags *flags, c config.Config) error {
 	if err := api.Check(c); err != nil {
 		return err
 	}
-	n, err := node.Start(c, node.WithLogger(logger))
+	go shrinkAtRest(ctx)
+	d := &daemon{flags: flags, logger: logger, level: level, current: c}
+	var healed heals
+	for {
+		switch err := d.serve(ctx, hangup); {
+		case err == nil:
+			logger.Info("stopped")
+			return nil
+		case !errors.Is(err, node.ErrDamaged) || ctx.Err() != nil:
+			return err
+		case !healed.allow(time.Now()):
+			return fmt.Errorf("the data was damaged more than %d times in an hour, so check the disk: %w", maxHeals, err)
+		default:
+			logger.Error("the data is damaged; restarting to heal", zap.Error(err))
+		}
+	}
+}
+
+// serve runs the node and its API until ctx ends or the node stops.
+func (d *daemon) serve(ctx context.Context, hangup <-chan os.Signal) error {
+	c := d.current
+	n, err := node.Start(c, node.WithLogger(d.logger))
 	if err != nil {
 		return err
 	}
-	server, err := api.Serve(n, c, logger)
+	server, err := api.Serve(n, c, d.logger)
 	if err != nil {
 		return errors.Join(err, n.Close())
 	}
 	status := n.Status()
-	logger.Info("started", zap.String("name", status.Name), zap.String("peer_id", status.PeerID),
+	d.logger.Info("started", zap.String("name", status.Name), zap.String("peer_id", status.PeerID),
 		zap.Strings("addresses", status.Addresses), zap.String("home", c.Home), zap.String("version", status.Version))
 	if n.IsAuthority() {
-		logger.Info("to add a member, run `peerctl invite` here, and `peerd --token TOKEN` there")
+		d.logger.Info("to add a member, run `peerctl invite` here, and `peerd --token TOKEN` there")
 	}
-	d := &daemon{flags: flags, logger: logger, level: level, node: n, server: server, started: c, current: c}
-	go d.reloadOn(ctx, hangup)
-	go shrinkAtRest(ctx)
+	d.node, d.server, d.started = n, server, c
+	var reloads sync.WaitGroup
+	defer reloads.Wait()
+	reloads.Go(func() { d.reloadOn(ctx, hangup) })
 	select {
 	case <-ctx.Done():
 	case <-n.Done():
@@ -95,8 +119,5 @@ func run(ctx context.Context, flags *flags, c config.Config) error {
 			err = n.Err()
 		}
 	}
-	if err = errors.Join(err, server.Close(), n.Close()); err == nil {
-		logger.Info("stopped")
-	}
-	return err
+	return errors.Join(err, server.Close(), n.Close())
 }

@@ -12,7 +12,7 @@ import (
 	"github.com/peerd/peerd/node"
 )
 
-// daemon is what a reload changes.
+// daemon is what a reload or a restart changes.
 type daemon struct {
 	flags  *flags
 	logger *zap.Logger
@@ -26,8 +26,13 @@ type daemon struct {
 // reloadOn has a goroutine of its own, so that a reload which waits for a full
 // disk does not keep the daemon from stopping.
 func (d *daemon) reloadOn(ctx context.Context, hangup <-chan os.Signal) {
-	for range hangup {
-		d.reload(ctx)
+	for {
+		select {
+		case <-hangup:
+			d.reload(ctx)
+		case <-d.node.Done():
+			return
+		}
 	}
 }
 

@@ -35,9 +35,30 @@ func (s *Store) changeFile(c step.BlobChange) error {
 	case step.BlobWrite:
 		return s.writeChunk(c)
 	case step.BlobRename:
-		return s.writing.closed(func() error { return s.fs.Rename(s.blobPath(c.Blob), s.blobPath(c.To)) })
+		return s.renameBlob(c.Blob, c.To)
 	}
 	return nil
+}
+
+// renameBlob fails the step if an upload has been deleted. No other member has that
+// payload, so it must not be acknowledged. The database is sound, and stays.
+func (s *Store) renameBlob(from, to step.Blob) error {
+	err := s.writing.closed(func() error { return s.fs.Rename(s.blobPath(from), s.blobPath(to)) })
+	if errors.Is(err, fs.ErrNotExist) {
+		return explainedError{fmt.Errorf("%s was deleted before it could be broadcast; %w", s.blobPath(from), ErrDamaged)}
+	}
+	return err
+}
+
+// createBlob opens a blob's file for writing, even if its directory has been deleted.
+func (s *Store) createBlob(blob step.Blob) (vfs.File, error) {
+	file, err := s.fs.OpenReadWrite(s.blobPath(blob), vfs.WriteCategoryUnspecified)
+	for try := 0; try < 10 && errors.Is(err, fs.ErrNotExist); try++ { // the deletion may still be going on
+		if err = errors.Join(s.fs.MkdirAll(s.fs.PathJoin(s.dir, blobDir), 0o700), syncDir(s.fs, s.dir)); err == nil {
+			file, err = s.fs.OpenReadWrite(s.blobPath(blob), vfs.WriteCategoryUnspecified)
+		}
+	}
+	return file, err
 }
 
 // Flush puts a blob's bytes and name on disk. A blob that has been dropped in the
@@ -52,7 +73,13 @@ func (s *Store) Flush(blob step.Blob) error {
 	} else if err != nil {
 		return s.explain(err)
 	}
-	return s.explain(errors.Join(file.Sync(), file.Close(), syncDir(s.fs, s.fs.PathJoin(s.dir, blobDir))))
+	if err := errors.Join(file.Sync(), file.Close()); err != nil {
+		return s.explain(err)
+	}
+	if err := syncDir(s.fs, s.fs.PathJoin(s.dir, blobDir)); !errors.Is(err, fs.ErrNotExist) {
+		return s.explain(err)
+	}
+	return nil
 }
 
 // flushKept makes blobs durable before the commit that refers to them can be.
@@ -130,7 +157,7 @@ var ErrTooLarge = fmt.Errorf("a payload is at most 64 MiB (%d bytes)", payload.M
 // Upload streams a payload into a new blob, and describes it in manifest.
 func (s *Store) Upload(r io.Reader, manifest *payload.Manifest) (blob step.Blob, err error) {
 	_, _ = rand.Read(blob[:])
-	file, err := s.fs.Create(s.blobPath(blob), vfs.WriteCategoryUnspecified)
+	file, err := s.createBlob(blob)
 	if err != nil {
 		return step.Blob{}, s.explain(err)
 	}
@@ -171,25 +198,4 @@ func (s *Store) copyChunks(file io.Writer, r io.Reader, manifest *payload.Manife
 			return nil
 		}
 	}
-}
-
-// Copy writes a delivered blob to w, checking each chunk first. It returns
-// fs.ErrNotExist if retention has removed the blob.
-func (s *Store) Copy(w io.Writer, blob step.Blob, manifest *payload.Manifest) error {
-	file, err := s.fs.Open(s.blobPath(blob))
-	if err != nil {
-		return err
-	}
-	defer func() { _ = file.Close() }()
-	buffer := chunkBuffers.Get().(*[payload.ChunkBytes]byte)
-	defer chunkBuffers.Put(buffer)
-	chunk := buffer[:]
-	for i := range manifest.Chunks() {
-		if n, _ := io.ReadFull(file, chunk); !manifest.Verify(i, chunk[:n]) {
-			return fmt.Errorf("%s is damaged at byte %d: fetch this payload from another member", s.blobPath(blob), i*payload.ChunkBytes)
-		} else if _, err := w.Write(chunk[:n]); err != nil {
-			return err
-		}
-	}
-	return nil
 }

@@ -174,6 +174,11 @@ func (s *Store) Durable() (cursor uint64, grown <-chan struct{}) {
 // Find returns the first batch of stream, numbered seq or later, that the log
 // holds. It may not be durable yet.
 func (s *Store) Find(stream step.Stream, seq uint64) (Entry, bool, error) {
+	entry, ok, err := s.find(stream, seq)
+	return entry, ok, s.explain(err)
+}
+
+func (s *Store) find(stream step.Stream, seq uint64) (Entry, bool, error) {
 	var cursor []byte
 	err := s.scan(indexKey(stream, seq), append(indexKey(stream, math.MaxUint64), 0), func(_, value []byte) bool {
 		cursor = bytes.Clone(value)

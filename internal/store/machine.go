@@ -23,10 +23,14 @@ func machineKey(proto step.Proto, key []byte) []byte { return append([]byte{byte
 // nothing that it does from here on may take effect: Apply sees to that.
 func (m machineStore) check(err error) {
 	if err != nil {
-		m.store.failed.Store(true)
-		m.store.options.Fail(m.store.explain(err))
+		err = m.store.explain(err)
+		m.store.failed.CompareAndSwap(nil, &err)
+		m.store.options.Fail(err)
 	}
 }
+
+// Failed reports whether the store has met an error after which it applies nothing.
+func (s *Store) Failed() bool { return s.failed.Load() != nil }
 
 func (m machineStore) Get(key []byte) ([]byte, bool) {
 	value, ok, err := m.store.get(machineKey(m.proto, key))
@@ -63,7 +67,8 @@ func (m machineStore) ReadBlob(blob step.Blob, offset int64, n int) []byte {
 	}
 	defer func() { _ = file.Close() }()
 	data := make([]byte, n)
-	if n, err = file.ReadAt(data, offset); !errors.Is(err, io.EOF) {
+	// A chunk that cannot be read is one that this member lacks. The scrubber finds it.
+	if n, err = file.ReadAt(data, offset); !errors.Is(err, io.EOF) && !unreadable(err) {
 		m.check(err)
 	}
 	return data[:n]

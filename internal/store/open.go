@@ -11,7 +11,10 @@ import (
 	"github.com/peerd/peerd/internal/wire/localpb"
 )
 
-// Open opens or creates the store in dir.
+const dbDir = "db"
+
+// Open opens or creates the store in dir. If the database is damaged, and the member
+// has ever known another, it sets the data aside and starts with none: see Loss.
 func Open(dir string, options Options) (*Store, error) {
 	s := &Store{options: options, dir: dir, opened: time.Now(), grown: make(chan struct{})}
 	s.fs = s.fileSystem()
@@ -20,18 +23,31 @@ func Open(dir string, options Options) (*Store, error) {
 		return nil, s.explainMarks(err)
 	}
 	s.tally.noted = numberIn(s.marks.tally.get())
-	if owner := s.marks.readHistory().Owner; owner != nil && !bytes.Equal(owner, options.Owner) {
-		err = s.foreign()
-	} else {
-		err = s.openData()
-	}
-	if err != nil {
+	if err := s.openOrHeal(); err != nil {
 		return nil, errors.Join(err, s.marks.close())
 	}
 	return s, nil
 }
 
-func (s *Store) dbDir() string { return s.fs.PathJoin(s.dir, "db") }
+func (s *Store) openOrHeal() error {
+	history := s.marks.readHistory()
+	if history.Owner != nil && !bytes.Equal(history.Owner, s.options.Owner) {
+		return s.foreign()
+	}
+	if s.damage = history.Damage; s.damage == "" {
+		if err := s.openData(); !errors.Is(err, ErrDamaged) {
+			return err
+		}
+	}
+	if err := s.setAside(s.damage); err != nil {
+		return err
+	}
+	s.damage = ""
+	s.failed.Store(nil)
+	return s.openData()
+}
+
+func (s *Store) dbDir() string { return s.fs.PathJoin(s.dir, dbDir) }
 
 func (s *Store) foreign() error {
 	return explainedError{fmt.Errorf("the data in %s or the marks in %s belong to another member or cluster: "+
@@ -39,16 +55,36 @@ func (s *Store) foreign() error {
 }
 
 func (s *Store) openData() error {
-	err := s.fs.MkdirAll(s.fs.PathJoin(s.dir, blobDir), 0o700)
+	s.guard = &guardedFS{FS: s.fs, report: func(damage damageError) { _ = s.condemn(damage) }}
+	options := s.pebbleOptions()
+	s.tableOptions = readerOptions(options)
+	err := s.inspect()
 	if err == nil {
-		s.db, err = pebble.Open(s.dbDir(), s.pebbleOptions())
+		err = s.fs.MkdirAll(s.fs.PathJoin(s.dir, blobDir), 0o700)
+	}
+	if err == nil {
+		s.db, err = pebble.Open(s.dbDir(), options)
 	}
 	if err != nil {
 		return s.explain(err)
 	}
-	if err := s.recover(); err != nil {
-		return errors.Join(s.explain(err), s.db.Close())
+	if err = s.explain(errors.Join(s.adoptManifest(), s.recover())); err == nil {
+		err = s.startRunning()
 	}
+	if err != nil {
+		return errors.Join(err, s.db.Close())
+	}
+	return nil
+}
+
+// startRunning fails if Pebble's background work has found damage already.
+func (s *Store) startRunning() error {
+	s.damageMu.Lock()
+	defer s.damageMu.Unlock()
+	if err := s.failed.Load(); err != nil {
+		return *err
+	}
+	s.running = true
 	return nil
 }
 

@@ -24,7 +24,7 @@ func (s *Store) writeChunk(c step.BlobChange) (err error) {
 		if err := o.close(); err != nil {
 			return err
 		}
-		file, err := s.fs.OpenReadWrite(s.blobPath(c.Blob), vfs.WriteCategoryUnspecified)
+		file, err := s.createBlob(c.Blob)
 		if err != nil {
 			return err
 		}

@@ -22,7 +22,7 @@ type uncachingFS struct {
 }
 
 func (fs *uncachingFS) Create(name string, category vfs.DiskWriteCategory) (vfs.File, error) {
-	if strings.HasSuffix(name, ".blob") {
+	if strings.HasSuffix(name, bodiesSuffix) {
 		if old := fs.replaceOldest(name); old != "" {
 			fs.uncache(old)
 		}

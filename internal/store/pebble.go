@@ -17,18 +17,23 @@ const freeToResume = 16 << 20
 
 func (s *Store) pebbleOptions() *pebble.Options {
 	o := &pebble.Options{
-		FS: s.fs, Logger: pebbleLogger{s}, Merger: commitsMerger,
+		FS: s.guard, Logger: pebbleLogger{s}, Merger: commitsMerger,
 		// Named, so that a newer Pebble does not change the files unasked. This
 		// version tells a damaged write-ahead log from one cut short by a crash.
 		FormatMajorVersion: pebble.FormatValueSeparation,
 		CacheSize:          4 << 20, MemTableSize: 4 << 20, MemTableStopWritesThreshold: 3,
 		L0CompactionThreshold: 16, L0StopWritesThreshold: 64, MaxOpenFiles: 256,
 		EventListener: &pebble.EventListener{
-			BackgroundError: func(err error) { s.options.Logger.Warn("a background write failed", zap.Error(s.explain(err))) },
-			DataCorruption: func(info pebble.DataCorruptionInfo) {
-				s.failed.Store(true)
-				s.options.Fail(s.explain(fmt.Errorf("%s: %w", info.Path, info.Details)))
+			BackgroundError: func(err error) {
+				if err = s.explain(err); !s.Failed() {
+					s.options.Logger.Warn("a background write failed", zap.Error(err))
+				}
 			},
+			BlobFileRewriteBegin: func(info pebble.BlobFileRewriteInfo) {
+				s.guard.rewriting.Store(new(s.fs.PathJoin(s.dbDir(), info.Input.DiskFileNum.String()+bodiesSuffix)))
+			},
+			BlobFileRewriteEnd: func(pebble.BlobFileRewriteInfo) { s.guard.rewriting.Store(nil) },
+			DataCorruption:     func(info pebble.DataCorruptionInfo) { _ = s.condemn(damageError{info.Path, firstLine(info.Details)}) },
 		},
 	}
 	for level := range o.Levels {
@@ -84,19 +89,19 @@ type explainedError struct{ error }
 
 func (e explainedError) Unwrap() error { return e.error }
 
+// explain is what every error passes on its way out. So whoever comes across damage,
+// the database is condemned here.
 func (s *Store) explain(err error) error {
 	if _, done := errors.AsType[explainedError](err); err == nil || done {
 		return err
 	}
-	switch {
-	case errors.Is(err, syscall.ENOSPC):
-		err = fmt.Errorf("the disk that holds %s is full: free some space and start peerd again: %w", s.dir, err)
-	case pebble.IsCorruptionError(err) || errors.Is(err, errBadEntry):
-		err = fmt.Errorf("the data in %s is damaged: %w; move that directory away, and the member catches up from its neighbors", s.dir, err)
-	default:
-		err = fmt.Errorf("cannot use the data in %s: %w", s.dir, err)
+	if damage, ok := s.asDamage(err); ok {
+		return s.condemn(damage)
 	}
-	return explainedError{err}
+	if errors.Is(err, syscall.ENOSPC) {
+		return explainedError{fmt.Errorf("the disk that holds %s is full: free some space and start peerd again: %w", s.dir, err)}
+	}
+	return explainedError{fmt.Errorf("cannot use the data in %s: %w", s.dir, err)}
 }
 
 type pebbleLogger struct{ store *Store }

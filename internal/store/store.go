@@ -3,7 +3,11 @@
 //
 // Apply makes a step's changes visible at once and atomically. Sync makes all
 // that has been applied durable. Readers of the log see only what is durable, so
-// a cursor never comes to mean another message.
+// a cursor never comes to mean another message, unless data is lost.
+//
+// The marks lie outside the data, and outlive it. Damage to the database stops the
+// store, and Open then starts afresh if other members have the data too. Damage to
+// a payload concerns only that file. docs/storage.md has the details.
 package store
 
 import (
@@ -15,6 +19,7 @@ import (
 	"time"
 
 	"github.com/cockroachdb/pebble/v2"
+	"github.com/cockroachdb/pebble/v2/sstable"
 	"github.com/cockroachdb/pebble/v2/vfs"
 	"go.uber.org/zap"
 
@@ -66,7 +71,17 @@ type Store struct {
 	boot    uint64
 	opened  time.Time
 
-	full, closing, failed atomic.Bool
+	full, closing atomic.Bool
+	// failed is the error after which nothing more is applied.
+	failed atomic.Pointer[error]
+
+	guard        *guardedFS
+	tableOptions sstable.ReaderOptions
+
+	// damage describes the first that was found, and running says that Open is over.
+	damageMu sync.Mutex
+	damage   string
+	running  bool
 
 	marks *marks
 	tally tally
@@ -103,8 +118,8 @@ func (s *Store) Close() error {
 
 // Apply carries out what one step of a machine asked for.
 func (s *Store) Apply(proto step.Proto, out *step.Output) error {
-	if s.failed.Load() { // the machine may have acted on a read that failed
-		return errors.New("the disk has failed")
+	if err := s.failed.Load(); err != nil { // the machine may have acted on a read that failed
+		return *err
 	}
 	for _, change := range out.Blobs {
 		if err := s.changeFile(change); err != nil {
@@ -191,7 +206,11 @@ func (s *Store) get(key []byte) ([]byte, bool, error) {
 	} else if err != nil {
 		return nil, false, err
 	}
-	return bytes.Clone(value), true, closer.Close()
+	value = bytes.Clone(value)
+	if err := closer.Close(); err != nil { // only now does Pebble say that it could not fetch the value
+		return nil, false, err
+	}
+	return value, true, nil
 }
 
 // scan visits the keys in [from, to). What visit is given lasts only for the call.

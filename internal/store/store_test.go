@@ -30,6 +30,8 @@ func must(t testing.TB, err error) {
 	}
 }
 
+func mentions(err error, text string) bool { return err != nil && strings.Contains(err.Error(), text) }
+
 func options(fs vfs.FS) Options {
 	return Options{Owner: []byte("me"), Marks: "/marks", Sync: true, Logger: zap.NewNop(), FS: fs, Fail: func(error) {}}
 }
@@ -186,7 +188,7 @@ func TestABodyThatWasTakenOverIsFoundOrMissed(t *testing.T) {
 	must(t, s.db.Delete(machineKey(step.Broadcast, bodyKey(3)), nil))
 	_, _, findErr := s.Find(stream, 3)
 	_, readErr := s.Read(0, 1<<20)
-	if !errors.Is(findErr, errBadEntry) || !errors.Is(readErr, errBadEntry) {
+	if !mentions(findErr, "its body is missing") || !mentions(readErr, "its body is missing") {
 		t.Errorf("without the body, Find says %v, and Read %v", findErr, readErr)
 	}
 	must(t, s.Close())

@@ -1,0 +1,129 @@
+package node
+
+import (
+	"context"
+	"errors"
+	"slices"
+	"strings"
+	"sync/atomic"
+	"testing"
+	"time"
+
+	"github.com/cockroachdb/pebble/v2/vfs"
+	"github.com/cockroachdb/pebble/v2/vfs/errorfs"
+	"go.uber.org/zap"
+
+	"github.com/peerd/peerd/internal/payload"
+	"github.com/peerd/peerd/internal/step"
+	"github.com/peerd/peerd/internal/store"
+)
+
+func must(t *testing.T, err error) {
+	t.Helper()
+	if err != nil {
+		t.Fatal(err)
+	}
+}
+
+// bare returns a node that has a store, and no network or machines.
+func bare(t *testing.T, fs vfs.FS) *Node {
+	t.Helper()
+	n := &Node{log: zap.NewNop()}
+	n.ctx, n.stop = context.WithCancelCause(t.Context())
+	var err error
+	n.store, err = store.Open("/data", store.Options{Marks: "/marks", Sync: true, Logger: n.log, Fail: n.fail, FS: fs})
+	must(t, err)
+	t.Cleanup(func() {
+		n.stop(ErrStopped)
+		n.workers.Wait()
+		must(t, n.store.Close())
+	})
+	return n
+}
+
+func TestTheSyncComesBeforeTheMarkAndTheMarkBeforeTheEffects(t *testing.T) {
+	var watching atomic.Bool
+	var listener *lane
+	heard := func() bool {
+		listener.mu.Lock()
+		defer listener.mu.Unlock()
+		return len(listener.inbox) > 0
+	}
+	happened := make(chan string, 100)
+	n := bare(t, errorfs.Wrap(vfs.NewMem(), errorfs.InjectorFunc(func(op errorfs.Op) error {
+		what := ""
+		switch {
+		case !watching.Load():
+		case op.Kind == errorfs.OpFileSyncData && strings.HasSuffix(op.Path, ".log"):
+			what = "sync"
+		case op.Kind == errorfs.OpFileWriteAt && strings.HasPrefix(op.Path, "/marks/"):
+			what, _, _ = strings.Cut(strings.TrimPrefix(op.Path, "/marks/"), ".")
+		}
+		if what != "" && heard() {
+			what += " after the effects"
+		}
+		if what != "" {
+			happened <- what
+		}
+		return nil
+	})))
+	l := newLane(n, step.PBFT, nil)
+	listener = newLane(n, step.Votes, nil)
+	n.lanes[step.Votes] = listener
+	watching.Store(true)
+	for _, mark := range [][]byte{[]byte("first"), []byte("last"), nil} {
+		out := &step.Output{Mark: mark}
+		out.Put([]byte("vote"), mark)
+		out.Tell(step.Votes, "voted")
+		must(t, n.store.Apply(step.PBFT, out))
+		l.hold(out)
+	}
+	l.handOver()
+	n.workers.Go(l.syncs)
+	select {
+	case <-listener.wake:
+	case <-time.After(time.Minute):
+		t.Fatal("the effects never left")
+	}
+	watching.Store(false)
+	var order []string
+	for len(happened) > 0 {
+		order = append(order, <-happened)
+	}
+	if !slices.Equal(order, []string{"sync", "tally", "pbft"}) || string(n.store.Mark(step.PBFT)) != "last" {
+		t.Errorf("before the effects left: %q, and the mark is %q", order, n.store.Mark(step.PBFT))
+	}
+}
+
+func TestReadersPassEntriesThatHoldOnlyAProof(t *testing.T) {
+	n := bare(t, vfs.NewMem())
+	proof := step.Delivery{Proof: []byte("p")}
+	message := step.Delivery{Count: 1, Body: payload.Append(nil, payload.Message{Data: []byte("m")})}
+	var out step.Output
+	for i, d := range []step.Delivery{proof, message, proof, message, proof, proof} {
+		d.Seq = uint64(i + 1)
+		out.Deliver(d)
+	}
+	must(t, errors.Join(n.store.Apply(step.PBFT, &out), n.store.Sync()))
+	expect := func(after uint64, cursors []uint64, gaps int) {
+		t.Helper()
+		ctx, cancel := context.WithTimeout(t.Context(), time.Minute)
+		defer cancel()
+		var got []uint64
+		for m, err := range n.Log(ctx, LogQuery{After: after, Follow: true, CaughtUp: cancel}) {
+			if err == nil {
+				got = append(got, m.Cursor)
+			}
+			if m.Gap != nil {
+				gaps--
+			}
+		}
+		if !slices.Equal(got, cursors) || gaps != 0 || !errors.Is(ctx.Err(), context.Canceled) {
+			t.Errorf("after %d: read %v, with %d gaps too few; %v", after, got, gaps, ctx.Err())
+		}
+	}
+	expect(0, []uint64{2, 4}, 0)
+	must(t, n.store.Trim(time.Hour, 0))
+	expect(4, nil, 0)
+	expect(3, []uint64{4}, 1)
+}
