@@ -12,6 +12,7 @@ import (
 	"path/filepath"
 	"slices"
 	"strings"
+	"sync"
 	"sync/atomic"
 	"syscall"
 	"testing"
@@ -400,4 +401,27 @@ func TestAnUploadThatWasDeletedIsNotBroadcast(t *testing.T) {
 		t.Errorf("got %v", err)
 	}
 	must(t, s.Close())
+}
+
+// Pebble makes a database in many steps.
+func TestAPowerCutDuringAStartIsNoDamage(t *testing.T) {
+	rng, fs := rand.New(rand.NewPCG(7, 7)), vfs.NewCrashableMem()
+	var mu sync.Mutex
+	var cuts []vfs.FS
+	cutting := errorfs.Wrap(fs, errorfs.InjectorFunc(func(op errorfs.Op) error {
+		mu.Lock()
+		defer mu.Unlock()
+		if op.Kind.ReadOrWrite() == errorfs.OpIsWrite {
+			cuts = append(cuts, fs.CrashClone(vfs.CrashCloneCfg{UnsyncedDataPercent: 100 * rng.IntN(2), RNG: rng}))
+		}
+		return nil
+	}))
+	must(t, open(t, cutting).Close())
+	must(t, open(t, cutting).Close())
+	for i, cut := range cuts {
+		s := open(t, cut)
+		if must(t, s.Close()); s.Losses() != 0 {
+			t.Errorf("after cut %d of %d: %v", i, len(cuts), s.Loss())
+		}
+	}
 }
