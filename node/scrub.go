@@ -18,12 +18,11 @@ const (
 // startScrubbers looks for damage that no read has come across. The three run
 // apart, so that a long pass over one kind of file does not hold up the others.
 func (n *Node) startScrubbers() {
-	payloads := &store.PayloadScrubber{Store: n.store}
 	for _, pass := range []func(store.Pace) error{
 		func(store.Pace) error { return n.store.CheckFiles() },
 		n.store.ScrubDatabase,
 		func(pace store.Pace) error {
-			return payloads.Pass(pace, func(bad *store.BadPayloadError) { _, _ = n.mend(bad) })
+			return n.store.ScrubPayloads(pace, func(bad *store.BadPayloadError) { _, _ = n.mend(bad) })
 		},
 	} {
 		n.workers.Go(func() { n.scrub(pass) })

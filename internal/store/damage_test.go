@@ -355,8 +355,8 @@ func TestTheScrubberSeesNoDamageInABusyStore(t *testing.T) {
 	scrubbed := make(chan error)
 	go func() {
 		var err error
-		for payloads := (&PayloadScrubber{Store: s}); err == nil && !done.Load(); {
-			err = errors.Join(s.CheckFiles(), s.ScrubDatabase(unpaced), payloads.Pass(unpaced, func(bad *BadPayloadError) {
+		for err == nil && !done.Load() {
+			err = errors.Join(s.CheckFiles(), s.ScrubDatabase(unpaced), s.ScrubPayloads(unpaced, func(bad *BadPayloadError) {
 				if held, _ := s.Holds(bad.Blob); held {
 					t.Error(bad)
 				}
@@ -383,7 +383,7 @@ func TestABadPayloadIsFoundAndCanBeWrittenAgain(t *testing.T) {
 		must(t, s.Apply(step.Transfer, rewrite)) // leaves the file open
 		must(t, spoil(s.blobPath(e.Blob), rand.New(rand.NewPCG(6, 6))))
 		var found []*BadPayloadError
-		must(t, (&PayloadScrubber{Store: s}).Pass(unpaced, func(bad *BadPayloadError) { found = append(found, bad) }))
+		must(t, s.ScrubPayloads(unpaced, func(bad *BadPayloadError) { found = append(found, bad) }))
 		if len(found) != 1 || !mentions(s.Copy(io.Discard, e.Blob, found[0].Manifest), s.blobPath(e.Blob)) {
 			t.Fatalf("%s: found %v", harm, found)
 		}

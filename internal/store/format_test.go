@@ -41,6 +41,21 @@ func TestTheTallyOfAnEarlierFormatCountsOnce(t *testing.T) {
 	}
 }
 
+func TestThePayloadsOfAnEarlierFormatAreScrubbed(t *testing.T) {
+	home := t.TempDir()
+	s := openHome(t, home)
+	deliver(t, s, 5)
+	must(t, s.db.Delete(largeKey(1), nil))
+	must(t, s.db.Set([]byte(keyFormat), number(2), nil))
+	must(t, s.Close())
+	must(t, os.RemoveAll(filepath.Join(home, "data", blobDir)))
+	s, found := openHome(t, home), 0
+	if must(t, s.ScrubPayloads(unpaced, func(*BadPayloadError) { found++ })); found != 1 {
+		t.Errorf("%d payloads are missed", found)
+	}
+	must(t, s.Close())
+}
+
 func copyFixture(t *testing.T, name string) (home string) {
 	t.Helper()
 	home = t.TempDir()

@@ -73,6 +73,7 @@ func (s *Store) appendEntry(batch *pebble.Batch, end mark, proto step.Proto, d *
 	}
 	if d.Blob != (step.Blob{}) {
 		pb.Blob = d.Blob[:]
+		_ = batch.Set(largeKey(end.cursor), nil, nil)
 		if _, manifest, _ := payload.Check(d.Body); manifest != nil {
 			end.bytes += uint64(manifest.Size)
 		}

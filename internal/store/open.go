@@ -88,20 +88,21 @@ func (s *Store) startRunning() error {
 	return nil
 }
 
-// checkIdentity refuses data that this program or this member must not touch.
-func (s *Store) checkIdentity() (empty bool, err error) {
-	format, exists, err := s.get([]byte(keyFormat))
+// checkIdentity refuses data that this program or this member must not touch. It
+// returns the data's format, which is 0 for a database that has just been made.
+func (s *Store) checkIdentity() (format uint64, err error) {
+	stored, exists, err := s.get([]byte(keyFormat))
 	if err != nil || !exists {
-		return true, err
+		return 0, err
 	}
-	if version := numberIn(format); version < 1 || version > formatVersion {
-		return false, s.newerFormat()
+	if format = numberIn(stored); format < 1 || format > formatVersion {
+		return 0, s.newerFormat()
 	}
 	owner, _, err := s.get([]byte(keyOwner))
 	if err == nil && !bytes.Equal(owner, s.options.Owner) {
 		err = s.foreign()
 	}
-	return false, err
+	return format, err
 }
 
 func (s *Store) newerFormat() error {
@@ -109,11 +110,11 @@ func (s *Store) newerFormat() error {
 }
 
 func (s *Store) recover() error {
-	empty, err := s.checkIdentity()
+	format, err := s.checkIdentity()
 	if err != nil {
 		return err
 	}
-	lost, err := s.findLoss(empty)
+	lost, err := s.findLoss(format == 0)
 	if err != nil {
 		return err
 	}
@@ -121,13 +122,19 @@ func (s *Store) recover() error {
 		return err
 	}
 	batch := s.db.NewBatch()
+	defer func() { _ = batch.Close() }()
+	if format < 3 {
+		if err := s.listOldPayloads(batch); err != nil {
+			return err
+		}
+	}
 	_ = batch.Set([]byte(keyFormat), number(formatVersion), nil)
 	_ = batch.Set([]byte(keyOwner), s.options.Owner, nil)
 	_ = batch.Set([]byte(keyBoot), number(s.boot), nil)
 	_ = batch.Set([]byte(keyLosses), number(s.Losses()), nil)
 	// The directories come first: the marks must not count on data that a power cut can take.
 	return errors.Join(s.removeOrphans(), s.removeOldTally(), syncDir(s.fs, s.dir), syncDir(s.fs, s.fs.PathDir(s.dir)),
-		s.commitSkipping(batch, lost), batch.Close(), s.syncCommits(), s.Checkpoint())
+		s.commitSkipping(batch, lost), s.syncCommits(), s.Checkpoint())
 }
 
 // loadCounts sets the two counts that must never fall. The data and the marks

@@ -7,6 +7,8 @@ import (
 	"io/fs"
 	"slices"
 
+	"github.com/cockroachdb/pebble/v2"
+
 	"github.com/peerd/peerd/internal/payload"
 	"github.com/peerd/peerd/internal/step"
 )
@@ -74,34 +76,21 @@ func (s *Store) Holds(blob step.Blob) (bool, error) {
 	return string(owner) == blobLogged, s.explain(err)
 }
 
-// PayloadScrubber verifies the delivered payloads. It searches each part of the
-// log only once, and remembers where they are.
-type PayloadScrubber struct {
-	Store *Store
+// largeKey lists the entry that ends at cursor as one with a blob.
+func largeKey(cursor uint64) []byte { return append([]byte(keyLarge), number(cursor)...) }
 
-	// cursors lists the entries up to searched that have a blob.
-	cursors  []uint64
-	searched uint64
-}
-
-// Pass tells found of each payload that is bad.
-func (p *PayloadScrubber) Pass(pace Pace, found func(*BadPayloadError)) error {
-	s := p.Store
-	if err := p.search(pace); err != nil {
+// ScrubPayloads verifies the payloads delivered so far, and tells found of each that is bad.
+func (s *Store) ScrubPayloads(pace Pace, found func(*BadPayloadError)) error {
+	until, _ := s.Durable()
+	var cursors []uint64
+	if err := s.scan(largeKey(0), largeKey(until+1), func(key, _ []byte) bool {
+		cursors = append(cursors, numberIn(key[len(keyLarge):]))
+		return true
+	}); err != nil {
 		return s.explain(err)
 	}
-	p.cursors = slices.DeleteFunc(p.cursors, func(cursor uint64) bool { return cursor <= s.trimmedCursor.Load() })
-	for _, cursor := range p.cursors {
-		entries, err := s.Read(cursor-1, 1)
-		if err != nil {
-			return err
-		}
-		if len(entries) == 0 || entries[0].Last() != cursor { // retention has just removed it
-			continue
-		}
-		if _, manifest, _ := payload.Check(entries[0].Body); manifest != nil {
-			err = s.Copy(pacedDiscard(pace), entries[0].Blob, manifest)
-		}
+	for _, cursor := range cursors {
+		err := s.scrubPayload(cursor, pace)
 		if bad, ok := errors.AsType[*BadPayloadError](err); ok {
 			found(bad)
 			err = pace(0)
@@ -113,29 +102,28 @@ func (p *PayloadScrubber) Pass(pace Pace, found func(*BadPayloadError)) error {
 	return nil
 }
 
-// search reads on in the log, in short scans: an open iterator pins Pebble's files.
-func (p *PayloadScrubber) search(pace Pace) error {
-	const scanBytes = 256 << 10
-	until, _ := p.Store.Durable()
-	if some, err := p.Store.hasBlobs(); err != nil {
+func (s *Store) scrubPayload(cursor uint64, pace Pace) error {
+	entries, err := s.Read(cursor-1, 1)
+	if err != nil || len(entries) == 0 || entries[0].Last() != cursor { // retention may have just removed it
 		return err
-	} else if !some {
-		p.searched = until
 	}
-	for p.searched < until {
-		after, read := p.searched, 0
-		err := p.Store.scanLog(after, until, func(e Entry) bool {
-			if e.Blob != (step.Blob{}) {
-				p.cursors = append(p.cursors, e.Last())
-			}
-			p.searched, read = e.Last(), read+entryOverhead+len(e.Body)+len(e.Proof)
-			return read < scanBytes
-		})
-		if err = errors.Join(err, pace(read)); err != nil || p.searched == after {
-			return err
-		}
+	if _, manifest, _ := payload.Check(entries[0].Body); manifest != nil {
+		return s.Copy(pacedDiscard(pace), entries[0].Blob, manifest)
 	}
 	return nil
+}
+
+// listOldPayloads adds the largeKeys that a log from before format 3 lacks.
+func (s *Store) listOldPayloads(batch *pebble.Batch) error {
+	if some, err := s.hasBlobs(); !some {
+		return err
+	}
+	return s.scanLog(s.trimmed.cursor, s.end.cursor, func(e Entry) bool {
+		if e.Blob != (step.Blob{}) {
+			_ = batch.Set(largeKey(e.Last()), nil, nil)
+		}
+		return true
+	})
 }
 
 func (s *Store) hasBlobs() (some bool, err error) {

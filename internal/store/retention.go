@@ -67,6 +67,7 @@ func (r *removal) add(e *Entry) {
 	}
 	if e.Blob != (step.Blob{}) {
 		_ = r.batch.Delete(blobKey(e.Blob), nil)
+		_ = r.batch.Delete(largeKey(e.Last()), nil)
 		r.blobs = append(r.blobs, e.Blob)
 	}
 	if !e.Silent() {

@@ -28,7 +28,7 @@ import (
 
 // formatVersion is the layout of the keys below and of their values. Version 2 lets
 // a body stand under a key of its own. Version 3 adds joined entries, entries with
-// no message, and the tally. All data in an earlier version is valid in a later one.
+// no message, the tally and keyLarge, which is filled in when earlier data is opened.
 const formatVersion = 3
 
 // The store's own keys start with a zero byte; a machine's start with its Proto.
@@ -42,6 +42,7 @@ const (
 	keyBounds   = "\x00s"
 	keyBlob     = "\x00b" // + name → blobKept or blobLogged
 	keyIndex    = "\x00i" // + stream + seq → cursor
+	keyLarge    = "\x00p" // + the cursor of an entry with a blob → nothing
 	keyLocal    = "\x00n" // + name → what the daemon keeps for itself
 	keyLog      = "\xff"  // + the entry's last cursor → entry. Last, so that it only appends.
 )
