@@ -3,19 +3,23 @@
 //
 // Apply makes a step's changes visible at once and atomically. Sync makes all
 // that has been applied durable. Readers of the log see only what is durable, so
-// a cursor never comes to mean another message.
+// a cursor never comes to mean another message, unless data is lost.
+//
+// The marks lie outside the data, and outlive it. Damage to the database stops the
+// store, and Open then starts afresh if other members have the data too. Damage to
+// a payload concerns only that file. docs/storage.md has the details.
 package store
 
 import (
 	"bytes"
 	"encoding/binary"
 	"errors"
-	"fmt"
 	"sync"
 	"sync/atomic"
 	"time"
 
 	"github.com/cockroachdb/pebble/v2"
+	"github.com/cockroachdb/pebble/v2/sstable"
 	"github.com/cockroachdb/pebble/v2/vfs"
 	"go.uber.org/zap"
 
@@ -23,26 +27,32 @@ import (
 )
 
 // formatVersion is the layout of the keys below and of their values. Version 2 lets
-// a body stand under a key of its own, so all data in version 1 is valid in it.
-const formatVersion = 2
+// a body stand under a key of its own. Version 3 adds joined entries, entries with
+// no message, the tally and keyLarge, which is filled in when earlier data is opened.
+const formatVersion = 3
 
 // The store's own keys start with a zero byte; a machine's start with its Proto.
 const (
-	keyFormat = "\x00v"
-	keyOwner  = "\x00o"
-	keyBoot   = "\x00t"
-	keyTally  = "\x00c"
-	keyBounds = "\x00s"
-	keyBlob   = "\x00b" // + name → blobKept or blobLogged
-	keyIndex  = "\x00i" // + stream + seq → cursor
-	keyLocal  = "\x00n" // + name → what the daemon keeps for itself
-	keyLog    = "\xff"  // + the entry's last cursor → entry. Last, so that it only appends.
+	keyFormat   = "\x00v"
+	keyOwner    = "\x00o"
+	keyBoot     = "\x00t"
+	keyLosses   = "\x00l"
+	keyCommits  = "\x00w"
+	keyOldTally = "\x00c"
+	keyBounds   = "\x00s"
+	keyBlob     = "\x00b" // + name → blobKept or blobLogged
+	keyIndex    = "\x00i" // + stream + seq → cursor
+	keyLarge    = "\x00p" // + the cursor of an entry with a blob → nothing
+	keyLocal    = "\x00n" // + name → what the daemon keeps for itself
+	keyLog      = "\xff"  // + the entry's last cursor → entry. Last, so that it only appends.
 )
 
 // Options describes a store.
 type Options struct {
 	// Owner names the cluster and member. A store opens only for its first owner.
 	Owner []byte
+	// Marks is the directory for what must outlive the data. It lies outside that.
+	Marks string
 	// Sync, if false, leaves writing back to the operating system. Then a killed
 	// process loses nothing, but a power cut may.
 	Sync   bool
@@ -62,11 +72,21 @@ type Store struct {
 	boot    uint64
 	opened  time.Time
 
-	full, closing, failed atomic.Bool
+	full, closing atomic.Bool
+	// failed is the error after which nothing more is applied.
+	failed atomic.Pointer[error]
 
-	tally     uint64
-	untallied atomic.Bool
-	loss      error
+	guard        *guardedFS
+	tableOptions sstable.ReaderOptions
+
+	// damage describes the first that was found, and running says that Open is over.
+	damageMu sync.Mutex
+	damage   string
+	running  bool
+
+	marks *marks
+	tally tally
+	loss  error
 
 	// mu orders appends to the log, and changes to who owns a blob.
 	mu           sync.Mutex
@@ -74,6 +94,10 @@ type Store struct {
 	uptimeAtOpen time.Duration
 	// Usage reads these without mu, which a full disk can hold for long.
 	trimmedCursor, heldBytes atomic.Uint64
+	// lastRemoved is the cursor of the last message or gap that retention has removed.
+	lastRemoved atomic.Uint64
+	// oldestStays says that Trim has seen the oldest entry, and it is not Joined.
+	oldestStays bool
 
 	tail    tail
 	writing openBlob
@@ -83,64 +107,20 @@ type Store struct {
 	grown     chan struct{}
 }
 
-// Open opens or creates the store in dir.
-func Open(dir string, options Options) (*Store, error) {
-	s := &Store{options: options, dir: dir, opened: time.Now(), grown: make(chan struct{})}
-	s.fs = s.fileSystem()
-	err := s.fs.MkdirAll(s.fs.PathJoin(dir, blobDir), 0o700)
-	if err == nil {
-		s.db, err = pebble.Open(s.fs.PathJoin(dir, "db"), s.pebbleOptions())
-	}
-	if err != nil {
-		return nil, s.explain(err)
-	}
-	if err := s.recover(); err != nil {
-		return nil, errors.Join(err, s.db.Close())
-	}
-	return s, nil
-}
-
-func (s *Store) recover() error {
-	format, exists, err := s.get([]byte(keyFormat))
-	if err != nil {
-		return s.explain(err)
-	}
-	if exists && !bytes.Equal(format, number(1)) && !bytes.Equal(format, number(formatVersion)) {
-		return fmt.Errorf("the data in %s is in a newer format than this program's %d: upgrade peerd", s.dir, formatVersion)
-	}
-	owner, _, ownerErr := s.get([]byte(keyOwner))
-	if exists && ownerErr == nil && !bytes.Equal(owner, s.options.Owner) {
-		return fmt.Errorf("the data in %s belongs to another member or cluster: move it away, or restore its member.key", s.dir)
-	}
-	boot, _, bootErr := s.get([]byte(keyBoot))
-	s.boot = uint64(max(time.Now().UnixMilli(), 0))
-	if len(boot) == 8 {
-		s.boot = max(s.boot, binary.BigEndian.Uint64(boot)+1)
-	}
-	if err := errors.Join(ownerErr, bootErr, s.loadTally(), s.loadBounds(), s.removeOrphans()); err != nil {
-		return s.explain(err)
-	}
-	batch := s.db.NewBatch()
-	return s.explain(errors.Join(
-		batch.Set([]byte(keyFormat), number(formatVersion), nil),
-		batch.Set([]byte(keyOwner), s.options.Owner, nil),
-		batch.Set([]byte(keyBoot), number(s.boot), nil),
-		batch.Commit(pebble.NoSync), batch.Close(), s.Checkpoint(), s.syncDir(s.dir), s.syncDir(s.fs.PathDir(s.dir))))
-}
-
 // Boot is this start's step.Env.Boot.
 func (s *Store) Boot() uint64 { return s.boot }
 
 // Close makes everything durable and releases the store.
 func (s *Store) Close() error {
 	s.Interrupt()
-	return s.explain(errors.Join(s.writing.closed(func() error { return nil }), s.db.Close()))
+	err := errors.Join(s.writing.closed(func() error { return nil }), s.db.Close())
+	return errors.Join(s.explain(err), s.Checkpoint(), s.explainMarks(s.marks.close()))
 }
 
 // Apply carries out what one step of a machine asked for.
 func (s *Store) Apply(proto step.Proto, out *step.Output) error {
-	if s.failed.Load() { // the machine may have acted on a read that failed
-		return errors.New("the disk has failed")
+	if err := s.failed.Load(); err != nil { // the machine may have acted on a read that failed
+		return *err
 	}
 	for _, change := range out.Blobs {
 		if err := s.changeFile(change); err != nil {
@@ -168,7 +148,7 @@ func (s *Store) Apply(proto step.Proto, out *step.Output) error {
 		}
 	}
 	if len(out.Deliveries)+len(out.Blobs) == 0 {
-		return s.explain(batch.Commit(pebble.NoSync))
+		return s.explain(s.commit(batch))
 	}
 	s.mu.Lock()
 	defer s.mu.Unlock()
@@ -195,10 +175,9 @@ func (s *Store) Sync() error {
 	s.mu.Lock()
 	cursor := s.end.cursor
 	s.mu.Unlock()
-	if err := s.db.LogData(nil, pebble.Sync); err != nil {
+	if err := s.syncCommits(); err != nil {
 		return s.explain(err)
 	}
-	s.untallied.Store(true)
 	s.durableMu.Lock()
 	defer s.durableMu.Unlock()
 	if cursor > s.durable {
@@ -216,7 +195,9 @@ func (s *Store) Local(name string) ([]byte, error) {
 
 // SetLocal durably stores a value outside any machine's keys.
 func (s *Store) SetLocal(name string, value []byte) error {
-	return s.explain(s.db.Set([]byte(keyLocal+name), value, pebble.Sync))
+	batch := s.db.NewBatch()
+	_ = batch.Set([]byte(keyLocal+name), value, nil)
+	return s.explain(errors.Join(s.commit(batch), batch.Close(), s.syncCommits()))
 }
 
 func (s *Store) get(key []byte) ([]byte, bool, error) {
@@ -226,7 +207,11 @@ func (s *Store) get(key []byte) ([]byte, bool, error) {
 	} else if err != nil {
 		return nil, false, err
 	}
-	return bytes.Clone(value), true, closer.Close()
+	value = bytes.Clone(value)
+	if err := closer.Close(); err != nil { // only now does Pebble say that it could not fetch the value
+		return nil, false, err
+	}
+	return value, true, nil
 }
 
 // scan visits the keys in [from, to). What visit is given lasts only for the call.
@@ -248,3 +233,11 @@ func (s *Store) scan(from, to []byte, visit func(key, value []byte) bool) error 
 }
 
 func number(n uint64) []byte { return binary.BigEndian.AppendUint64(nil, n) }
+
+// numberIn is the inverse of number. It takes anything else for 0.
+func numberIn(value []byte) uint64 {
+	if len(value) != 8 {
+		return 0
+	}
+	return binary.BigEndian.Uint64(value)
+}

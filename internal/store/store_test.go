@@ -30,8 +30,10 @@ func must(t testing.TB, err error) {
 	}
 }
 
+func mentions(err error, text string) bool { return err != nil && strings.Contains(err.Error(), text) }
+
 func options(fs vfs.FS) Options {
-	return Options{Owner: []byte("me"), Sync: true, Logger: zap.NewNop(), FS: fs, Fail: func(error) {}}
+	return Options{Owner: []byte("me"), Marks: "/marks", Sync: true, Logger: zap.NewNop(), FS: fs, Fail: func(error) {}}
 }
 
 func open(t testing.TB, fs vfs.FS) *Store {
@@ -104,6 +106,9 @@ func TestAPowerCutLosesNothingThatWasSynced(t *testing.T) {
 		last := verify(t, s, 1)
 		if last < synced || s.Boot() <= boot {
 			t.Fatalf("%d batches were synced, and %d are left; boot %d after %d", synced, last, s.Boot(), boot)
+		}
+		if s.Losses() != 0 {
+			t.Fatalf("a power cut is taken for a loss: %v", s.Loss())
 		}
 		lostSome, written, synced, boot = lostSome || last < written, last, last, s.Boot()
 		for range rng.IntN(8) {
@@ -183,7 +188,7 @@ func TestABodyThatWasTakenOverIsFoundOrMissed(t *testing.T) {
 	must(t, s.db.Delete(machineKey(step.Broadcast, bodyKey(3)), nil))
 	_, _, findErr := s.Find(stream, 3)
 	_, readErr := s.Read(0, 1<<20)
-	if !errors.Is(findErr, errBadEntry) || !errors.Is(readErr, errBadEntry) {
+	if !mentions(findErr, "its body is missing") || !mentions(readErr, "its body is missing") {
 		t.Errorf("without the body, Find says %v, and Read %v", findErr, readErr)
 	}
 	must(t, s.Close())
