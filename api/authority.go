@@ -68,3 +68,16 @@ func (c *Client) AddReplica(ctx context.Context, name string, timeout time.Durat
 func (c *Client) RemoveReplica(ctx context.Context, name string, timeout time.Duration) (node.PBFTStatus, error) {
 	return call[node.PBFTStatus](ctx, c, http.MethodDelete, "/v1/replicas/"+url.PathEscape(name), within(timeout), nil)
 }
+
+func (s *Server) resumeOrdering(_ http.ResponseWriter, r *http.Request) (any, error) {
+	if err := s.node.ResumeOrdering(r.Context()); err != nil {
+		return nil, err
+	}
+	return s.node.Status().PBFT, nil
+}
+
+// ResumeOrdering lets a replica go on without the part of the ordered log that it has lost.
+// Call it only if no other member holds that part: otherwise the log forks.
+func (c *Client) ResumeOrdering(ctx context.Context) (node.PBFTStatus, error) {
+	return call[node.PBFTStatus](ctx, c, http.MethodPost, "/v1/replicas/resume", nil, nil)
+}

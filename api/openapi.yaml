@@ -271,6 +271,13 @@ paths:
       responses:
         "200": {description: Success., content: {application/json: {schema: {$ref: "#/components/schemas/Revocation"}}}}
         default: {$ref: "#/components/responses/Error"}
+  /v1/replicas/resume:
+    post:
+      operationId: resumeOrdering
+      summary: Let this replica go on without the part of the ordered log that it has lost
+      responses:
+        "200": {description: Success., content: {application/json: {schema: {$ref: "#/components/schemas/PBFTStatus"}}}}
+        default: {$ref: "#/components/responses/Error"}
   /v1/replicas/{name}:
     put:
       operationId: addReplica
@@ -338,6 +345,13 @@ components:
         answers: {type: array, items: {$ref: "#/components/schemas/Answer"}}
         missing: {type: array, items: {type: string}}
         genesis: {type: string, contentEncoding: base64}
+    Conflict:
+      type: object
+      properties:
+        epoch: {type: integer}
+        height: {type: integer}
+        stopped: {type: boolean}
+        evidence: {type: string}
     Decision:
       type: object
       properties:
@@ -457,6 +471,8 @@ components:
         replicas: {type: array, items: {type: string}}
         quorum: {type: integer}
         has_quorum: {type: boolean}
+        recovering: {type: boolean}
+        conflict: {$ref: "#/components/schemas/Conflict"}
     Pong:
       type: object
       properties:

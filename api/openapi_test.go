@@ -215,6 +215,7 @@ func TestEveryRouteAnswersAsDescribed(t *testing.T) {
 		{pattern: "POST /v1/agreements", body: `{"algorithm": "floodset", "instance": "i", "value": "v"}`},
 		{pattern: "POST /v1/invitations", body: `{"reusable": true}`},
 		{pattern: "POST /v1/revocations", body: `{"member": "` + stranger + `"}`},
+		{pattern: "POST /v1/replicas/resume", status: 400},
 		{pattern: "PUT /v1/replicas/{name}", tail: "nobody", status: 400},
 		{pattern: "DELETE /v1/replicas/{name}", tail: "nobody", status: 400},
 		{pattern: "POST /v1/leave", status: 403}, {pattern: "POST /v1/leave", tail: "?force"},

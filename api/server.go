@@ -87,6 +87,7 @@ func routes() []route {
 		{"POST /v1/agreements", []string{"timeout"}, (*Server).agree},
 		{"POST /v1/invitations", nil, (*Server).invite},
 		{"POST /v1/revocations", nil, (*Server).revoke},
+		{"POST /v1/replicas/resume", nil, (*Server).resumeOrdering},
 		{"PUT /v1/replicas/{name}", []string{"timeout"}, (*Server).changeReplicas},
 		{"DELETE /v1/replicas/{name}", []string{"timeout"}, (*Server).changeReplicas},
 	}

@@ -196,6 +196,9 @@ func (m *Machine) dropRevoked(out *step.Output) {
 	if len(newly) == 0 {
 		return
 	}
+	for _, w := range m.wants {
+		m.dropOffers(w, func(o *offer) bool { return slices.Contains(newly, m.sources[o.source]) })
+	}
 	for _, id := range sortedStreams(m.active) {
 		if s := m.active[id]; slices.Contains(newly, s.source) {
 			m.deactivate(s, out)

@@ -127,6 +127,9 @@ func (m *Machine) giveUpEarlier(now time.Duration, w *want, first *slot.Claim, s
 		} else {
 			m.takeOffer(now, o.peer, after, first.Source, first.AfterSeq)
 		}
+		if earlier := m.wants[after].offerOf(o.peer); earlier != nil {
+			earlier.implied = true
+		}
 	}
 	if len(forgot) == 0 || !m.confirmed(now, w, first, forgot) {
 		return false

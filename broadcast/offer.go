@@ -23,7 +23,9 @@ type offer struct {
 	first uint64
 	// forgotten says that the neighbor has answered that it does not know the stream.
 	forgotten bool
-	unmet     int
+	// implied says that it is this member that wants to know: see giveUpEarlier.
+	implied bool
+	unmet   int
 }
 
 // takeOffer notes that p is ahead in a stream, if p's shares have room.

@@ -1,6 +1,9 @@
 package broadcast
 
 import (
+	"bytes"
+	"cmp"
+	"math"
 	"slices"
 	"time"
 
@@ -39,7 +42,9 @@ type want struct {
 	believed []member.ID
 
 	failures int
-	pause    time.Duration
+	// turn is its place among its source's wants: see lineUp.
+	turn  int
+	pause time.Duration
 }
 
 // settle ends the fetch under way.
@@ -58,12 +63,7 @@ func (m *Machine) repair(now time.Duration, out *step.Output) {
 			m.due(max(w.at, now+upkeepEvery/4))
 		}
 	}
-	slices.SortFunc(due, func(a, b *want) int {
-		if a.at != b.at {
-			return int(a.at - b.at)
-		}
-		return slices.Compare(a.id[:], b.id[:])
-	})
+	lineUp(due)
 	for _, w := range due {
 		switch head := m.head(w.id); {
 		case w.asked != nil:
@@ -78,6 +78,25 @@ func (m *Machine) repair(now time.Duration, out *step.Output) {
 			m.fetch(now, w, out)
 		}
 	}
+}
+
+// lineUp sorts wants by how long they have been due, with the sources taking turns. So a
+// source with a thousand streams is ahead of another's with only one of them.
+func lineUp(wants []*want) {
+	slices.SortFunc(wants, func(a, b *want) int { return cmp.Or(cmp.Compare(a.at, b.at), bytes.Compare(a.id[:], b.id[:])) })
+	type share struct {
+		peer   *peer
+		source member.ID
+	}
+	ahead := map[share]int{}
+	for _, w := range wants {
+		w.turn = math.MaxInt
+		for _, o := range w.offers {
+			w.turn = min(w.turn, ahead[share{o.peer, o.source}])
+			ahead[share{o.peer, o.source}]++
+		}
+	}
+	slices.SortStableFunc(wants, func(a, b *want) int { return cmp.Compare(a.turn, b.turn) })
 }
 
 func (m *Machine) wait(now time.Duration, w *want, pause time.Duration) {
@@ -122,7 +141,10 @@ func (m *Machine) takeServed(now time.Duration, p *peer, served *broadcastpb.Ser
 	}
 	o := w.asked
 	w.settle()
-	o.first, o.forgotten = 0, served.Unknown
+	if o.first, o.forgotten = 0, served.Unknown; o.forgotten && !o.implied {
+		o.unmet = maxUnmet
+	}
+	m.due(now + upkeepEvery/4) // for those that wait for this neighbor
 	sample := served.Gone.GetLast()
 	if len(served.Batches) > 0 {
 		sample = served.Batches[0]

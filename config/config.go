@@ -32,7 +32,7 @@ type Config struct {
 	Join      []string          `toml:"join" doc:"Members to contact, besides those in the token."`
 	MDNS      bool              `toml:"mdns" doc:"Find members on the LAN by multicast."`
 	Transport string            `toml:"transport" doc:"What to dial first: tcp or quic."`
-	Misbehave string            `toml:"misbehave" doc:"For tests only: drop, corrupt, equivocate, pollute or spam."`
+	Misbehave string            `toml:"misbehave" doc:"For tests only: drop, corrupt, equivocate, pollute, spam, stall, drip, inflate, spray, reopen or random."`
 	Tags      map[string]string `toml:"tags" reload:"yes" doc:"Labels that every member can see."`
 
 	Log       Log       `toml:"log"`

@@ -13,6 +13,7 @@ import (
 	"github.com/peerd/peerd/internal/home"
 	"github.com/peerd/peerd/internal/member"
 	"github.com/peerd/peerd/internal/step"
+	"github.com/peerd/peerd/internal/store"
 )
 
 // Genesis is what is fixed when a cluster is founded.
@@ -78,7 +79,7 @@ func Invite(c config.Config, i Invitation) (string, error) {
 	if len(addrs) == 0 {
 		addrs = address.Reachable(slices.DeleteFunc(address.ParseAll(c.Listen), func(a address.Address) bool { return a.Port == 0 }))
 	}
-	return mint(home.Home(c.Home), m.Cluster, i, addrs)
+	return mint(home.Home(c.Home), m.Identity, i, addrs)
 }
 
 // Invite mints a token. It carries the addresses of this member and of a few
@@ -96,11 +97,11 @@ func (n *Node) Invite(i Invitation) (string, error) {
 			}
 		}
 	}
-	return mint(n.home, n.identity.Cluster, i, addrs)
+	return mint(n.home, n.identity, i, addrs)
 }
 
-func mint(h home.Home, cluster *member.Cluster, i Invitation, addrs []string) (string, error) {
-	authority, err := h.Authority(cluster)
+func mint(h home.Home, self *member.Identity, i Invitation, addrs []string) (string, error) {
+	authority, err := h.Authority(self.Cluster)
 	if err != nil {
 		return "", as(ErrDenied, err)
 	}
@@ -110,7 +111,13 @@ func mint(h home.Home, cluster *member.Cluster, i Invitation, addrs []string) (s
 		}
 		addrs = i.Join
 	}
-	return member.Invite(cluster, authority, i.Reusable, addrs).Encode(), nil
+	mark, err := store.ReadMark(h.Marks(), step.PBFT)
+	if err != nil {
+		return "", err
+	}
+	token := member.Invite(self.Cluster, authority, i.Reusable, addrs)
+	token.Anchor = pbft.LatestAnchor(self, mark)
+	return token.Encode(), nil
 }
 
 // IsAuthority reports whether the home holds the authority's key.

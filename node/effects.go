@@ -10,6 +10,7 @@ import (
 	"go.uber.org/zap"
 	"go.uber.org/zap/zapcore"
 
+	"github.com/peerd/peerd/broadcast/pbft"
 	"github.com/peerd/peerd/internal/member"
 	"github.com/peerd/peerd/internal/step"
 )
@@ -46,6 +47,8 @@ func (n *Node) tell(teller step.Proto, note step.Note) {
 		}
 	case step.Replicas:
 		n.replicas.Store(&event)
+	case pbft.Conflict:
+		n.conflict.Store(&event)
 	}
 	for _, l := range n.lanes {
 		if l != nil && l.proto != teller {

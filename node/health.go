@@ -9,5 +9,8 @@ func (n *Node) Unready(g Guarantee) []string {
 	if g != Signed {
 		reasons = append(reasons, n.quorumProblem())
 	}
+	if c := n.conflictStatus(); g != Signed && g != Reliable && c != nil && c.Stopped {
+		reasons = append(reasons, c.problem())
+	}
 	return slices.DeleteFunc(reasons, func(reason string) bool { return reason == "" })
 }

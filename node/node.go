@@ -16,6 +16,7 @@ import (
 
 	"go.uber.org/zap"
 
+	"github.com/peerd/peerd/broadcast/pbft"
 	"github.com/peerd/peerd/config"
 	"github.com/peerd/peerd/internal/directory"
 	"github.com/peerd/peerd/internal/fixed"
@@ -48,6 +49,7 @@ type Node struct {
 	view      watched[*step.View]
 	neighbors atomic.Pointer[step.Neighbors]
 	replicas  atomic.Pointer[step.Replicas]
+	conflict  atomic.Pointer[pbft.Conflict]
 	peerIDs   sync.Map // member.ID → string
 	inspected sync.Map // step.Proto → that machine's last status
 

@@ -68,6 +68,10 @@ type PBFTStatus struct {
 	// Quorum is how many replicas must vote, and HasQuorum whether so many are live.
 	Quorum    int  `json:"quorum"`
 	HasQuorum bool `json:"has_quorum"`
+	// Recovering says that this replica waits to fetch a part of the log that it has lost.
+	Recovering bool `json:"recovering,omitempty"`
+	// Conflict is set if this member has seen the log fork.
+	Conflict *Conflict `json:"conflict,omitempty"`
 }
 
 // LogStatus describes the delivery log.
@@ -97,6 +101,7 @@ func (n *Node) Status() Status {
 		PBFT: PBFTStatus{
 			Epoch: order.Epoch, View: order.View, Primary: n.nameOf(order.Primary), Committed: order.Committed, Height: order.Height,
 			Replicas: n.namesOf(replicas), Quorum: member.Quorum(len(replicas)), HasQuorum: noQuorum == "",
+			Recovering: order.Recovering, Conflict: n.conflictStatus(),
 		},
 		Log:       LogStatus{usage.Last, usage.Trimmed, usage.Bytes},
 		Addresses: n.host.Addrs(), Misbehave: n.config.Misbehave, Uptime: n.now().Round(time.Millisecond).Seconds(),
@@ -112,9 +117,9 @@ func (n *Node) Status() Status {
 	if place.InGroup {
 		s.Group = &place.Group
 	}
-	s.Problems = []string{unready, noQuorum}
-	if noQuorum == "" && order.Stalled != "" {
-		s.Problems = append(s.Problems, "the ordered log is stalled: "+order.Stalled)
+	s.Problems = []string{unready, s.PBFT.Conflict.problem(), noQuorum}
+	if noQuorum == "" {
+		s.Problems = append(s.Problems, orderProblem(order))
 	}
 	if routes.Flooding && s.Ready && routes.Tolerated < s.Faults {
 		s.Problems = append(s.Problems, fmt.Sprintf("the links tolerate %d faulty relays, not %d, so broadcasts are flooded", routes.Tolerated, s.Faults))

@@ -44,10 +44,12 @@ func bare(t *testing.T, fs vfs.FS) *Node {
 func TestTheSyncComesBeforeTheMarkAndTheMarkBeforeTheEffects(t *testing.T) {
 	var watching atomic.Bool
 	var listener *lane
+	var told []step.Event
 	heard := func() bool {
 		listener.mu.Lock()
 		defer listener.mu.Unlock()
-		return len(listener.inbox) > 0
+		told = append(told, listener.inbox.Take(nil)...)
+		return len(told) > 0
 	}
 	happened := make(chan string, 100)
 	n := bare(t, errorfs.Wrap(vfs.NewMem(), errorfs.InjectorFunc(func(op errorfs.Op) error {

@@ -47,19 +47,19 @@ type recovery struct {
 	levelSince time.Duration
 }
 
-// AnchorIn returns the latest epoch that a member's mark names.
-func AnchorIn(mark []byte) member.Anchor {
-	var pb pbftpb.Mark
-	wire.Decode(mark, &pb)
-	return member.AnchorFrom(pb.Anchor)
+// LatestAnchor returns the latest epoch that a member knows, from its token or its mark.
+func LatestAnchor(self *member.Identity, mark []byte) member.Anchor {
+	var r recovery
+	r.load(self, mark)
+	return r.anchor
 }
 
-func (r *recovery) load(env step.Env) {
+func (r *recovery) load(self *member.Identity, mark []byte) {
 	r.promised = &pbftpb.Mark{}
-	mustBeIntact([]byte("mark"), wire.Decode(env.Mark, r.promised))
+	mustBeIntact([]byte("mark"), wire.Decode(mark, r.promised))
 	r.acquaintance, _ = member.IDFrom(r.promised.Acquaintance)
 	r.members, r.markDue = int(r.promised.Members), true
-	r.learn(env.Anchor)
+	r.learn(self.Anchor)
 	r.learn(member.AnchorFrom(r.promised.Anchor))
 }
 
@@ -86,6 +86,11 @@ func (r *recovery) promisesIn(epoch uint64) *pbftpb.Mark {
 
 // behindAnchor reports whether the log is in an epoch that is known to be over.
 func (m *Machine) behindAnchor() bool { return m.epoch() < m.recovery.anchor.Epoch }
+
+// lostEpochs reports whether only its mark keeps the member from acting as a replica.
+func (m *Machine) lostEpochs() bool {
+	return m.behindAnchor() && m.env.Anchor.Epoch <= m.epoch() && slices.Contains(m.replicas(), m.env.Self)
+}
 
 // lacksLock reports whether the replica has lost blocks that it voted to commit.
 func (m *Machine) lacksLock() bool {
@@ -164,7 +169,7 @@ func (m *Machine) levelWithEveryone() bool {
 }
 
 func (m *Machine) onResume(id step.CallID) {
-	lostEpochs := m.behindAnchor() && m.env.Anchor.Epoch <= m.epoch() && slices.Contains(m.replicas(), m.env.Self)
+	lostEpochs := m.lostEpochs()
 	if !lostEpochs && !m.lacksLock() {
 		m.out.Early.Fail(id, ErrNothingLost)
 		return

@@ -24,11 +24,9 @@ type Status struct {
 	Pending int
 	// Stalled says why the log is not advancing here, or is empty.
 	Stalled string
-	// Recovering says that this member has yet to fetch what it is known to lack, and
-	// casts no vote that needs it.
+	// Recovering says that this replica has lost part of the log with its data, and waits
+	// to fetch that from the others, or for Resume.
 	Recovering bool
-	// Anchor is the latest epoch that it knows.
-	Anchor member.Anchor
 }
 
 func (m *Machine) status() Status {
@@ -36,7 +34,7 @@ func (m *Machine) status() Status {
 		Epoch: m.epoch(), View: m.view, Primary: m.primary(), Replicas: slices.Clone(m.replicas()), Quorum: m.quorum(),
 		Committed: m.head.after.position, Height: m.head.seq, ViewChanging: !m.active(),
 		Pending: len(m.source.waiting) + len(m.changes), Stalled: m.stalled(),
-		Recovering: m.behindAnchor() || m.lacksLock(), Anchor: m.recovery.anchor,
+		Recovering: m.lostEpochs() || m.lacksLock(),
 	}
 	for _, f := range m.source.flights {
 		s.Pending += len(f.calls)
@@ -65,7 +63,7 @@ func (m *Machine) stalled() string {
 	switch waited := m.now - oldest; {
 	case m.halted():
 		return ErrConflict.Error()
-	case m.behindAnchor():
+	case m.lostEpochs() || m.behindAnchor() && m.now-m.pace.progressAt >= m.timeout():
 		return fmt.Sprintf("catching up: the log has reached epoch %d elsewhere, and epoch %d here", m.recovery.anchor.Epoch, m.epoch())
 	case m.lacksLock():
 		return fmt.Sprintf("catching up after a loss of data: this replica had voted up to block %d, and has %d", m.lock.Seq, m.head.seq)

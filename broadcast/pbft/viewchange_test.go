@@ -408,3 +408,22 @@ func TestAnAbandonedBlockLeavesNoBody(t *testing.T) {
 		t.Errorf("%d deliveries, and %d bytes of its own", len(log), own)
 	}
 }
+
+// Each hop takes longer than any fixed ceiling would allow a whole view, and the directory
+// wrongly shows every other member as down.
+func TestTimeoutsGrowUntilASlowNetworkCommits(t *testing.T) {
+	for _, shownDown := range []bool{false, true} {
+		const hop = 12 * time.Second
+		c := start(t, scenario.Options{Sim: sim.Config{Replicas: 4, MinDelay: hop, MaxDelay: hop}, Links: graph.Complete(4)})
+		for i := 0; shownDown && i < len(c.Members); i++ {
+			view := *c.Members[i].View
+			view.Members = slices.Clone(view.Members)
+			for j := range view.Members {
+				view.Members[j].Live = false
+			}
+			c.Members[i].Tell(step.PBFT, &view)
+		}
+		c.crash(0)
+		t.Log(c.await(c.Order(c.Members[2], 1), 30*time.Minute))
+	}
+}

@@ -112,7 +112,7 @@ func mustBeIntact(key []byte, intact bool) {
 
 // recover resumes from the disk.
 func (m *Machine) recover() {
-	m.recovery.load(m.env)
+	m.recovery.load(m.env.Identity, m.env.Mark)
 	m.scan(keyEpoch, 0, func(key, value []byte) bool {
 		last, _ := storedCheckpoint(key, value)
 		m.addEpoch(last)

@@ -168,6 +168,32 @@ func (a *app) replicas() *cobra.Command {
 	}
 	add("add NAME", "Make a member a replica", (*api.Client).AddReplica)
 	add("remove NAME", "Make a replica an ordinary member", (*api.Client).RemoveReplica)
+	cmd.AddCommand(a.resume())
+	return cmd
+}
+
+func (a *app) resume() *cobra.Command {
+	var yes bool
+	cmd := &cobra.Command{
+		Use: "resume", Short: "Let a replica that has lost its data order again, without what it lost", Args: cobra.NoArgs,
+		Long: "A replica that has lost its data fetches the ordered log from the other members, and orders\n" +
+			"nothing until it has. If no member is left that holds the log, this lets it go on from what\n" +
+			"it has. If one does hold more, the log forks, and members stop ordering when they meet.",
+	}
+	cmd.Flags().BoolVar(&yes, "yes", false, "do not ask")
+	cmd.RunE = a.withClient(func(ctx context.Context, client *api.Client, _ []string) error {
+		s, err := client.Status(ctx)
+		if err == nil && s.PBFT.Recovering && !yes {
+			err = confirm(fmt.Sprintf("This gives up the ordered messages after position %d, and forks the log if any member still has them.", s.PBFT.Committed))
+		}
+		if err == nil {
+			s.PBFT, err = client.ResumeOrdering(ctx)
+		}
+		if err != nil {
+			return err
+		}
+		return a.showReplicas(s.PBFT)
+	})
 	return cmd
 }
 

@@ -11,6 +11,7 @@ import (
 
 	"github.com/peerd/peerd/internal/cli"
 	"github.com/peerd/peerd/internal/localcluster"
+	"github.com/peerd/peerd/internal/misbehave"
 )
 
 const (
@@ -43,7 +44,7 @@ func (a *app) withCluster(do func(ctx context.Context, c *localcluster.Cluster, 
 
 func settingsFlags(cmd *cobra.Command, s *localcluster.Settings) {
 	cmd.Flags().StringArrayVar(&s.Set, "set", nil, "change a setting, as `KEY=VALUE` (repeatable)")
-	cmd.Flags().StringArrayVar(&s.Misbehave, "misbehave", nil, "make a member drop, corrupt, equivocate, pollute or spam, as `NAME=MODE` (repeatable)")
+	cmd.Flags().StringArrayVar(&s.Misbehave, "misbehave", nil, fmt.Sprintf("make a member lie, as `NAME=MODE` (repeatable); the modes are %v", misbehave.Modes()))
 }
 
 func (a *app) clusterUp() *cobra.Command {

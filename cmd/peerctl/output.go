@@ -1,7 +1,9 @@
 package main
 
 import (
+	"bufio"
 	"encoding/json"
+	"errors"
 	"fmt"
 	"os"
 	"strings"
@@ -9,6 +11,7 @@ import (
 
 	"golang.org/x/term"
 
+	"github.com/peerd/peerd/internal/cli"
 	"github.com/peerd/peerd/internal/text"
 )
 
@@ -98,4 +101,17 @@ func progressBar(label string) (draw func(done, total int), erase func()) {
 		}
 	}
 	return draw, func() { fmt.Fprint(os.Stderr, "\r\x1b[K") }
+}
+
+// confirm asks, on a terminal, before something that cannot be undone.
+func confirm(consequence string) error {
+	if !term.IsTerminal(int(os.Stdin.Fd())) {
+		return cli.Invalidf("%s To go ahead, add --yes", consequence)
+	}
+	fmt.Fprintf(os.Stderr, "%s Go ahead? [y/N] ", consequence)
+	answer, _ := bufio.NewReader(os.Stdin).ReadString('\n')
+	if answer = strings.ToLower(strings.TrimSpace(answer)); answer != "y" && answer != "yes" {
+		return errors.New("nothing was changed")
+	}
+	return nil
 }

@@ -1,6 +1,7 @@
 package main
 
 import (
+	"fmt"
 	"os"
 	"path/filepath"
 	"strings"
@@ -8,6 +9,7 @@ import (
 	"github.com/spf13/pflag"
 
 	"github.com/peerd/peerd/config"
+	"github.com/peerd/peerd/internal/misbehave"
 )
 
 type flags struct {
@@ -32,7 +34,7 @@ func (f *flags) register(all *pflag.FlagSet) {
 	all.String("topology", "", "fix the links to the graph in this `file`")
 	all.StringSlice("tag", nil, "label this member with `KEY=VALUE` (repeatable)")
 	all.String("log-level", "", "debug, info, warn or error")
-	all.String("misbehave", "", "for tests: drop, corrupt, equivocate, pollute or spam")
+	all.String("misbehave", "", fmt.Sprintf("for tests: lie in this `mode`, one of %v", misbehave.Modes()))
 	f.keys = map[string]string{
 		"token": "token", "token-file": "token_file", "name": "name", "join": "join", "listen": "listen",
 		"announce": "announce", "mdns": "mdns", "topology": "overlay.topology", "tag": "tags",

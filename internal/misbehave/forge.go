@@ -143,22 +143,22 @@ func (f forger) changeList(list protoreflect.List, field protoreflect.FieldDescr
 		f.changeMessage(element, c)
 		return protoreflect.ValueOfMessage(element)
 	}
-	switch c.path.IntN(10) {
-	case 0:
+	switch way := c.path.IntN(10); {
+	case way > 3 || c.fresh:
+		list.Set(i, changed(c))
+	case way == 0:
 		list.Truncate(i)
-	case 1:
+	case way == 1:
 		list.Append(list.Get(i))
-	case 2:
+	case way == 2:
 		first := list.Get(0)
 		list.Set(0, list.Get(i))
 		list.Set(i, first)
-	case 3: // it grows by variants of one element, unless that is large
+	default: // it grows by variants of one element, unless that is large
 		seed := c.path.Uint64()
 		for range min(f.coalition.FloodFrames, longest, 16<<10/(sizeOf(list.Get(i))+1)) {
 			list.Append(changed(change{path: rand.New(rand.NewPCG(seed, 0)), fresh: true}))
 		}
-	default:
-		list.Set(i, changed(c))
 	}
 }
 

@@ -111,7 +111,7 @@ func (c *Cluster) Join(inviter *sim.Member) *sim.Member {
 	for _, id := range inviter.Neighbors.IDs[:min(len(inviter.Neighbors.IDs), 2)] {
 		contacts = append(contacts, c.Member(id))
 	}
-	m := c.Invite(pbft.AnchorIn(inviter.Disk().Mark(step.PBFT)), c.build(len(c.Members)))
+	m := c.Invite(pbft.LatestAnchor(inviter.Identity(), inviter.Disk().Mark(step.PBFT)), c.build(len(c.Members)))
 	m.Join(contacts...)
 	return c.enlist(m)
 }

@@ -1,0 +1,296 @@
+package scenario
+
+import (
+	"errors"
+	"testing"
+	"time"
+
+	"github.com/peerd/peerd/broadcast/pbft"
+	"github.com/peerd/peerd/internal/payload"
+	"github.com/peerd/peerd/internal/sim"
+	"github.com/peerd/peerd/internal/slot"
+	"github.com/peerd/peerd/internal/step"
+	"github.com/peerd/peerd/internal/wire"
+	"github.com/peerd/peerd/internal/wire/broadcastpb"
+	"github.com/peerd/peerd/internal/wire/courierpb"
+	"github.com/peerd/peerd/internal/wire/pbftpb"
+)
+
+func wantNoCommit(t *testing.T, c *Cluster, m *sim.Member) *sim.Result {
+	t.Helper()
+	result := c.Order(m, 1)
+	if c.Run(2 * time.Minute); result.Done || !c.Status(m).Recovering {
+		t.Fatalf("done: %t, with the error %v:\n%s", result.Done, result.Err, c.Describe())
+	}
+	return result
+}
+
+func TestAWipedFounderOrdersNothingAlone(t *testing.T) {
+	for _, replicas := range []int{1, 2, 3, 4} {
+		for _, restored := range []bool{false, true} {
+			c := formed(t, Options{Members: 4}, 1)
+			founder := c.Members[0]
+			send(t, c, c.Members[1], step.Ordered, 1, 10)
+			var backup *sim.Disk
+			if restored {
+				backup = founder.Disk().Backup()
+			}
+			for i := 1; i < replicas; i++ {
+				await(t, c, founder.Call(step.PBFT, pbft.AddReplica(c.World.Cluster, c.Authority, uint64(i-1), c.Members[i].ID)))
+			}
+			send(t, c, c.Members[1], step.Ordered, 3, 10)
+			settle(t, c, time.Minute)
+			// It has a newcomer for company, whose token is from the first day.
+			newcomer := c.Add(c.build(4))
+			newcomer.Join(founder)
+			c.Partition([]*sim.Member{founder, newcomer})
+			c.Wipe(founder, backup)
+			result := wantNoCommit(t, c, founder)
+			c.Heal()
+			await(t, c, result)
+			settle(t, c, time.Minute)
+		}
+	}
+}
+
+func TestTheOperatorCanSayThatAFounderIsAlone(t *testing.T) {
+	for _, replicas := range []int{1, 2} {
+		c := formed(t, Options{Members: 2}, replicas)
+		founder := c.Members[0]
+		if early := founder.Call(step.PBFT, pbft.Resume{}); !c.RunUntil(time.Second, func() bool { return errors.Is(early.Err, pbft.ErrNothingLost) }) {
+			t.Errorf("with nothing lost: %v", early.Err)
+		}
+		send(t, c, founder, step.Ordered, 3, 10)
+		c.Members[1].Crash()
+		c.Distrust(founder) // the checks would hold its new log against the old one
+		c.Wipe(founder, nil)
+		result := wantNoCommit(t, c, founder)
+		await(t, c, founder.Call(step.PBFT, pbft.Resume{}))
+		await(t, c, result)
+		founder.Restart()
+		if send(t, c, founder, step.Ordered, 1, 10); c.Status(founder).Committed != 2 {
+			t.Errorf("%d replicas:\n%s", replicas, c.Describe())
+		}
+	}
+}
+
+// The vote for the last block never left the founder.
+func TestASoleReplicaGivesUpABlockThatNobodyHas(t *testing.T) {
+	c := formed(t, Options{Members: 3}, 1)
+	founder := c.Members[0]
+	send(t, c, c.Members[1], step.Ordered, 2, 10)
+	settle(t, c, time.Minute)
+	c.Distrust(founder)
+	c.Partition(c.Members[:1])
+	send(t, c, founder, step.Ordered, 1, 10)
+	c.Wipe(founder, nil)
+	c.Partition(c.Members[2:])
+	result := wantNoCommit(t, c, founder) // the absent member may have it
+	c.Heal()
+	await(t, c, result)
+	settle(t, c, time.Minute)
+}
+
+// forked returns a cluster of four replicas, and its founder, which has been restored from
+// a backup of its whole home and has ordered on alone. They are still apart.
+func forked(t *testing.T, seed uint64, before int) (*Cluster, *sim.Member) {
+	c := formed(t, Options{Sim: sim.Config{Seed: seed}, Members: 4}, 1)
+	founder := c.Members[0]
+	backup := founder.Disk().Backup()
+	send(t, c, c.Members[1], step.Ordered, before, 10)
+	for i := 1; i < 4; i++ {
+		await(t, c, founder.Call(step.PBFT, pbft.AddReplica(c.World.Cluster, c.Authority, uint64(i-1), c.Members[i].ID)))
+	}
+	send(t, c, c.Members[1], step.Ordered, 3, 10)
+	c.Distrust(founder)
+	c.Partition(c.Members[:1])
+	c.Rewind(founder, backup)
+	send(t, c, founder, step.Ordered, 2, 10)
+	return c, founder
+}
+
+func conflictAt(m *sim.Member, c *Cluster) (found *pbft.Conflict) {
+	c.Meddle = func(at *sim.Member, _ step.Proto, out *step.Output) {
+		for _, note := range out.Early.Notes {
+			if conflict, ok := note.Event.(pbft.Conflict); ok && at == m {
+				found = &conflict
+			}
+		}
+	}
+	m.Restart() // the evidence must be on its disk
+	c.Run(time.Second)
+	return found
+}
+
+func TestAForkIsNamedAndStopsOnlyTheForkedSide(t *testing.T) {
+	for before := range 4 { // the fork is longer than the first epoch, as long, or shorter
+		c, founder := forked(t, 0, before)
+		c.Heal()
+		c.Run(30 * time.Second)
+		own, other := conflictAt(founder, c), conflictAt(c.Members[1], c)
+		if own == nil || !own.Halts || other == nil || other.Halts {
+			t.Fatalf("the founder holds %+v, and another member %+v", own, other)
+		}
+		refused := c.Order(founder, 1)
+		if send(t, c, c.Members[2], step.Ordered, 2, 10); !errors.Is(refused.Err, pbft.ErrConflict) {
+			t.Errorf("the founder answered %v", refused.Err)
+		}
+	}
+}
+
+// The founder also lies about its place, so as to be asked first, and hears of no conflict.
+func TestAJoinerDoesNotFollowAForkedFounder(t *testing.T) {
+	for seed := range uint64(20) {
+		c, founder := forked(t, seed, []int{0, 5, 140}[seed%3])
+		c.Filter = func(_, to *sim.Member, p step.Proto, data []byte) bool {
+			var frame pbftpb.Frame
+			return p != step.PBFT || to != founder || wire.Decode(data, &frame) && frame.GetFetch() > 0
+		}
+		boast := wire.Encode(&pbftpb.Frame{Kind: &pbftpb.Frame_Progress{Progress: &pbftpb.Progress{Epoch: 3, Height: 1000}}})
+		c.Heal()
+		c.Run(15 * time.Second)
+		joiner := c.Join(c.Members[1])
+		for range 400 {
+			joiner.Tell(step.PBFT, step.Frame{From: founder.ID, Data: boast})
+			c.Run(5 * time.Millisecond)
+		}
+		settle(t, c, time.Minute)
+	}
+}
+
+// A block commits at one member alone, by the locks of two honest replicas and a liar's.
+// One of the two then loses its data, and the other is cut off.
+func TestAWipedReplicaKeepsItsLock(t *testing.T) {
+	c := formed(t, Options{Members: 5}, 4)
+	liar, wiped, away, ignorant, lucky := c.Members[0], c.Members[1], c.Members[2], c.Members[3], c.Members[4]
+	backup := liar.Disk().Backup()
+	c.Partition([]*sim.Member{ignorant})
+	c.CommitOnlyAt(lucky)
+	send(t, c, lucky, step.Ordered, 1, 10)
+	c.Partition([]*sim.Member{away, lucky})
+	c.Meddle = nil
+	c.Rewind(liar, backup)
+	c.Wipe(wiped, nil)
+	result := c.Order(ignorant, 1)
+	c.Run(time.Minute)
+	c.Heal()
+	await(t, c, result)
+	settle(t, c, time.Minute)
+}
+
+func TestAWipedReplicaSignsNoRivalOfAReliableBatch(t *testing.T) {
+	c := formed(t, Options{Members: 3}, 1)
+	replica, honest, liar := c.Members[0], c.Members[1], c.Members[2]
+	c.Distrust(liar)
+	votes := 0
+	c.Filter = func(_, to *sim.Member, p step.Proto, data []byte) bool {
+		var frame courierpb.Frame
+		var letter broadcastpb.Letter
+		if to == liar && p == step.Courier && wire.Decode(data, &frame) && frame.Proto == uint32(step.Broadcast) && wire.Decode(frame.Data, &letter) && letter.Vote != nil {
+			votes++
+		}
+		return true
+	}
+	send(t, c, honest, step.Reliable, 1, 10)
+	for _, text := range []string{"one", "other"} {
+		claim := slot.Sign(liar.Identity(), slot.Header{Guarantee: step.Reliable, Boot: 7, Seq: 1}, payload.Append(nil, payload.Message{Topic: text}))
+		replica.Tell(step.Broadcast, step.Letter{From: liar.ID, Data: wire.Encode(&broadcastpb.Letter{Ask: claim.Batch(nil)})})
+		c.Run(time.Second)
+		c.Wipe(replica, nil)
+		c.Run(15 * time.Second)
+	}
+	if send(t, c, honest, step.Reliable, 2, 10); votes != 1 {
+		t.Errorf("the replica voted %d times for one place", votes)
+	}
+	settle(t, c, time.Minute)
+}
+
+// Retention cuts the log anywhere, and mostly between two stored checkpoints.
+func TestAJoinerGetsAllThatItsNeighborsRetain(t *testing.T) {
+	for _, replicas := range []int{1, 4} {
+		for _, keep := range []int{0, 1, 2, 7, 33} {
+			c := formed(t, Options{Members: 4}, replicas)
+			for i := range 25 {
+				for j := range 1 + i%4 {
+					c.Order(c.Members[j], 1)
+				}
+				c.Run(30 * time.Millisecond)
+			}
+			send(t, c, c.Members[1], step.Ordered, 1, 10)
+			settle(t, c, time.Minute)
+			for _, m := range c.Members {
+				c.Trim(m, keep)
+			}
+			first, second := c.Join(c.Members[0]), c.Join(c.Members[0])
+			settle(t, c, time.Minute)
+			for _, m := range c.Members[:4] {
+				c.Trim(m, 0)
+			}
+			third := c.Join(first)
+			if settle(t, c, time.Minute); len(third.Log()) < len(second.Log()) || keep > 0 && first.Log()[len(first.Log())-1].Lost > 0 {
+				t.Errorf("%d replicas keep %d: the joiners have %d, %d and %d entries", replicas, keep, len(first.Log()), len(second.Log()), len(third.Log()))
+			}
+		}
+	}
+}
+
+func TestSeveralJoinersPassAGapThatOneMemberAloneKnowsOf(t *testing.T) {
+	c := formed(t, Options{Members: 2}, 1)
+	founder, source := c.Members[0], c.Members[1]
+	send(t, c, source, step.Reliable, 3, 10)
+	settle(t, c, time.Minute)
+	c.Trim(source, 1)
+	c.Wipe(founder, nil)
+	c.Join(source)
+	c.Join(source)
+	settle(t, c, 2*time.Minute)
+}
+
+func TestASourcesOrderHoldsAcrossAStreamThatIsGone(t *testing.T) {
+	for seed := range uint64(5) {
+		c := formed(t, Options{Sim: sim.Config{Seed: seed}, Members: 4}, 1)
+		source, slow := c.Members[1], c.Members[2]
+		send(t, c, source, step.Signed, 2, 10)
+		settle(t, c, time.Minute)
+		c.Partition([]*sim.Member{slow})
+		for range 2 {
+			source.Restart()
+			send(t, c, source, step.Signed, 2, 10)
+		}
+		c.Run(20 * time.Second)
+		for _, m := range []*sim.Member{c.Members[0], source, c.Members[3]} {
+			c.Trim(m, 1)
+		}
+		// Only the member that was away retains the first stream, and it is slow to serve it.
+		slow.Bandwidth = 2000
+		c.Heal()
+		c.Join(source)
+		settle(t, c, 2*time.Minute)
+	}
+}
+
+func TestAPayloadThatRetentionRemovesMidwayBecomesAGap(t *testing.T) {
+	c := formed(t, Options{Members: 4}, 1)
+	source, late := c.Members[1], c.Members[3]
+	c.Filter = func(_, to *sim.Member, p step.Proto, _ []byte) bool { return to != late || p != step.Transfer }
+	send(t, c, source, step.Reliable, 1, 3*payload.ChunkBytes)
+	send(t, c, source, step.Reliable, 1, 10)
+	c.Run(5 * time.Second)
+	for _, m := range c.Members[:3] {
+		c.Trim(m, 1)
+	}
+	c.Filter = nil
+	settle(t, c, 30*time.Second)
+}
+
+func TestADamagedPayloadIsMended(t *testing.T) {
+	c := formed(t, Options{Members: 3}, 1)
+	send(t, c, c.Members[1], step.Signed, 1, 40*payload.ChunkBytes)
+	settle(t, c, time.Minute)
+	if !c.Members[2].FlipInPayload(func(step.Blob) bool { return true }) {
+		t.Fatal("there is no payload to damage")
+	}
+	if rest(t, c); c.Members[2].Counters["payloads_mended"] != 1 {
+		t.Errorf("the counters are %v", c.Members[2].Counters)
+	}
+}

@@ -1,0 +1,66 @@
+package node
+
+import (
+	"context"
+	"encoding/base64"
+	"errors"
+	"fmt"
+
+	"github.com/peerd/peerd/broadcast/pbft"
+	"github.com/peerd/peerd/internal/step"
+)
+
+// Conflict is evidence that the ordered log has forked: the replicas of one epoch
+// committed two histories.
+type Conflict struct {
+	Epoch uint64 `json:"epoch"`
+	// Height is the number of the block that contradicts this member's log.
+	Height uint64 `json:"height"`
+	// Stopped says that this member has stopped ordering. It goes on if the conflict
+	// lies in an earlier epoch than its log has reached.
+	Stopped bool `json:"stopped"`
+	// Evidence holds both blocks' headers and certificates, as a protobuf in base 64.
+	Evidence string `json:"evidence"`
+}
+
+func (n *Node) conflictStatus() *Conflict {
+	c := n.conflict.Load()
+	if c == nil {
+		return nil
+	}
+	return &Conflict{c.Epoch, c.Height, c.Halts, base64.StdEncoding.EncodeToString(c.Evidence)}
+}
+
+func (c *Conflict) problem() string {
+	switch {
+	case c == nil:
+		return ""
+	case c.Stopped:
+		return fmt.Sprintf("the ordered log has forked, at block %d or before, and this member has stopped ordering: "+
+			"if the others hold the history to keep, stop this one and move its data and marks away", c.Height)
+	}
+	return fmt.Sprintf("the replicas of epoch %d have signed a second history, which this member does not follow: "+
+		"look for members that say that they have stopped ordering", c.Epoch)
+}
+
+// orderProblem says why the ordered log stands still here, or returns "".
+func orderProblem(order pbft.Status) string {
+	switch {
+	case order.Stalled == "" || order.Stalled == pbft.ErrConflict.Error():
+		return ""
+	case order.Recovering:
+		return "the ordered log is stalled: " + order.Stalled + "; start the members that hold the rest, " +
+			"or if none is left, run `peerctl replicas resume`"
+	}
+	return "the ordered log is stalled: " + order.Stalled
+}
+
+// ResumeOrdering lets a replica that has lost part of the ordered log go on without it.
+// Call it only if no other member holds that part: otherwise the log forks.
+func (n *Node) ResumeOrdering(ctx context.Context) error {
+	_, err := ask[pbft.Status](ctx, n, step.PBFT, pbft.Resume{})
+	if errors.Is(err, pbft.ErrNothingLost) {
+		return as(ErrInvalid, err)
+	}
+	return err
+}
