@@ -25,7 +25,7 @@ func formed(t testing.TB, options Options, replicas int) *Cluster {
 		}
 	})
 	c.Run(10 * time.Second)
-	for i := 1; i < replicas; i++ {
+	for i := max(options.Sim.Replicas, 1); i < replicas; i++ {
 		await(t, c, c.Members[0].Call(step.PBFT, pbft.AddReplica(c.World.Cluster, c.Authority, uint64(i-1), c.Members[i].ID)))
 	}
 	c.Run(2 * time.Second)
@@ -87,7 +87,8 @@ func besideLiars(t testing.TB, seed uint64, replicas int, mode misbehave.Mode, l
 			liars[replicas-1-i] = mode
 		}
 	}
-	c := formed(t, Options{Sim: sim.Config{Seed: seed}, Members: replicas + 1, Liars: liars}, replicas)
+	// Not every mode can lie dormant, so these replicas are there from the start.
+	c := formed(t, Options{Sim: sim.Config{Seed: seed, Replicas: replicas}, Members: replicas + 1, Liars: liars}, replicas)
 	c.Coalition.Dormant, c.Coalition.PayloadBytes, c.Coalition.FloodFrames = false, 2<<20, 64
 	return client(c, c.Members[replicas], pause)
 }
