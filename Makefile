@@ -8,7 +8,7 @@ BUILD := $(GO) build -ldflags '$(LDFLAGS)'
 export CGO_ENABLED := 0
 export GOFLAGS += -trimpath
 
-.PHONY: build test mutants long-test vet race-test browser-test fuzz lint generate demo clean
+.PHONY: adversary-test build test mutants long-test vet race-test browser-test fuzz lint generate demo clean
 
 build:
 	$(BUILD) -o bin/ ./cmd/peerd ./cmd/peerctl
@@ -21,6 +21,10 @@ override MUTANTS := $(value MUTANTS)
 export MUTANTS
 mutants:
 	GO='$(GO)' $(GO) run ./mutants "$$MUTANTS"
+
+# Fixes taken out, whose faults the seeded adversary must find by itself.
+adversary-test:
+	GO='$(GO)' $(GO) run ./mutants -list mutants/adversary.toml
 
 long-test: build
 	PEERD_LONG=1 PEERD_BIN='$(CURDIR)/bin' $(GO) test -count=1 -timeout 30m ./e2e -run 'DeBruijn|EveryDamage'

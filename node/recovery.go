@@ -37,7 +37,7 @@ func (c *Conflict) problem() string {
 		return ""
 	case c.Stopped:
 		return fmt.Sprintf("the ordered log has forked, at block %d or before, and this member has stopped ordering: "+
-			"if the others hold the history to keep, stop this one and move its data and marks away", c.Height)
+			"if the others hold the history to keep, stop this one and move its data away", c.Height)
 	}
 	return fmt.Sprintf("the replicas of epoch %d have signed a second history, which this member does not follow: "+
 		"look for members that say that they have stopped ordering", c.Epoch)

@@ -40,17 +40,20 @@ var strategies = map[Mode]func(*agent) strategy{
 // Colludes reports whether a Coalition plays the mode.
 func (m Mode) Colludes() bool { return strategies[m] != nil }
 
-// Corrupt makes a member's machines play mode, if that is one of the strategies. Those
-// that say who belongs where, and the ledger, stay honest.
+// Corrupt makes a member's machines play mode, if that is one of the strategies.
 func (c *Coalition) Corrupt(mode Mode, machines step.Machines, env func(step.Proto) step.Env) {
 	for p, machine := range machines {
-		if play := strategies[mode]; play != nil && p != step.Overlay && p != step.Directory && p != step.Ledger {
+		if play := strategies[mode]; play != nil && liesIn(p) {
 			a := &agent{Machine: machine, coalition: c, env: env(p), proto: p, freeAt: map[member.ID]time.Duration{}}
 			a.strategy = play(a)
 			machines[p] = a
 		}
 	}
 }
+
+// liesIn reports whether the strategies apply to a machine. Those that say who belongs
+// where, and the ledger, stay honest: they make no promise against such a liar.
+func liesIn(p step.Proto) bool { return p != step.Overlay && p != step.Directory && p != step.Ledger }
 
 // key returns the coalition's key for an id off the wire, or nil.
 func (c *Coalition) key(id []byte) *member.Identity {

@@ -2,6 +2,7 @@ package misbehave
 
 import (
 	"bytes"
+	"cmp"
 	"fmt"
 	"math"
 	"math/rand/v2"
@@ -66,11 +67,15 @@ func schemaOf(p step.Proto, isLetter bool) protoreflect.MessageType {
 	name := "peerd." + p.String() + ".v1.Frame"
 	if isLetter {
 		name = "peerd." + p.String() + ".v1.Letter"
-	} else if p == step.Evidence {
-		name = "peerd.broadcast.v1.EvidenceFrame"
 	}
+	name = cmp.Or(otherNames[name], name)
 	schema, _ := protoregistry.GlobalTypes.FindMessageByName(protoreflect.FullName(name))
 	return schema
+}
+
+var otherNames = map[string]string{
+	"peerd.evidence.v1.Frame": "peerd.broadcast.v1.EvidenceFrame",
+	"peerd.agree.v1.Letter":   "peerd.generals.v1.Letter",
 }
 
 // encodedIn returns the type that a bytes field holds in encoded form, or nil. It is the

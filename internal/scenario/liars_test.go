@@ -5,11 +5,16 @@ import (
 	"testing"
 	"time"
 
+	"github.com/peerd/peerd/broadcast/courier"
 	"github.com/peerd/peerd/broadcast/pbft"
+	"github.com/peerd/peerd/broadcast/votes"
 	"github.com/peerd/peerd/internal/member"
 	"github.com/peerd/peerd/internal/misbehave"
 	"github.com/peerd/peerd/internal/sim"
 	"github.com/peerd/peerd/internal/step"
+	"github.com/peerd/peerd/internal/wire"
+	"github.com/peerd/peerd/internal/wire/courierpb"
+	"github.com/peerd/peerd/internal/wire/votespb"
 )
 
 // formed returns a cluster on the whole stack, grown from its founder, whose liars are
@@ -89,7 +94,7 @@ func besideLiars(t testing.TB, seed uint64, replicas int, mode misbehave.Mode, l
 	}
 	// Not every mode can lie dormant, so these replicas are there from the start.
 	c := formed(t, Options{Sim: sim.Config{Seed: seed, Replicas: replicas}, Members: replicas + 1, Liars: liars}, replicas)
-	c.Coalition.Dormant, c.Coalition.PayloadBytes, c.Coalition.FloodFrames = false, 2<<20, 64
+	c.Coalition.Dormant, c.Coalition.PayloadBytes, c.Coalition.FloodFrames = false, 4<<20, 64
 	return client(c, c.Members[replicas], pause)
 }
 
@@ -98,7 +103,7 @@ func TestLiarsLeaveAThirdOfTheRateAndNoLongWait(t *testing.T) {
 	const pause = 100 * time.Millisecond
 	for _, replicas := range []int{4, 7} {
 		free, _ := besideLiars(t, 1, replicas, "", false, pause)
-		for _, mode := range []misbehave.Mode{misbehave.Stall, misbehave.Drip, misbehave.Inflate, misbehave.Random} {
+		for _, mode := range []misbehave.Mode{misbehave.Stall, misbehave.Drip, misbehave.Inflate} {
 			t.Run(fmt.Sprint(replicas, "/", mode), func(t *testing.T) {
 				t.Parallel()
 				commits, longest := besideLiars(t, 1, replicas, mode, mode != misbehave.Drip, pause)
@@ -106,6 +111,21 @@ func TestLiarsLeaveAThirdOfTheRateAndNoLongWait(t *testing.T) {
 					t.Errorf("%d commits against %d without liars, and a wait of %v", commits, free, longest)
 				}
 			})
+		}
+	}
+}
+
+func TestTheSeededAdversaryLeavesAThirdOfTheRate(t *testing.T) {
+	const pause = 100 * time.Millisecond
+	free := map[int]int{}
+	for i := range setting("PEERD_RUNS", 6) {
+		seed := setting("PEERD_SEED", 0) + i
+		replicas := 4 + 3*int(seed%6/5)
+		if free[replicas] == 0 {
+			free[replicas], _ = besideLiars(t, 0, replicas, "", false, pause)
+		}
+		if commits, longest := besideLiars(t, seed, replicas, misbehave.Random, seed%2 == 0, pause); 3*commits < free[replicas] || longest > acceptLimit {
+			t.Fatalf("seed %d: %d commits against %d without liars, and a wait of %v", seed, commits, free[replicas], longest)
 		}
 	}
 }
@@ -247,4 +267,37 @@ func TestAJoinerDoesNotFetchWhatItWouldRefuse(t *testing.T) {
 	if c.Run(3 * time.Minute); received > 32<<10 || len(late.Log()) != 5 {
 		t.Errorf("the joiner received %d bytes for %d batches, and only the 5 reliable ones count", received, len(late.Log()))
 	}
+}
+
+// A member remembers four runs of a sender's letters, and the liar floods letters of ten.
+func TestLettersOfManyRunsDoNotCircleForEver(t *testing.T) {
+	c := formed(t, Options{Members: 6}, 1)
+	liar := c.Members[5]
+	for run := range uint64(10) {
+		frame := &courierpb.Frame{Proto: uint32(step.Probe), Header: wire.Encode(&courierpb.Header{Source: liar.ID[:], Run: run})}
+		courier.Sign(liar.Identity(), frame)
+		c.Members[run%5].Tell(step.Courier, step.Frame{From: liar.ID, Data: wire.Encode(frame)})
+	}
+	c.Run(5 * time.Second)
+	c.Filter = func(from, _ *sim.Member, p step.Proto, _ []byte) bool {
+		if p == step.Courier {
+			t.Fatalf("%s still relays a letter", from.Name)
+		}
+		return true
+	}
+	c.Run(time.Second)
+}
+
+func TestPollsForAnInventedVoteDieOut(t *testing.T) {
+	c := formed(t, Options{Members: 6}, 4)
+	liar := c.Members[3]
+	for i := range uint64(40) {
+		g := votes.Generation{Epoch: 3, Seq: 100 + i%8, Phase: votes.Prepare}
+		var frame votespb.Frame
+		wire.Decode(votes.FrameOf(g, votes.Vote{Replica: 3, Signature: [64]byte(liar.Identity().Sign(votes.SignatureKind, g.Statement()))}), &frame)
+		frame.Entries[0].Poll = true
+		c.Members[c.Rand.IntN(3)].Tell(step.Votes, step.Frame{From: liar.ID, Data: wire.Encode(&frame)})
+		c.Run(time.Duration(c.Rand.IntN(1000)) * time.Millisecond)
+	}
+	rest(t, c)
 }

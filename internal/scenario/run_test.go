@@ -77,6 +77,14 @@ func TestSeededRunsBreakNothing(t *testing.T) {
 	}
 }
 
+func TestTheSeededAdversaryBreaksNothing(t *testing.T) {
+	playSeeds(t, 20, func(seed uint64) Plan {
+		plan := Draw(seed)
+		plan.Twins, plan.Mode, plan.Faulty = false, misbehave.Random, plan.Sim.Faults
+		return plan
+	})
+}
+
 func TestARunReplaysFromItsSeed(t *testing.T) {
 	for seed := range uint64(8) {
 		first, _ := Run(seed)

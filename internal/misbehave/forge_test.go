@@ -1,0 +1,88 @@
+package misbehave
+
+import (
+	"bytes"
+	"math/rand/v2"
+	"os"
+	"path"
+	"testing"
+
+	"google.golang.org/protobuf/reflect/protoreflect"
+
+	"github.com/peerd/peerd/internal/member"
+	"github.com/peerd/peerd/internal/payload"
+	_ "github.com/peerd/peerd/internal/probe" // registers its schema
+	"github.com/peerd/peerd/internal/sim"
+	"github.com/peerd/peerd/internal/slot"
+	"github.com/peerd/peerd/internal/step"
+	"github.com/peerd/peerd/internal/wire"
+	"github.com/peerd/peerd/internal/wire/broadcastpb"
+)
+
+func testForger() (forger, *member.Identity) {
+	w := sim.New(sim.Config{})
+	self := member.Certify(w.Cluster, w.Authority, sim.Key(0))
+	env := step.Env{Self: self.ID(), Identity: self, Rand: rand.New(rand.NewPCG(1, 1))}
+	return newForger(&agent{coalition: Alone(self), env: env, proto: step.Broadcast}), self
+}
+
+func TestAForgedBatchIsSignedAgain(t *testing.T) {
+	f, self := testForger()
+	body := payload.Append(nil, payload.Message{Data: []byte("x")})
+	original := slot.Sign(self, slot.Header{Guarantee: step.Signed, Seq: 1}, body)
+	genuine, streams := 0, map[step.Stream]bool{}
+	for seed := range uint64(300) {
+		var frame broadcastpb.Frame
+		wire.Decode(f.alter(message{data: wire.Encode(&broadcastpb.Frame{Batch: original.Batch(body)})}, seed).data, &frame)
+		if c := slot.Read(frame.Batch); c != nil && c.Digest != original.Digest && c.Verify(self.Cluster) {
+			genuine, streams[c.Stream] = genuine+1, true
+		}
+	}
+	if genuine < 100 || len(streams) < 5 {
+		t.Errorf("%d of 300 forgeries differ and verify, in %d streams", genuine, len(streams))
+	}
+}
+
+// A protocol is covered by its schema alone, but for the signatures that it adds.
+func TestEverySignedMessageIsSignedAgainOrNamed(t *testing.T) {
+	source, err := os.ReadFile("resign.go")
+	if err != nil {
+		t.Fatal(err)
+	}
+	cannot := map[string]string{
+		"pbftpb.Change": "the authority signs it", "pbftpb.Claim": "another replica signs it",
+		"pbftpb.Receipt": "it does not hold what it signs",
+	}
+	seen := map[protoreflect.FullName]bool{}
+	var walk func(protoreflect.MessageDescriptor)
+	walk = func(m protoreflect.MessageDescriptor) {
+		if seen[m.FullName()] {
+			return
+		}
+		seen[m.FullName()] = true
+		name := path.Base(path.Dir(m.ParentFile().Path())) + "." + string(m.Name())
+		if m.Fields().ByName("signature") != nil && cannot[name] == "" && !bytes.Contains(source, []byte("*"+name)) {
+			t.Errorf("resign does not know %s", name)
+		}
+		for i := range m.Fields().Len() {
+			if field := m.Fields().Get(i); field.Message() != nil {
+				walk(field.Message())
+			} else if inner := encodedIn(field); field.Kind() == protoreflect.BytesKind && inner != nil {
+				walk(inner.Descriptor())
+			}
+		}
+	}
+	for p := step.Proto(1); p < step.Protos; p++ {
+		frames, letters := schemaOf(p, false), schemaOf(p, true)
+		if !liesIn(p) {
+			continue
+		} else if frames == nil && letters == nil {
+			t.Errorf("the %s machine has no schema", p)
+		}
+		for _, schema := range []protoreflect.MessageType{frames, letters} {
+			if schema != nil {
+				walk(schema.Descriptor())
+			}
+		}
+	}
+}
