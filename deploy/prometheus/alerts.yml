@@ -23,6 +23,12 @@ groups:
         annotations:
           summary: "{{ $labels.instance }} reaches too few replicas for reliable and ordered broadcasts."
 
+      - alert: PeerdFork
+        expr: peerd_pbft_forked == 1
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.instance }} has seen two histories of the ordered log. See peerctl status."
+
       - alert: PeerdEquivocation
         expr: peerd_accused_members > 0
         labels: {severity: critical}
