@@ -47,6 +47,10 @@ func (m *Machine) tellView(now time.Duration, out *step.Output) {
 		}
 	}
 	markLive(view, m.env.Self)
+	for i, r := range records {
+		unknown := func(id member.ID) bool { return m.records[id] == nil }
+		view.Partial = view.Partial || view.Members[i].Live && slices.ContainsFunc(r.links, unknown)
+	}
 	settleNames(view, records)
 	out.Early.Tell(step.Everyone, view)
 }

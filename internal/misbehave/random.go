@@ -33,8 +33,9 @@ type adversary struct {
 	*agent
 	forger forger
 	likes  []treatment
-	// A treatment lasts for a phase.
-	phase time.Duration
+	// A treatment lasts for a phase. If impartial, all receivers get the same.
+	phase     time.Duration
+	impartial bool
 	// memory holds messages that were heard or said.
 	memory []message
 	// pace is how many of its chances to act pass between two that it takes.
@@ -47,7 +48,7 @@ func random(a *agent) strategy {
 	r := &adversary{
 		agent: a, forger: newForger(a), likes: []treatment{honestly},
 		phase: pick(character, 300*time.Millisecond, 2*time.Second, 10*time.Second, time.Hour),
-		pace:  pick(character, 10, 30, 100),
+		pace:  pick(character, 10, 30, 100), impartial: character.IntN(3) == 0,
 	}
 	for range 1 + character.IntN(4) {
 		r.likes = append(r.likes, treatment(character.IntN(int(treatments))))
@@ -76,7 +77,11 @@ func (r *adversary) treat(m message) {
 	r.remember(m)
 	// The boot number is the wall clock, so the whole coalition is in the same phase.
 	phase := (time.Duration(r.env.Boot)*time.Millisecond + r.now) / r.phase
-	mood, dice := r.coalition.draw(uint64(r.proto), uint64(phase), label(m.peer)), r.env.Rand
+	receiver := label(m.peer)
+	if r.impartial {
+		receiver = 0
+	}
+	mood, dice := r.coalition.draw(uint64(r.proto), uint64(phase), receiver), r.env.Rand
 	how, often := pick(mood, r.likes...), pick(mood, 1, 1, 4)
 	if r.coalition.key(m.peer[:]) != nil || dice.IntN(often) > 0 {
 		how = honestly

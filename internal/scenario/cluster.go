@@ -64,9 +64,7 @@ type Cluster struct {
 	// faulty holds the liars and the twins, and revoked those that were cut off. Nothing
 	// is expected of either.
 	faulty, revoked map[member.ID]bool
-	// forgetful holds those that lost their marks too.
-	forgetful map[*sim.Member]bool
-	calls     []*call
+	calls           []*call
 	history
 }
 
@@ -76,7 +74,7 @@ func NewCluster(options Options) *Cluster {
 		World: sim.New(options.Sim), options: options,
 		Coalition: &misbehave.Coalition{Seed: options.Sim.Seed, PayloadBytes: 8 << 20, FloodFrames: 1100},
 		modes:     map[int]misbehave.Mode{}, faulty: map[member.ID]bool{}, revoked: map[member.ID]bool{},
-		forgetful: map[*sim.Member]bool{}, history: newHistory(),
+		history: newHistory(),
 	}
 	c.Observe = c.observe
 	debugHook(c) // DBG
@@ -168,7 +166,6 @@ func (c *Cluster) Revoke(operator, m *sim.Member) *sim.Result {
 
 // Rewind restarts m from a backup of its whole home, or from its key alone if that is nil.
 func (c *Cluster) Rewind(m *sim.Member, backup *sim.Disk) {
-	c.forgetful[m] = true
 	m.Restore(backup)
 	m.Restart()
 }

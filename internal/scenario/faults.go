@@ -230,7 +230,7 @@ func (r *run) loseData() {
 	case safe && backup != nil && r.Rand.IntN(2) == 0:
 		r.note("%s's home is restored from a backup", m.Name)
 		r.Rewind(m, backup)
-	case safe || m.Up() && r.othersHoldAllOf(m):
+	case safe || m.Up() && !m.Disk().MarksStale() && r.othersHoldAllOf(m):
 		r.note("%s loses its data (a backup: %t)", m.Name, backup != nil)
 		r.Wipe(m, backup)
 	}
@@ -295,7 +295,7 @@ func (r *run) revoke() {
 }
 
 func (r *run) joinLate() {
-	if inviter := r.anyone(); r.grown && r.trusts(inviter.ID) && !r.forgetful[inviter] {
+	if inviter := r.anyone(); r.grown && r.trusts(inviter.ID) && !inviter.Forgetful {
 		m := r.Join(inviter)
 		r.note("%s joins through %s", m.Name, inviter.Name)
 	}

@@ -87,7 +87,7 @@ func (c *Cluster) observe(m *sim.Member, proto step.Proto, event step.Event, out
 		c.windows[m] = e
 		c.highestView, c.highestEpoch = max(c.highestView, e.View), max(c.highestEpoch, e.Epoch)
 	case votes.Cast:
-		if !c.faulty[m.ID] && !c.forgetful[m] {
+		if !c.faulty[m.ID] && !m.Forgetful {
 			c.seeVote(m, e.Generation)
 		}
 	}
@@ -116,7 +116,7 @@ func (c *Cluster) seeVote(m *sim.Member, g votes.Generation) {
 func (c *Cluster) seeWarning(m *sim.Member, line step.Log) {
 	for _, field := range line.Fields {
 		id, isMember := field.(member.ID)
-		if isMember && line.Level >= slog.LevelWarn && !c.faulty[id] && !c.forgetful[c.Member(id)] {
+		if isMember && line.Level >= slog.LevelWarn && !c.faulty[id] && !c.Member(id).Forgetful {
 			c.violate(ErrAccusation, "%s blamed %s: %s", m.Name, c.Member(id).Name, line.Message)
 		}
 	}

@@ -39,15 +39,15 @@ func (m *Member) Restore(backup *Disk) {
 	if backup == nil {
 		backup = newDisk()
 	}
-	m.disk, m.Losses = backup.Backup(), m.Losses+1
+	m.disk, m.Losses, m.Forgetful = backup.Backup(), m.Losses+1, true
 }
 
 // LoseData is Restore for the data alone: the marks stay, and show the loss.
 func (m *Member) LoseData(backup *Disk) {
 	m.Crash()
-	marks, losses := m.disk.marks, m.disk.losses
+	marks, losses, forgetful := m.disk.marks, m.disk.losses, m.Forgetful || m.disk.MarksStale()
 	m.Restore(backup)
-	m.disk.marks, m.disk.losses = marks, losses+1
+	m.disk.marks, m.disk.losses, m.Forgetful = marks, losses+1, forgetful
 }
 
 // FlipInDatabase damages m's database. Checksums keep the machines from reading what

@@ -37,22 +37,29 @@ type Disk struct {
 type mark struct {
 	value, synced []byte
 	setAt         time.Duration
+	// stale says that a power cut has taken the last value.
+	stale bool
 }
 
 func (k *mark) set(now time.Duration, value []byte) {
 	if now/time.Second > k.setAt/time.Second {
 		k.synced = k.value
 	}
-	k.value, k.setAt = value, now
+	k.value, k.setAt, k.stale = value, now, false
 }
 
 // Mark returns a machine's mark.
 func (d *Disk) Mark(p step.Proto) []byte { return d.marks[p].value }
 
+// MarksStale reports whether a power cut has left the data ahead of a mark.
+func (d *Disk) MarksStale() bool {
+	return slices.ContainsFunc(d.marks[:], func(k mark) bool { return k.stale })
+}
+
 func (d *Disk) loseRecentMarks(now time.Duration, chance *rand.Rand) {
 	for p := range d.marks {
 		if k := &d.marks[p]; k.value != nil && now/time.Second == k.setAt/time.Second && chance.IntN(2) == 0 {
-			k.value = k.synced
+			k.value, k.stale = k.synced, true
 		}
 	}
 }

@@ -20,6 +20,8 @@ type Member struct {
 	ID    member.ID
 	// Starts counts how often it has started, and Losses how often its data was replaced.
 	Starts, Losses int
+	// Forgetful says that it has lost data that its marks do not make up for.
+	Forgetful bool
 	// Counters sums the machines' counts over all starts.
 	Counters map[string]uint64
 	// Neighbors is the overlay's last note, and View the directory's.

@@ -14,6 +14,8 @@ type View struct {
 	// Links[i] lists in order the indices of the members linked to Members[i].
 	// A link counts when both ends list it.
 	Links [][]int
+	// Partial says that a live member lists a link to one whose record has not arrived.
+	Partial bool
 	// Revoked holds the member and invitation keys that the authority withdrew.
 	Revoked map[member.ID]bool
 	// Revocations holds the authority's signature for each of them.
@@ -109,11 +111,13 @@ func (v *View) Witnesses(faults int, neighbors Neighbors) int {
 	}
 	if neighbors.Fixed > 0 {
 		others = neighbors.Fixed
+	} else if v == nil || v.Partial || others == 0 {
+		return faults + 1 // it does not know yet how small the cluster is
 	}
 	return min(faults+1, max(others, len(neighbors.IDs), 1))
 }
 
 // AllLive reports whether links lead to every member that has neither left nor been revoked.
 func (v *View) AllLive() bool {
-	return v != nil && !slices.ContainsFunc(v.Members, func(m Member) bool { return !m.Live && !m.Left && !m.Revoked })
+	return v != nil && !v.Partial && !slices.ContainsFunc(v.Members, func(m Member) bool { return !m.Live && !m.Left && !m.Revoked })
 }
