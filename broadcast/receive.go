@@ -92,9 +92,10 @@ func (m *Machine) examine(now time.Duration, c *slot.Claim, in arrival, out *ste
 	earlier := m.claimAt(c.Stream, c.Seq)
 	if earlier != nil && earlier.Digest != c.Digest {
 		m.accuse(earlier, c, out)
-		// Only a certificate can overrule the batch that came first.
+		// Only a certificate can overrule the batch that came first, and only once: two
+		// certified rivals, each relayed anew whenever it won, would circle for ever.
 		s := m.streams[c.Stream]
-		if c.Seq <= s.head || !m.certifies(c, in.batch.Certificate) {
+		if held := s.entries[c.Seq]; c.Seq <= s.head || held != nil && held.certificate != nil || !m.certifies(c, in.batch.Certificate) {
 			return nil
 		}
 		m.discard(s, c.Seq, out)

@@ -4,6 +4,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/peerd/peerd/broadcast"
 	"github.com/peerd/peerd/internal/graph"
 	"github.com/peerd/peerd/internal/payload"
 	"github.com/peerd/peerd/internal/scenario"
@@ -166,5 +167,21 @@ func TestADamagedChunkIsFetchedAgain(t *testing.T) {
 	}
 	if settle(t, c, c.Publish(c.Members[0], step.Signed, 2*payload.ChunkBytes)); !damaged {
 		t.Error("no chunk was damaged")
+	}
+}
+
+// The one replica lies too, and certifies both.
+func TestTwoCertifiedRivalsAreNotRelayedForEver(t *testing.T) {
+	c := start(scenario.Options{Links: graph.Complete(5)})
+	liar := c.Members[0]
+	for i, text := range []string{"one", "other"} {
+		claim := slot.Sign(liar.Identity(), slot.Header{Guarantee: step.Reliable, Seq: 1}, small(text))
+		batch := claim.Batch(nil)
+		batch.Certificate = &broadcastpb.Certificate{Votes: append([]byte{0}, liar.Identity().Sign("batch vote", claim.Digest[:])...)}
+		broadcast.Seal(liar.Identity(), claim, batch.Certificate)
+		hand(liar, c.Members[1+i], &broadcastpb.Frame{Batch: batch})
+	}
+	if c.Run(50 * time.Millisecond); c.Total("certificate_frames_sent") > 20 {
+		t.Errorf("%d certificates were sent", c.Total("certificate_frames_sent"))
 	}
 }

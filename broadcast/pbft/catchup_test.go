@@ -54,7 +54,7 @@ func TestALateJoinerFollowsEpochsPastRetention(t *testing.T) {
 	}
 	var sets [][]member.ID
 	c.Meddle = func(m *sim.Member, _ step.Proto, out *step.Output) {
-		for _, note := range out.Notes {
+		for _, note := range slices.Concat(out.Early.Notes, out.Notes) {
 			if replicas, ok := note.Event.(step.Replicas); ok && m == joiner {
 				sets = replicas.Sets
 			}

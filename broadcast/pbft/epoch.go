@@ -139,6 +139,7 @@ func (m *Machine) endEpoch() {
 	m.out.Delete([]byte{keyStanding})
 	m.addEpoch(m.head)
 	m.beginEpoch()
+	m.out.Tell(step.Everyone, m.replicaSets())
 	m.resume(nil)
 	m.settleLateness()
 	m.out.Log(slog.LevelInfo, "the replica set changed", "epoch", m.epoch(), "replicas", len(m.replicas()))
@@ -172,7 +173,6 @@ func (m *Machine) beginEpoch() {
 	if m.behindAnchor() {
 		m.self = -1 // the epoch is over, whatever part this member had in it
 	}
-	m.out.Tell(step.Everyone, m.replicaSets())
 }
 
 func (m *Machine) replicaSets() step.Replicas {

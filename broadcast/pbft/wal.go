@@ -122,6 +122,7 @@ func (m *Machine) recover() {
 		m.head, m.headProof = storedCheckpoint([]byte{keyHead}, value)
 	}
 	m.beginEpoch()
+	m.out.Early.Tell(step.Everyone, m.replicaSets())
 	m.recoverLock()
 	var standing pbftpb.Standing
 	m.load([]byte{keyStanding}, &standing)
