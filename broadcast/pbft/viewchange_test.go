@@ -389,7 +389,8 @@ func TestAnAbandonedBlockLeavesNoBody(t *testing.T) {
 	loner := c.Members[0]
 	c.Filter = func(_, to *sim.Member, proto step.Proto, _ []byte) bool { return proto != step.Votes || to == loner }
 	c.rewritePosts(func(from *sim.Member, post *step.Post, letter *pbftpb.Letter) bool {
-		return from.Index != 4 || letter.GetSubmission() == nil || len(post.To) == 1 // only the loner knows the request
+		request := letter.GetSubmission().GetRequest() // only the loner is to know of it
+		return request == nil || member.ID(request.Source) != c.Members[4].ID || from.Index == 4 && len(post.To) == 1
 	})
 	c.Order(c.Members[4], 1)
 	if !c.RunUntil(time.Second, func() bool { return loner.Disk().Bytes(step.PBFT) > scenario.BulkyBytes }) {
