@@ -77,7 +77,6 @@ func NewCluster(options Options) *Cluster {
 		history: newHistory(),
 	}
 	c.Observe = c.observe
-	debugHook(c) // DBG
 	maps.Copy(c.modes, options.Liars)
 	for i := range options.Links {
 		c.enlist(c.Add(c.build(i)))
@@ -247,5 +246,3 @@ func Ring(n int) [][]int {
 	}
 	return graph.FromEdges(n, edges)
 }
-
-var debugHook = func(*Cluster) {} // DBG

@@ -38,15 +38,10 @@ func playSeeds(t *testing.T, runs uint64, draw func(seed uint64) Plan) []Report 
 		players.Go(func() {
 			for i := next.Add(1) - 1; i < runs && failures.Load() < setting("PEERD_FAILURES", 1); i = next.Add(1) - 1 {
 				var err error
-				began := time.Now() // DBG
-				defer func() {}()   // DBG
 				if reports[i], err = draw(first + i).Play(); err != nil {
 					failures.Add(1)
 					t.Errorf("%v%s", err, strings.Join(reports[i].Events, "\n"))
 				}
-				if d := time.Since(began); d > time.Second {
-					t.Log("SLOW", first+i, d, reports[i].Lie, reports[i].Members, draw(first+i).FloodFrames, reports[i].Recovery)
-				} // DBG
 			}
 		})
 	}
