@@ -120,7 +120,7 @@ func TestAChangeOfReplicasRescuesWhatTheOldOnesLeftUncertified(t *testing.T) {
 		t.Fatal("a message was certified with the only replica down")
 	}
 	for _, m := range c.Members {
-		m.Tell(step.Broadcast, step.Replicas{Sets: [][]member.ID{c.World.Cluster.Replicas, {c.Members[1].ID, c.Members[2].ID}}})
+		m.Tell(step.Broadcast, step.Replicas{Sets: [][]member.ID{c.Cluster.Replicas, {c.Members[1].ID, c.Members[2].ID}}})
 	}
 	settle(t, c, append(calls, c.Publish(source, step.Reliable, 10))...)
 }
@@ -132,7 +132,7 @@ func TestAStrangerOrARevokedMemberIsNotHeard(t *testing.T) {
 	view.Members = slices.Clone(view.Members)
 	view.Lookup(revoked.ID).Revoked = true
 	receiver.Tell(step.Broadcast, &view)
-	selfMade := member.Certify(c.World.Cluster, sim.Key(99), sim.Key(99))
+	selfMade := member.Certify(c.Cluster, sim.Key(99), sim.Key(99))
 	for _, source := range []*member.Identity{selfMade, revoked.Identity(), relay.Identity()} {
 		batch := slot.Sign(source, slot.Header{Guarantee: step.Signed, Seq: 1}, small("x")).Batch(small("x"))
 		frame := &broadcastpb.Frame{Batch: batch, Hop: &routingpb.Hop{Credential: source.Credential}}

@@ -55,7 +55,8 @@ func TestEachSenderHasItsShareOfAnInbox(t *testing.T) {
 	} {
 		var inbox Inbox
 		added := 0
-		for ; inbox.Add(from(member.ID{1})) && added < 1<<20; added++ {
+		for inbox.Add(from(member.ID{1})) && added < 1<<20 {
+			added++
 		}
 		if !inbox.Add(from(member.ID{2})) || len(inbox.Take(nil)) != added+1 || !inbox.Add(from(member.ID{1})) || added == 1<<20 {
 			t.Errorf("%T: after %d from one member, another is refused, or room is not made", from(member.ID{}), added)

@@ -159,7 +159,7 @@ func (c *Cluster) Accused(m *sim.Member) (accused []*sim.Member, err error) {
 	for _, encoded := range proofs {
 		var proof broadcastpb.Equivocation
 		wire.Decode(encoded, &proof)
-		claim, _, err := slot.Conflict(c.World.Cluster, &proof)
+		claim, _, err := slot.Conflict(c.Cluster, &proof)
 		if err != nil || !c.faulty[claim.Source] {
 			return nil, fmt.Errorf("%w, by %s", ErrAccusation, m.Name)
 		}

@@ -160,7 +160,7 @@ func (c *Cluster) Distrust(m *sim.Member) { c.faulty[m.ID] = true }
 // Revoke has an operator cut m off.
 func (c *Cluster) Revoke(operator, m *sim.Member) *sim.Result {
 	c.revoked[m.ID] = true
-	return operator.Call(step.Directory, directory.NewRevoke(c.World.Cluster, c.Authority, m.ID))
+	return operator.Call(step.Directory, directory.NewRevoke(c.Cluster, c.Authority, m.ID))
 }
 
 // Rewind restarts m from a backup of its whole home, or from its key alone if that is nil.

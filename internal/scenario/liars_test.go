@@ -18,20 +18,29 @@ import (
 )
 
 // formed returns a cluster on the whole stack, grown from its founder, whose liars are
-// dormant until the test wakes them.
+// dormant until the test wakes them. Its history is checked when the test ends.
 func formed(t testing.TB, options Options, replicas int) *Cluster {
+	t.Helper()
+	c := grown(t, options, replicas)
+	t.Cleanup(func() { check(t, c) })
+	return c
+}
+
+func check(t testing.TB, c *Cluster) {
+	t.Helper()
+	if err := c.Check(); err != nil {
+		t.Error(err)
+	}
+}
+
+func grown(t testing.TB, options Options, replicas int) *Cluster {
 	t.Helper()
 	options.Sim.Faults = max(options.Sim.Faults, member.Tolerated(replicas), 1)
 	c := NewCluster(options)
 	c.Coalition.Dormant = true
-	t.Cleanup(func() {
-		if err := c.Check(); err != nil {
-			t.Error(err)
-		}
-	})
 	c.Run(10 * time.Second)
 	for i := max(options.Sim.Replicas, 1); i < replicas; i++ {
-		await(t, c, c.Members[0].Call(step.PBFT, pbft.AddReplica(c.World.Cluster, c.Authority, uint64(i-1), c.Members[i].ID)))
+		await(t, c, c.Members[0].Call(step.PBFT, pbft.AddReplica(c.Cluster, c.Authority, uint64(i-1), c.Members[i].ID)))
 	}
 	c.Run(2 * time.Second)
 	return c
@@ -93,7 +102,8 @@ func besideLiars(t testing.TB, seed uint64, replicas int, mode misbehave.Mode, l
 		}
 	}
 	// Not every mode can lie dormant, so these replicas are there from the start.
-	c := formed(t, Options{Sim: sim.Config{Seed: seed, Replicas: replicas}, Members: replicas + 1, Liars: liars}, replicas)
+	c := grown(t, Options{Sim: sim.Config{Seed: seed, Replicas: replicas}, Members: replicas + 1, Liars: liars}, replicas)
+	defer check(t, c)
 	c.Coalition.Dormant, c.Coalition.PayloadBytes, c.Coalition.FloodFrames = false, 4<<20, 64
 	return client(c, c.Members[replicas], pause)
 }

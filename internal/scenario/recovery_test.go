@@ -36,7 +36,7 @@ func TestAWipedFounderOrdersNothingAlone(t *testing.T) {
 				backup = founder.Disk().Backup()
 			}
 			for i := 1; i < replicas; i++ {
-				await(t, c, founder.Call(step.PBFT, pbft.AddReplica(c.World.Cluster, c.Authority, uint64(i-1), c.Members[i].ID)))
+				await(t, c, founder.Call(step.PBFT, pbft.AddReplica(c.Cluster, c.Authority, uint64(i-1), c.Members[i].ID)))
 			}
 			send(t, c, c.Members[1], step.Ordered, 3, 10)
 			settle(t, c, time.Minute)
@@ -99,7 +99,7 @@ func forked(t *testing.T, seed uint64, before int) (*Cluster, *sim.Member) {
 	backup := founder.Disk().Backup()
 	send(t, c, c.Members[1], step.Ordered, before, 10)
 	for i := 1; i < 4; i++ {
-		await(t, c, founder.Call(step.PBFT, pbft.AddReplica(c.World.Cluster, c.Authority, uint64(i-1), c.Members[i].ID)))
+		await(t, c, founder.Call(step.PBFT, pbft.AddReplica(c.Cluster, c.Authority, uint64(i-1), c.Members[i].ID)))
 	}
 	send(t, c, c.Members[1], step.Ordered, 3, 10)
 	c.Distrust(founder)

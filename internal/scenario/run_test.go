@@ -100,9 +100,9 @@ func (b broken) Step(now time.Duration, event step.Event, out *step.Output) {
 	b.after(out)
 }
 
-func breaking(p step.Proto, after func(*step.Output)) func(*Plan) {
+func breaking(after func(*step.Output)) func(*Plan) {
 	return func(plan *Plan) {
-		plan.Alter = func(machines step.Machines) { machines[p] = broken{machines[p], after} }
+		plan.Alter = func(machines step.Machines) { machines[step.Broadcast] = broken{machines[step.Broadcast], after} }
 	}
 }
 
@@ -123,16 +123,16 @@ func TestTheChecksCatchABrokenProtocol(t *testing.T) {
 		want  error
 	}{
 		"no repair":                     {func(p *Plan) { p.NoRepair = true }, ErrValidity},
-		"progress is not kept":          {breaking(step.Broadcast, func(out *step.Output) { out.Writes = nil }), ErrDuplication},
-		"a backlog comes out backwards": {breaking(step.Broadcast, func(out *step.Output) { slices.Reverse(out.Deliveries) }), ErrOrder},
-		"payloads are not checked": {breaking(step.Broadcast, func(out *step.Output) {
+		"progress is not kept":          {breaking(func(out *step.Output) { out.Writes = nil }), ErrDuplication},
+		"a backlog comes out backwards": {breaking(func(out *step.Output) { slices.Reverse(out.Deliveries) }), ErrOrder},
+		"payloads are not checked": {breaking(func(out *step.Output) {
 			for i := range out.Deliveries {
 				out.Deliveries[i].Body = payload.Append(nil, payload.Message{Data: []byte("forged")})
 			}
 		}), ErrIntegrity},
 		"reliable does without certificates": {func(p *Plan) {
 			p.Twins, p.Faulty, p.Mode = false, 1, misbehave.Equivocate
-			breaking(step.Broadcast, func(out *step.Output) {
+			breaking(func(out *step.Output) {
 				for i, d := range out.Deliveries {
 					if d.Source == sim.Key(0).ID() && p.Sim.Seed%2 == 0 || d.Source == sim.Key(1).ID() {
 						out.Deliveries[i].Guarantee = step.Reliable
@@ -140,7 +140,7 @@ func TestTheChecksCatchABrokenProtocol(t *testing.T) {
 				}
 			})(p)
 		}, ErrAgreement},
-		"a machine chatters": {breaking(step.Broadcast, func(out *step.Output) {
+		"a machine chatters": {breaking(func(out *step.Output) {
 			for _, send := range out.Sends {
 				out.Early.Send(send.To, make([]byte, 8<<10))
 			}
