@@ -15,14 +15,55 @@ import (
 // earlier stream, and a gap for more members to confirm it.
 const stallLimit = 30 * time.Second
 
+// listPatience is how long a gap waits for a new neighbor to say what it has.
+const listPatience = 20 * time.Second
+
+// inquiry is what a want has learnt about a gap, since its last batch was served.
+type inquiry struct {
+	// begun is when a neighbor first spoke of the gap, or zero.
+	begun time.Duration
+	// failed lists who has offered the batches and left too many fetches unmet.
+	failed []member.ID
+	// believed lists who has had the gap cut short.
+	believed []member.ID
+}
+
+// noteFailed remembers the offers that are about to be dropped, since they may come again.
+func (w *want) noteFailed() {
+	for _, o := range w.offers {
+		if o.unmet >= maxUnmet && !slices.Contains(w.failed, o.peer.id) {
+			w.failed = append(w.failed, o.peer.id)
+		}
+	}
+}
+
+// mayServe reports whether o's neighbor has yet to have a fair chance to serve the batch
+// after head. One that fails whatever it is asked for is not worth waiting for.
+func (w *want) mayServe(o *offer, head uint64) bool {
+	return o.head > head && !o.saysGone(head) && !slices.Contains(w.failed, o.peer.id) && o.peer.unmet < 2*maxUnmet
+}
+
+// awaitsNeighbor reports whether a neighbor may still turn out to retain the next batch.
+func (m *Machine) awaitsNeighbor(now time.Duration, w *want) bool {
+	for _, p := range m.peers {
+		switch o := w.offerOf(p); {
+		case o == nil && !p.known && now-min(p.linkedAt, w.begun) < listPatience:
+			return true
+		case o != nil && !o.saysGone(m.head(w.id)) && (w.pause < maxPause || w.mayServe(o, m.head(w.id))):
+			return true
+		}
+	}
+	return false
+}
+
 // takeGone notes a neighbor's word that retention removed what was asked for.
-func (m *Machine) takeGone(w *want, o *offer, gone *broadcastpb.Gone) {
+func (m *Machine) takeGone(now time.Duration, w *want, o *offer, gone *broadcastpb.Gone) {
 	c := slot.Read(gone.Last)
 	if c == nil || c.Stream != w.id || m.router.View().Lookup(c.Source) == nil || !c.Verify(m.env.Cluster) {
 		return
 	}
 	// The source's own signature bounds how much can be missing.
-	o.first, w.last = min(gone.First, c.Seq+1), c
+	o.first, w.last, w.begun = min(gone.First, c.Seq+1), c, cmp.Or(w.begun, now)
 	if link := slot.Read(gone.Link); w.link == nil && link != nil && link.Stream == w.id && link.AfterSeq > 0 && link.Verify(m.env.Cluster) {
 		w.link = link
 	}
@@ -31,12 +72,9 @@ func (m *Machine) takeGone(w *want, o *offer, gone *broadcastpb.Gone) {
 // skipGone gives up on batches that no neighbor would serve, as far as enough of
 // them to include an honest one say that they are gone.
 func (m *Machine) skipGone(now time.Duration, w *want, out *step.Output) bool {
-	gone := slices.DeleteFunc(slices.Clone(w.offers), func(o *offer) bool { return o.first <= m.head(w.id)+1 })
-	if len(gone) == 0 || m.refuses(w.last) || !m.confirmed(now, w, w.last, gone) {
+	gone := slices.DeleteFunc(slices.Clone(w.offers), func(o *offer) bool { return !o.saysGone(m.head(w.id)) })
+	if len(gone) == 0 || m.refuses(w.last) || !m.confirmed(now, w, w.last, gone) || m.awaitsNeighbor(now, w) {
 		return false
-	}
-	if len(gone) < len(w.offers) && w.pause < maxPause {
-		return false // the others may only be busy
 	}
 	if m.head(w.id) == 0 && w.link != nil {
 		if !m.follows(w.link) && !m.giveUpEarlier(now, w, w.link, w.since, out) {
@@ -69,12 +107,17 @@ func (m *Machine) witnesses() int { return m.router.View().Witnesses(m.config.Fa
 // in the messages of c's source.
 func (m *Machine) confirmed(now time.Duration, w *want, c *slot.Claim, saying []*offer) bool {
 	var ids []member.ID
+	saidAt := now
 	for _, o := range saying {
 		ids = append(ids, o.peer.id)
+		saidAt = min(saidAt, o.goneSince)
 	}
 	// Under signed, a source that lies gains nothing by disowning its own messages.
 	if len(ids) >= m.witnesses() || m.replicas.Vouch(ids) || c.Guarantee == step.Signed && slices.Contains(ids, c.Source) {
 		return true
+	}
+	if s := m.streams[w.id]; s != nil && s.entries[s.head+1] != nil && !s.entries[s.head+1].complete() {
+		return false // the batch is here, and may be waiting for its certificate everywhere
 	}
 	// Too few may be able to speak, as when several members join at once. If everybody is
 	// live and enough neighbors are heard, one that had the batches would offer them.
@@ -84,7 +127,7 @@ func (m *Machine) confirmed(now time.Duration, w *want, c *slot.Claim, saying []
 			heard++
 		}
 	}
-	return len(ids) == len(w.offers) && now-max(w.since, m.someoneAwayAt) >= stallLimit && m.router.View().AllLive() && heard >= m.witnesses()
+	return len(ids) == len(w.offers) && now-max(saidAt, w.since, m.someoneAwayAt) >= stallLimit && m.router.View().AllLive() && heard >= m.witnesses()
 }
 
 // wakeLinked looks again at the gaps that waited for s.

@@ -41,7 +41,12 @@ type peer struct {
 	since, heardAt time.Duration
 	offers         int
 	offersBy       map[member.ID]int
-	fetches        int
+	// fetches are under way, and unmet is how many in a row it has not met.
+	fetches, unmet int
+	// known says that its streams have been compared with this member's, since its link
+	// came up at linkedAt.
+	known    bool
+	linkedAt time.Duration
 	// listed counts the heads of the list that is arriving, as long as none is wanted.
 	// settled is the summary of its last list in which none was.
 	listed  uint32
@@ -71,7 +76,7 @@ func (m *Machine) setPeers(now time.Duration, overlay step.Neighbors) {
 
 func (m *Machine) greet(now time.Duration, id member.ID) {
 	if p := m.peers[id]; p != nil {
-		p.checkAt, p.wait = now, firstCheck
+		p.checkAt, p.wait, p.known, p.linkedAt = now, firstCheck, false, now
 		m.due(now)
 	}
 }
@@ -172,6 +177,9 @@ func (m *Machine) takeHave(now time.Duration, p *peer, have *broadcastpb.Have, o
 	if part := have.Part; part != nil {
 		p.takeListPart(part, len(have.Heads), wanted)
 	}
+	if have.Summary != nil && (*have.Summary == m.summary || *have.Summary == p.settled) {
+		p.known = true
+	}
 	// Summaries can differ for good: over a revoked source, or one that equivocated.
 	differs := have.Summary != nil && *have.Summary != m.summary && have.Settled != m.summary
 	if differs && p.budget.Allow(now, serveCost+headCost*len(m.streams)) {
@@ -203,6 +211,7 @@ func (m *Machine) takeHead(now time.Duration, p *peer, head *broadcastpb.Head, o
 }
 
 func (p *peer) takeListPart(part *broadcastpb.ListPart, heads int, wanted bool) {
+	p.known = p.known || part.Offset+uint32(heads) == part.Total
 	if part.Offset == 0 {
 		p.listed = 0
 	}

@@ -21,11 +21,22 @@ type offer struct {
 	source member.ID
 	// first, if not zero, is the earliest batch that the neighbor still holds.
 	first uint64
+	// goneSince is when it began to say that the next batch is gone.
+	goneSince time.Duration
 	// forgotten says that the neighbor has answered that it does not know the stream.
 	forgotten bool
 	// implied says that it is this member that wants to know: see giveUpEarlier.
 	implied bool
 	unmet   int
+}
+
+// saysGone reports whether the neighbor has answered that the batch after head is gone.
+func (o *offer) saysGone(head uint64) bool { return o.first > head+1 }
+
+// missed counts a fetch that the neighbor did not meet.
+func (o *offer) missed() {
+	o.unmet++
+	o.peer.unmet++
 }
 
 // takeOffer notes that p is ahead in a stream, if p's shares have room.

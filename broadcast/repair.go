@@ -38,8 +38,7 @@ type want struct {
 	last, link *slot.Claim
 	// linked says that the gap is confirmed, and waits for the stream that link names.
 	linked bool
-	// believed lists who has had a gap cut short since the last batch was served.
-	believed []member.ID
+	inquiry
 
 	failures int
 	// turn is its place among its source's wants: see lineUp.
@@ -67,7 +66,7 @@ func (m *Machine) repair(now time.Duration, out *step.Output) {
 	for _, w := range due {
 		switch head := m.head(w.id); {
 		case w.asked != nil:
-			w.asked.unmet++
+			w.asked.missed()
 			w.settle()
 			m.failed(now, w, out)
 		case w.linked && m.skipGone(now, w, out):
@@ -81,9 +80,12 @@ func (m *Machine) repair(now time.Duration, out *step.Output) {
 }
 
 // lineUp sorts wants by how long they have been due, with the sources taking turns. So a
-// source with a thousand streams is ahead of another's with only one of them.
+// source with a thousand streams is ahead of another's with only one of them. Those that
+// may end in a gap come first, since they wait for one neighbor in particular.
 func lineUp(wants []*want) {
-	slices.SortFunc(wants, func(a, b *want) int { return cmp.Or(cmp.Compare(a.at, b.at), bytes.Compare(a.id[:], b.id[:])) })
+	slices.SortFunc(wants, func(a, b *want) int {
+		return cmp.Or(cmp.Compare(cmp.Or(a.begun, step.Never), cmp.Or(b.begun, step.Never)), cmp.Compare(a.at, b.at), bytes.Compare(a.id[:], b.id[:]))
+	})
 	type share struct {
 		peer   *peer
 		source member.ID
@@ -115,7 +117,11 @@ func (m *Machine) fetch(now time.Duration, w *want, out *step.Output) {
 		m.wait(now, w, grace)
 		return
 	}
-	i := slices.IndexFunc(w.offers, func(o *offer) bool { return o.head >= next && o.peer.fetches < fetchesPerPeer })
+	// To hear again that the batch is gone is no use while one that may have it is busy.
+	awaited := slices.ContainsFunc(w.offers, func(o *offer) bool { return o.peer.fetches >= fetchesPerPeer && w.mayServe(o, next-1) })
+	i := slices.IndexFunc(w.offers, func(o *offer) bool {
+		return o.head >= next && o.peer.fetches < fetchesPerPeer && (!awaited || !o.saysGone(next-1))
+	})
 	if i < 0 {
 		// Keeping w.at keeps its place in the line.
 		m.dropOffers(w, func(o *offer) bool { return o.head < next })
@@ -141,6 +147,9 @@ func (m *Machine) takeServed(now time.Duration, p *peer, served *broadcastpb.Ser
 	}
 	o := w.asked
 	w.settle()
+	if !o.saysGone(m.head(w.id)) {
+		o.goneSince = now
+	}
 	if o.first, o.forgotten = 0, served.Unknown; o.forgotten && !o.implied {
 		o.unmet = maxUnmet
 	}
@@ -154,7 +163,7 @@ func (m *Machine) takeServed(now time.Duration, p *peer, served *broadcastpb.Ser
 		return
 	}
 	if gone := served.Gone; gone != nil {
-		m.takeGone(w, o, gone)
+		m.takeGone(now, w, o, gone)
 	}
 	for _, batch := range served.Batches {
 		if c := slot.Parse(batch); c == nil || c.Stream != w.id || p.mutedUntil > now {
@@ -164,18 +173,19 @@ func (m *Machine) takeServed(now time.Duration, p *peer, served *broadcastpb.Ser
 	}
 	s := m.streams[w.id]
 	if s != nil && (s.head > w.head || s.entries[s.head+1].complete() && !s.entries[s.head+1].starved(now)) {
-		o.unmet, w.failures, w.pause, w.believed = 0, 0, grace, nil
+		o.unmet, p.unmet, w.failures, w.pause, w.inquiry = 0, 0, 0, grace, inquiry{}
 		m.wait(now, w, 0)
 		return
 	}
-	if o.first <= w.head+1 { // word of a gap is an answer, and must stay until there is enough
-		o.unmet++
+	if !o.saysGone(w.head) { // word of a gap is an answer, and must stay until there is enough
+		o.missed()
 	}
 	m.failed(now, w, out)
 }
 
 // failed follows a fetch that brought nothing.
 func (m *Machine) failed(now time.Duration, w *want, out *step.Output) {
+	w.noteFailed()
 	if w.failures++; w.failures < len(w.offers) {
 		m.wait(now, w, 0)
 		return

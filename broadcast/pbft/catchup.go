@@ -5,6 +5,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/peerd/peerd/internal/member"
 	"github.com/peerd/peerd/internal/step"
 	"github.com/peerd/peerd/internal/wire"
 	"github.com/peerd/peerd/internal/wire/pbftpb"
@@ -41,6 +42,9 @@ type catchUp struct {
 	// moved since.
 	stuck   bool
 	stuckAt time.Duration
+	// interrupted counts the turns that were cut short since the head last moved.
+	interrupted int
+	lineage     lineage
 }
 
 // supplier is a neighbor's record as a source of blocks.
@@ -66,10 +70,12 @@ type supplier struct {
 	followed bool
 	// sent holds the blocks of its last answer: see noteHistory.
 	sent map[digest]bool
+	// traceAt is when it may next be asked for headers.
+	traceAt time.Duration
 }
 
 func (c *catchUp) progressed(jumped bool) {
-	c.stuck = false
+	c.stuck, c.interrupted = false, 0
 	for _, n := range c.neighbors {
 		n.waitedOut, n.followed = jumped && n.offer == nil, jumped && n.followed
 		if n.offer != nil {
@@ -81,16 +87,30 @@ func (c *catchUp) progressed(jumped bool) {
 // fetch asks the first in line of the neighbors that are ahead.
 func (m *Machine) fetch() {
 	c := &m.catchUp
-	if c.asked != nil {
-		if !m.reached(c.answerBy) {
-			return
-		}
+	if c.asked != nil && m.reached(c.answerBy) {
 		m.missed(c.asked)
 	}
-	c.run = nil
-	var best *neighbor
-	for _, n := range c.neighbors {
-		if n.at.height <= m.head.seq || m.behindAnchor() && !m.pastAnchor(n) {
+	if c.asked != nil && !m.source.late {
+		return
+	}
+	next := m.nextSupplier()
+	if c.asked != nil {
+		if next == nil || !m.mayInterrupt(next) {
+			return
+		}
+		c.interrupted++
+		c.asked.requeue(m.now)
+	}
+	if c.run = nil; next != nil {
+		next.askedAt = m.now
+		m.ask(next, m.head.seq+1)
+	}
+}
+
+// nextSupplier returns the first in line besides the one that is asked, or nil.
+func (m *Machine) nextSupplier() (best *neighbor) {
+	for _, n := range m.catchUp.neighbors {
+		if n == m.catchUp.asked || n.at.height <= m.head.seq || m.behindAnchor() && !m.pastAnchor(n) {
 			continue
 		}
 		if n.aheadTo <= m.head.seq {
@@ -104,14 +124,21 @@ func (m *Machine) fetch() {
 			best = n
 		}
 	}
-	if best != nil {
-		best.askedAt = m.now
-		m.ask(best, m.head.seq+1)
-	}
+	return best
+}
+
+// mayInterrupt reports whether next takes over the fetch that a late request of this
+// member's waits for. A lying primary is the first to be ahead, so it is often asked out
+// of turn, and it could draw its answer out over several frames. If f+1 turns in a row
+// have been too short, the links are slow, and the turns double.
+func (m *Machine) mayInterrupt(next *neighbor) bool {
+	c := &m.catchUp
+	rounds := c.interrupted / (max(m.env.Cluster.Faults, member.Tolerated(len(m.replicas()))) + 1)
+	return rounds == 0 && next.turnAt < c.asked.turnAt || m.reached(c.asked.askedAt+fetchTimeout<<min(rounds, maxDoublings))
 }
 
 func (s *supplier) requeue(now time.Duration) {
-	s.turnAt = now + turnWeight*time.Duration(min(max(s.misses, 1), turnWeight))*(now-s.askedAt)
+	s.turnAt = max(s.turnAt, now+turnWeight*time.Duration(min(max(s.misses, 1), turnWeight))*(now-s.askedAt))
 }
 
 func (m *Machine) ask(n *neighbor, from uint64) {
@@ -139,7 +166,7 @@ func (m *Machine) onHistory(n *neighbor, blocks []*pbftpb.Block) {
 	before, pending := m.head.seq, len(run)
 	blocks = blocks[:min(len(blocks), maxHistoryBlocks)]
 	m.noteHistory(n, blocks)
-	run = m.replay(n, run, blocks)
+	run = m.replay(run, blocks)
 	owed := n.owes
 	switch n.owes = false; {
 	case !owed:
@@ -159,7 +186,7 @@ func (m *Machine) onHistory(n *neighbor, blocks []*pbftpb.Block) {
 
 // replay executes the blocks that certificates vouch for. It returns those at
 // the end that still lack one.
-func (m *Machine) replay(n *neighbor, run []*block, blocks []*pbftpb.Block) []*block {
+func (m *Machine) replay(run []*block, blocks []*pbftpb.Block) []*block {
 	run = slices.DeleteFunc(run, func(b *block) bool { return b.seq <= m.head.seq })
 	for _, pb := range blocks {
 		b, parent := parseBlock(pb), m.head
@@ -176,7 +203,7 @@ func (m *Machine) replay(n *neighbor, run []*block, blocks []*pbftpb.Block) []*b
 			continue
 		}
 		proof := parseCertificate(pb.Certificate)
-		if !m.commits(proof, b) || !m.vouched(n, b) {
+		if !m.commits(proof, b) || !m.vouched(b) {
 			return nil
 		}
 		for _, b := range run {

@@ -37,11 +37,11 @@ type neighbor struct {
 	told   place
 	report backoff
 
-	// Its frames wait for freeAt: a report if it wantsAnswer, and blocks from
-	// the number that it wants.
-	wantsAnswer bool
-	wants       uint64
-	freeAt      time.Duration
+	// Its frames wait for freeAt: a report if it wantsAnswer, blocks from the number
+	// that it wants, and headers back from the one that it traces.
+	wantsAnswer   bool
+	wants, traces uint64
+	freeAt        time.Duration
 	// newViewAt is when it may next be sent the proof of our view.
 	newViewAt time.Duration
 	// compareAt and conflictAt space out the checks of its log against ours.
@@ -81,6 +81,7 @@ func (m *Machine) onLink(id member.ID, up bool) {
 		n.report = backoff{}
 	} else if m.catchUp.asked == n {
 		m.catchUp.asked = nil
+		n.requeue(m.now)
 	}
 	m.wake(m.now)
 }
@@ -104,6 +105,10 @@ func (m *Machine) onFrame(e step.Frame) {
 		m.onHistory(n, kind.History.GetBlocks())
 	case *pbftpb.Frame_Checkpoint:
 		m.onCheckpoint(n, kind.Checkpoint)
+	case *pbftpb.Frame_Trace:
+		n.traces = kind.Trace
+	case *pbftpb.Frame_Ancestry:
+		m.onAncestry(n, kind.Ancestry.GetHeaders())
 	case *pbftpb.Frame_Conflict:
 		m.onConflict(n, kind.Conflict)
 	}
@@ -139,7 +144,7 @@ func (m *Machine) tendNeighbors() {
 			m.wake(n.report.at)
 			m.tellPlace(n, true)
 		}
-		if (n.wantsAnswer || n.wants > 0) && m.reached(n.freeAt) {
+		if (n.wantsAnswer || n.wants > 0 || n.traces > 0) && m.reached(n.freeAt) {
 			m.serve(n)
 		}
 	}
@@ -155,6 +160,9 @@ func (m *Machine) serve(n *neighbor) {
 	n.freeAt = m.now + serveCost
 	if n.wantsAnswer {
 		m.tellPlace(n, false)
+	}
+	if n.traces > 0 {
+		m.serveAncestry(n)
 	}
 	if n.wants > 0 {
 		frame := m.history(n.wants)

@@ -102,7 +102,7 @@ func New(env step.Env, config Config) *Machine {
 		env: env, config: config, quorumOf: member.Quorum, deadline: step.Never,
 		sets:  [][]member.ID{env.Cluster.Replicas},
 		head:  &block{digest: env.Cluster.ID, after: &state{}},
-		trips: roundTrips{byReplica: map[member.ID]time.Duration{}}, lateness: lateness{lateAt: step.Never},
+		trips: roundTrips{byReplica: map[member.ID]time.Duration{}, answerAt: map[member.ID]time.Duration{}}, lateness: lateness{lateAt: step.Never},
 	}
 }
 
@@ -133,7 +133,6 @@ func (m *Machine) Step(now time.Duration, event step.Event, out *step.Output) {
 		m.onPulled(e.Blob)
 	case *step.View:
 		m.directory = e
-		m.recovery.meet(m.env.Self, e)
 		m.tidyPool()
 		m.wake(now)
 	case step.Neighbors:
@@ -165,6 +164,7 @@ func (m *Machine) tick() {
 	m.pursueView()
 	m.expirePool()
 	m.tendParcels()
+	m.traceLineage()
 	m.fetch()
 }
 

@@ -31,6 +31,9 @@ type roundTrips struct {
 	// commit is the result, or zero while too few replicas have answered.
 	commit time.Duration
 	pingAt time.Duration
+	// answerAt is when each member's next ping may be answered. Answers count against
+	// this replica's own share at the relays.
+	answerAt map[member.ID]time.Duration
 }
 
 // average moves a running figure toward a new sample.
@@ -50,7 +53,8 @@ func (m *Machine) pingReplicas() {
 func (m *Machine) onPing(from member.ID, pb *pbftpb.Ping) {
 	t := &m.trips
 	if !pb.GetAnswer() {
-		if m.isReplica() {
+		if m.isReplica() && m.now >= t.answerAt[from] {
+			t.answerAt[from] = m.now + pingEvery/4
 			m.post(&m.out.Early, pingLetter(&pbftpb.Ping{Boot: pb.GetBoot(), Sent: pb.GetSent(), Answer: true, Sync: uint64(t.sync)}), from)
 		}
 		return

@@ -1,21 +1,15 @@
 package pbft
 
 import (
-	"cmp"
 	"errors"
 	"log/slog"
 	"slices"
-	"time"
 
 	"github.com/peerd/peerd/internal/member"
 	"github.com/peerd/peerd/internal/step"
 	"github.com/peerd/peerd/internal/wire"
 	"github.com/peerd/peerd/internal/wire/pbftpb"
 )
-
-// levelWait is how long a replica must be level with a cluster that is all there,
-// before it concludes that nobody has the block that it lost.
-const levelWait = 10 * time.Second
 
 // ErrNothingLost is the answer to a Resume that is not needed.
 var ErrNothingLost = errors.New("this member is not waiting for a lost part of the ordered log")
@@ -37,14 +31,8 @@ type recovery struct {
 	anchor member.Anchor
 	// promised is the mark that this run started with.
 	promised *pbftpb.Mark
-	// acquaintance and members tell the real cluster's directory from that of a few
-	// newcomers, who may be all that a wiped member has met.
-	acquaintance member.ID
-	members      int
 	// markDue says that the mark is out of date.
 	markDue bool
-	// levelSince is when the wait for levelWait began, or zero.
-	levelSince time.Duration
 }
 
 // LatestAnchor returns the latest epoch that a member knows, from its token or its mark.
@@ -57,8 +45,7 @@ func LatestAnchor(self *member.Identity, mark []byte) member.Anchor {
 func (r *recovery) load(self *member.Identity, mark []byte) {
 	r.promised = &pbftpb.Mark{}
 	mustBeIntact([]byte("mark"), wire.Decode(mark, r.promised))
-	r.acquaintance, _ = member.IDFrom(r.promised.Acquaintance)
-	r.members, r.markDue = int(r.promised.Members), true
+	r.markDue = true
 	r.learn(self.Anchor)
 	r.learn(member.AnchorFrom(r.promised.Anchor))
 }
@@ -66,13 +53,6 @@ func (r *recovery) load(self *member.Identity, mark []byte) {
 func (r *recovery) learn(anchor member.Anchor) {
 	if anchor.Epoch > r.anchor.Epoch {
 		r.anchor = anchor
-	}
-}
-
-func (r *recovery) meet(self member.ID, view *step.View) {
-	r.members = max(r.members, len(view.Members))
-	if i := slices.IndexFunc(view.Members, func(m step.Member) bool { return m.ID != self }); i >= 0 && r.acquaintance.IsZero() {
-		r.acquaintance = view.Members[i].ID
 	}
 }
 
@@ -103,9 +83,9 @@ func (m *Machine) storeMark() {
 	if !r.markDue || m.behindAnchor() {
 		return
 	}
-	mark := &pbftpb.Mark{Anchor: r.anchor.Wire(), Members: uint32(r.members)}
+	mark := &pbftpb.Mark{Anchor: r.anchor.Wire()}
 	if m.isReplica() {
-		mark.Standing, mark.Lock, mark.Acquaintance = m.standing(), m.lock.encode(), r.acquaintance[:]
+		mark.Standing, mark.Lock = m.standing(), m.lock.encode()
 		mark.Height = max(m.head.seq, r.promisesIn(m.epoch()).GetHeight())
 	}
 	// A mark is never empty, so that it can replace an earlier one.
@@ -143,29 +123,15 @@ func progressOf(s *pbftpb.Standing) rank {
 	return rank{s.GetView(), 2}
 }
 
-// reviewRecovery deals with a lost block that no member has executed. Among four or
-// more replicas, the others settle its fate without this one.
+// reviewRecovery asks for a new view, which brings a lost block back if another replica
+// has locked it. Among four or more, the others settle its fate without this one.
+//
+// The replica never gives the block up by itself: a liar could deny having it, and show
+// it once another had committed in its place.
 func (m *Machine) reviewRecovery() {
-	r := &m.recovery
-	if member.Tolerated(len(m.replicas())) > 0 || !m.lacksLock() {
-		return
+	if member.Tolerated(len(m.replicas())) == 0 && m.lacksLock() && m.active() && m.lock.View == m.view {
+		m.suspect()
 	}
-	if m.active() && m.lock.View == m.view {
-		m.suspect() // the next view brings the block back, if another replica has locked it
-	}
-	if m.quorum() < len(m.replicas()) || !m.levelWithEveryone() {
-		r.levelSince = 0
-		return
-	}
-	if r.levelSince = cmp.Or(r.levelSince, m.now); m.reached(max(r.levelSince, m.pace.progressAt) + levelWait) {
-		m.giveUpLost("every member is live, and none has them")
-	}
-}
-
-func (m *Machine) levelWithEveryone() bool {
-	return m.directory.AllLive() && len(m.directory.Members) >= m.recovery.members &&
-		m.directory.Lookup(m.recovery.acquaintance) != nil && !m.awaitsParcel() && len(m.catchUp.neighbors) > 0 &&
-		!slices.ContainsFunc(m.catchUp.neighbors, func(n *neighbor) bool { return !n.known || n.at.height > m.head.seq })
 }
 
 func (m *Machine) onResume(id step.CallID) {
@@ -179,18 +145,18 @@ func (m *Machine) onResume(id step.CallID) {
 		m.self = slices.Index(m.replicas(), m.env.Self)
 		m.out.Tell(step.Everyone, m.replicaSets())
 	}
-	m.giveUpLost("the operator says that no member has them")
+	m.giveUpLost()
 	m.out.Reply(id, m.status())
 }
 
 // giveUpLost lets the replica go on from the blocks that it has.
-func (m *Machine) giveUpLost(reason string) {
+func (m *Machine) giveUpLost() {
 	m.out.Log(slog.LevelWarn, "giving up the last blocks of the ordered log, which this member lost with its data",
-		"reason", reason, "position", m.head.after.position)
+		"position", m.head.after.position)
 	if m.lock = nil; m.head.change == nil {
 		m.lock = m.headProof
 	}
-	m.recovery.promised, m.recovery.levelSince, m.doubt.over = nil, 0, true
+	m.recovery.promised, m.doubt.over = nil, true
 	m.logLock(nil)
 	if !m.active() {
 		m.leave(m.view, m.leaving.Suspicions) // its claim named the lost lock

@@ -1,6 +1,7 @@
 package pbft
 
 import (
+	"crypto/sha256"
 	"slices"
 
 	"github.com/peerd/peerd/internal/member"
@@ -50,34 +51,25 @@ func (m *Machine) gapAgreed() bool {
 func (m *Machine) pastAnchor(n *neighbor) bool { return n.at.epoch >= m.recovery.anchor.Epoch }
 
 // noteHistory records which blocks n has just sent, while the log is behind its anchor.
-// Those that lead to the anchor by their hashes are proved.
 func (m *Machine) noteHistory(n *neighbor, blocks []*pbftpb.Block) {
 	if n.sent = nil; !m.behindAnchor() {
 		return
 	}
 	n.sent = map[digest]bool{}
-	next := m.recovery.anchor.Digest
-	for _, pb := range slices.Backward(blocks) {
-		if b, _ := parseHeader(pb.GetHeader()); b != nil {
-			if n.sent[b.digest] = b.digest == next; b.digest == next {
-				next = b.parent
-			}
-		}
+	for _, pb := range blocks {
+		n.sent[sha256.Sum256(pb.GetHeader())] = true
 	}
 }
 
-// vouched reports whether a committed block that n sent is of the anchor's history.
-// The founder alone was a quorum once, so its key can still sign a second beginning.
-func (m *Machine) vouched(n *neighbor, b *block) bool {
-	if !m.behindAnchor() || n.sent[b.digest] {
+// vouched reports whether a committed block is of the anchor's history. The founder
+// alone was a quorum once, so its key can still sign a second beginning.
+func (m *Machine) vouched(b *block) bool {
+	if !m.behindAnchor() {
 		return true
 	}
-	says := func(other *neighbor) bool {
-		_, sent := other.sent[b.digest]
-		return sent && m.pastAnchor(other)
-	}
 	tolerant := member.Tolerated(len(m.replicas())) >= max(m.env.Cluster.Faults, 1)
-	return m.fitsAnchor(b) && (tolerant || m.agreed(says) || m.unopposed(says, m.pastAnchor))
+	sent := func(n *neighbor) bool { return n.sent[b.digest] && m.pastAnchor(n) }
+	return m.fitsAnchor(b) && (tolerant || m.agreed(sent) || m.leadsToAnchor(b))
 }
 
 // fitsAnchor reports whether b could be the anchor's block, or come before it.

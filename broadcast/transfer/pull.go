@@ -100,7 +100,7 @@ func (m *Machine) activate(now time.Duration, source member.ID, out *step.Output
 			continue
 		}
 		if count++; count <= activePerSource && !p.active {
-			p.active, p.grewAt, p.trial = true, now, newTrial(now)
+			p.active, p.grewAt, p.trial = true, now, m.newTrial(now)
 			m.switchSupplier(now, p, out)
 		}
 	}

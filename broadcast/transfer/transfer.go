@@ -10,6 +10,7 @@ package transfer
 
 import (
 	"cmp"
+	"math/rand/v2"
 	"time"
 
 	"github.com/peerd/peerd/internal/budget"
@@ -32,6 +33,7 @@ const (
 type Machine struct {
 	neighbors []member.ID
 	store     step.Store
+	dice      *rand.Rand
 
 	pulls    []*pull // in the order asked
 	requests []*request
@@ -43,7 +45,7 @@ type Machine struct {
 
 // New returns a member's transfer machine.
 func New(env step.Env) *Machine {
-	return &Machine{store: env.Store, budgets: map[member.ID]budget.Budget{}, demoted: map[member.ID]time.Duration{}}
+	return &Machine{store: env.Store, dice: env.Rand, budgets: map[member.ID]budget.Budget{}, demoted: map[member.ID]time.Duration{}}
 }
 
 // Deadline implements step.Machine.

@@ -11,7 +11,7 @@ import (
 
 const (
 	trialChunks = 2
-	// A trial lasts trialLength. After one that the supplier won, the pause until the
+	// A trial lasts about trialLength. After one that the supplier won, the pause until the
 	// next doubles, so that few chunks come twice.
 	trialLength   = 200 * time.Millisecond
 	maxTrialPause = 4 * time.Second
@@ -38,7 +38,14 @@ type trial struct {
 	chunks, best int
 }
 
-func newTrial(now time.Duration) trial { return trial{at: now + trialLength, pause: trialLength / 2} }
+func (m *Machine) newTrial(now time.Duration) trial {
+	return trial{at: m.nextReview(now), pause: trialLength / 2}
+}
+
+// nextReview is left to chance, or a liar would send its two chunks just as a trial begins.
+func (m *Machine) nextReview(now time.Duration) time.Duration {
+	return now + trialLength*3/4 + time.Duration(m.dice.Int64N(int64(trialLength/2)))
+}
 
 // arrived notes who was first with a chunk, and reports whether the rival has won.
 func (t *trial) arrived(from member.ID) bool {
@@ -53,7 +60,7 @@ func (t *trial) arrived(from member.ID) bool {
 // chunks have slowed down.
 func (m *Machine) nextTrial(now time.Duration, p *pull, out *step.Output) {
 	t := &p.trial
-	t.at = now + trialLength
+	t.at = m.nextReview(now)
 	if !t.rival.IsZero() && t.left == 0 {
 		t.pause = min(2*t.pause, maxTrialPause)
 		t.notBefore = now + t.pause
@@ -78,7 +85,7 @@ func (m *Machine) nextTrial(now time.Duration, p *pull, out *step.Output) {
 func (m *Machine) promoteRival(now time.Duration, p *pull, out *step.Output) {
 	p.withdraw(&p.supplier, out)
 	p.supplier, p.review = p.trial.rival, now+p.patience
-	p.trial = newTrial(now)
+	p.trial = m.newTrial(now)
 	p.ask(true, out)
 }
 

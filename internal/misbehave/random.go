@@ -53,6 +53,9 @@ func random(a *agent) strategy {
 	for range 1 + character.IntN(4) {
 		r.likes = append(r.likes, treatment(character.IntN(int(treatments))))
 	}
+	if character.IntN(4) == 0 { // single-minded: one treatment, for everyone and for good
+		r.likes, r.phase, r.impartial = r.likes[1:2], time.Hour, true
+	}
 	return strategy{hears: r.remember, says: r.treat, acts: r.act}
 }
 
@@ -86,7 +89,7 @@ func (r *adversary) treat(m message) {
 	if r.coalition.key(m.peer[:]) != nil || dice.IntN(often) > 0 {
 		how = honestly
 	}
-	wait := pick(mood, 10*time.Millisecond, 200*time.Millisecond, 900*time.Millisecond, 1900*time.Millisecond)
+	wait := pick(mood, 10*time.Millisecond, 200*time.Millisecond, 500*time.Millisecond, 900*time.Millisecond, 1900*time.Millisecond)
 	switch how {
 	case honestly:
 		r.send(m, 0)

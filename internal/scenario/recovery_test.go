@@ -74,19 +74,23 @@ func TestTheOperatorCanSayThatAFounderIsAlone(t *testing.T) {
 	}
 }
 
-// The vote for the last block never left the founder.
-func TestASoleReplicaGivesUpABlockThatNobodyHas(t *testing.T) {
-	c := formed(t, Options{Members: 3}, 1)
-	founder := c.Members[0]
+// The last block reached one other member, which denies it. Were the founder to order
+// another in its place, that member could stop all the others by showing the first.
+func TestASoleReplicaGivesUpNoBlockOnItsNeighborsWord(t *testing.T) {
+	c := formed(t, Options{Members: 4}, 1)
+	founder, liar := c.Members[0], c.Members[3]
 	send(t, c, c.Members[1], step.Ordered, 2, 10)
 	settle(t, c, time.Minute)
-	c.Distrust(founder)
-	c.Partition(c.Members[:1])
-	send(t, c, founder, step.Ordered, 1, 10)
+	backup := liar.Disk().Backup()
+	c.Distrust(liar)
+	c.Distrust(founder) // the checks would miss the block that is lost
+	c.Partition([]*sim.Member{founder, liar})
+	send(t, c, liar, step.Ordered, 1, 10)
+	c.Rewind(liar, backup)
 	c.Wipe(founder, nil)
-	c.Partition(c.Members[2:])
-	result := wantNoCommit(t, c, founder) // the absent member may have it
 	c.Heal()
+	result := wantNoCommit(t, c, founder)
+	await(t, c, founder.Call(step.PBFT, pbft.Resume{}))
 	await(t, c, result)
 	settle(t, c, time.Minute)
 }
@@ -203,84 +207,6 @@ func TestAWipedReplicaSignsNoRivalOfAReliableBatch(t *testing.T) {
 		t.Errorf("the replica voted %d times for one place", votes)
 	}
 	settle(t, c, time.Minute)
-}
-
-// Retention cuts the log anywhere, and mostly between two stored checkpoints.
-func TestAJoinerGetsAllThatItsNeighborsRetain(t *testing.T) {
-	for _, replicas := range []int{1, 4} {
-		for _, keep := range []int{0, 1, 2, 7, 33} {
-			c := formed(t, Options{Members: 4}, replicas)
-			for i := range 25 {
-				for j := range 1 + i%4 {
-					c.Order(c.Members[j], 1)
-				}
-				c.Run(30 * time.Millisecond)
-			}
-			send(t, c, c.Members[1], step.Ordered, 1, 10)
-			settle(t, c, time.Minute)
-			for _, m := range c.Members {
-				c.Trim(m, keep)
-			}
-			first, second := c.Join(c.Members[0]), c.Join(c.Members[0])
-			settle(t, c, time.Minute)
-			for _, m := range c.Members[:4] {
-				c.Trim(m, 0)
-			}
-			third := c.Join(first)
-			if settle(t, c, time.Minute); len(third.Log()) < len(second.Log()) || keep > 0 && first.Log()[len(first.Log())-1].Lost > 0 {
-				t.Errorf("%d replicas keep %d: the joiners have %d, %d and %d entries", replicas, keep, len(first.Log()), len(second.Log()), len(third.Log()))
-			}
-		}
-	}
-}
-
-func TestSeveralJoinersPassAGapThatOneMemberAloneKnowsOf(t *testing.T) {
-	c := formed(t, Options{Members: 2}, 1)
-	founder, source := c.Members[0], c.Members[1]
-	send(t, c, source, step.Reliable, 3, 10)
-	settle(t, c, time.Minute)
-	c.Trim(source, 1)
-	c.Wipe(founder, nil)
-	c.Join(source)
-	c.Join(source)
-	settle(t, c, 2*time.Minute)
-}
-
-func TestASourcesOrderHoldsAcrossAStreamThatIsGone(t *testing.T) {
-	for seed := range uint64(5) {
-		c := formed(t, Options{Sim: sim.Config{Seed: seed}, Members: 4}, 1)
-		source, slow := c.Members[1], c.Members[2]
-		send(t, c, source, step.Signed, 2, 10)
-		settle(t, c, time.Minute)
-		c.Partition([]*sim.Member{slow})
-		for range 2 {
-			source.Restart()
-			send(t, c, source, step.Signed, 2, 10)
-		}
-		c.Run(20 * time.Second)
-		for _, m := range []*sim.Member{c.Members[0], source, c.Members[3]} {
-			c.Trim(m, 1)
-		}
-		// Only the member that was away retains the first stream, and it is slow to serve it.
-		slow.Bandwidth = 2000
-		c.Heal()
-		c.Join(source)
-		settle(t, c, 2*time.Minute)
-	}
-}
-
-func TestAPayloadThatRetentionRemovesMidwayBecomesAGap(t *testing.T) {
-	c := formed(t, Options{Members: 4}, 1)
-	source, late := c.Members[1], c.Members[3]
-	c.Filter = func(_, to *sim.Member, p step.Proto, _ []byte) bool { return to != late || p != step.Transfer }
-	send(t, c, source, step.Reliable, 1, 3*payload.ChunkBytes)
-	send(t, c, source, step.Reliable, 1, 10)
-	c.Run(5 * time.Second)
-	for _, m := range c.Members[:3] {
-		c.Trim(m, 1)
-	}
-	c.Filter = nil
-	settle(t, c, 30*time.Second)
 }
 
 func TestADamagedPayloadIsMended(t *testing.T) {

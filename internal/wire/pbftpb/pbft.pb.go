@@ -280,6 +280,8 @@ type Frame struct {
 	//	*Frame_History
 	//	*Frame_Checkpoint
 	//	*Frame_Conflict
+	//	*Frame_Trace
+	//	*Frame_Ancestry
 	Kind          isFrame_Kind `protobuf_oneof:"kind"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
@@ -376,6 +378,24 @@ func (x *Frame) GetConflict() *Block {
 	return nil
 }
 
+func (x *Frame) GetTrace() uint64 {
+	if x != nil {
+		if x, ok := x.Kind.(*Frame_Trace); ok {
+			return x.Trace
+		}
+	}
+	return 0
+}
+
+func (x *Frame) GetAncestry() *Ancestry {
+	if x != nil {
+		if x, ok := x.Kind.(*Frame_Ancestry); ok {
+			return x.Ancestry
+		}
+	}
+	return nil
+}
+
 type isFrame_Kind interface {
 	isFrame_Kind()
 }
@@ -407,6 +427,15 @@ type Frame_Conflict struct {
 	Conflict *Block `protobuf:"bytes,6,opt,name=conflict,proto3,oneof"`
 }
 
+type Frame_Trace struct {
+	// Asks for the headers of the block with this number and of those before it.
+	Trace uint64 `protobuf:"varint,7,opt,name=trace,proto3,oneof"`
+}
+
+type Frame_Ancestry struct {
+	Ancestry *Ancestry `protobuf:"bytes,8,opt,name=ancestry,proto3,oneof"`
+}
+
 func (*Frame_Progress) isFrame_Kind() {}
 
 func (*Frame_NewView) isFrame_Kind() {}
@@ -418,6 +447,10 @@ func (*Frame_History) isFrame_Kind() {}
 func (*Frame_Checkpoint) isFrame_Kind() {}
 
 func (*Frame_Conflict) isFrame_Kind() {}
+
+func (*Frame_Trace) isFrame_Kind() {}
+
+func (*Frame_Ancestry) isFrame_Kind() {}
 
 // Signatures holds several replicas' signatures over one statement.
 type Signatures struct {
@@ -1040,6 +1073,51 @@ func (x *Rewind) GetAdded() [][]byte {
 	return nil
 }
 
+// Ancestry answers a trace, with the latest block first.
+type Ancestry struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Headers       [][]byte               `protobuf:"bytes,1,rep,name=headers,proto3" json:"headers,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Ancestry) Reset() {
+	*x = Ancestry{}
+	mi := &file_internal_wire_pbftpb_pbft_proto_msgTypes[11]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Ancestry) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Ancestry) ProtoMessage() {}
+
+func (x *Ancestry) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_wire_pbftpb_pbft_proto_msgTypes[11]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Ancestry.ProtoReflect.Descriptor instead.
+func (*Ancestry) Descriptor() ([]byte, []int) {
+	return file_internal_wire_pbftpb_pbft_proto_rawDescGZIP(), []int{11}
+}
+
+func (x *Ancestry) GetHeaders() [][]byte {
+	if x != nil {
+		return x.Headers
+	}
+	return nil
+}
+
 // Ping measures the round trip to a replica, which sends it back as the answer.
 type Ping struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
@@ -1055,7 +1133,7 @@ type Ping struct {
 
 func (x *Ping) Reset() {
 	*x = Ping{}
-	mi := &file_internal_wire_pbftpb_pbft_proto_msgTypes[11]
+	mi := &file_internal_wire_pbftpb_pbft_proto_msgTypes[12]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1067,7 +1145,7 @@ func (x *Ping) String() string {
 func (*Ping) ProtoMessage() {}
 
 func (x *Ping) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_pbftpb_pbft_proto_msgTypes[11]
+	mi := &file_internal_wire_pbftpb_pbft_proto_msgTypes[12]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1080,7 +1158,7 @@ func (x *Ping) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Ping.ProtoReflect.Descriptor instead.
 func (*Ping) Descriptor() ([]byte, []int) {
-	return file_internal_wire_pbftpb_pbft_proto_rawDescGZIP(), []int{11}
+	return file_internal_wire_pbftpb_pbft_proto_rawDescGZIP(), []int{12}
 }
 
 func (x *Ping) GetBoot() uint64 {
@@ -1121,7 +1199,7 @@ type PrePrepare struct {
 
 func (x *PrePrepare) Reset() {
 	*x = PrePrepare{}
-	mi := &file_internal_wire_pbftpb_pbft_proto_msgTypes[12]
+	mi := &file_internal_wire_pbftpb_pbft_proto_msgTypes[13]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1133,7 +1211,7 @@ func (x *PrePrepare) String() string {
 func (*PrePrepare) ProtoMessage() {}
 
 func (x *PrePrepare) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_pbftpb_pbft_proto_msgTypes[12]
+	mi := &file_internal_wire_pbftpb_pbft_proto_msgTypes[13]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1146,7 +1224,7 @@ func (x *PrePrepare) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use PrePrepare.ProtoReflect.Descriptor instead.
 func (*PrePrepare) Descriptor() ([]byte, []int) {
-	return file_internal_wire_pbftpb_pbft_proto_rawDescGZIP(), []int{12}
+	return file_internal_wire_pbftpb_pbft_proto_rawDescGZIP(), []int{13}
 }
 
 func (x *PrePrepare) GetView() uint64 {
@@ -1175,7 +1253,7 @@ type Suspicion struct {
 
 func (x *Suspicion) Reset() {
 	*x = Suspicion{}
-	mi := &file_internal_wire_pbftpb_pbft_proto_msgTypes[13]
+	mi := &file_internal_wire_pbftpb_pbft_proto_msgTypes[14]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1187,7 +1265,7 @@ func (x *Suspicion) String() string {
 func (*Suspicion) ProtoMessage() {}
 
 func (x *Suspicion) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_pbftpb_pbft_proto_msgTypes[13]
+	mi := &file_internal_wire_pbftpb_pbft_proto_msgTypes[14]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1200,7 +1278,7 @@ func (x *Suspicion) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Suspicion.ProtoReflect.Descriptor instead.
 func (*Suspicion) Descriptor() ([]byte, []int) {
-	return file_internal_wire_pbftpb_pbft_proto_rawDescGZIP(), []int{13}
+	return file_internal_wire_pbftpb_pbft_proto_rawDescGZIP(), []int{14}
 }
 
 func (x *Suspicion) GetEpoch() uint64 {
@@ -1240,7 +1318,7 @@ type ViewChange struct {
 
 func (x *ViewChange) Reset() {
 	*x = ViewChange{}
-	mi := &file_internal_wire_pbftpb_pbft_proto_msgTypes[14]
+	mi := &file_internal_wire_pbftpb_pbft_proto_msgTypes[15]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1252,7 +1330,7 @@ func (x *ViewChange) String() string {
 func (*ViewChange) ProtoMessage() {}
 
 func (x *ViewChange) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_pbftpb_pbft_proto_msgTypes[14]
+	mi := &file_internal_wire_pbftpb_pbft_proto_msgTypes[15]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1265,7 +1343,7 @@ func (x *ViewChange) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ViewChange.ProtoReflect.Descriptor instead.
 func (*ViewChange) Descriptor() ([]byte, []int) {
-	return file_internal_wire_pbftpb_pbft_proto_rawDescGZIP(), []int{14}
+	return file_internal_wire_pbftpb_pbft_proto_rawDescGZIP(), []int{15}
 }
 
 func (x *ViewChange) GetEpoch() uint64 {
@@ -1316,7 +1394,7 @@ type Claim struct {
 
 func (x *Claim) Reset() {
 	*x = Claim{}
-	mi := &file_internal_wire_pbftpb_pbft_proto_msgTypes[15]
+	mi := &file_internal_wire_pbftpb_pbft_proto_msgTypes[16]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1328,7 +1406,7 @@ func (x *Claim) String() string {
 func (*Claim) ProtoMessage() {}
 
 func (x *Claim) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_pbftpb_pbft_proto_msgTypes[15]
+	mi := &file_internal_wire_pbftpb_pbft_proto_msgTypes[16]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1341,7 +1419,7 @@ func (x *Claim) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Claim.ProtoReflect.Descriptor instead.
 func (*Claim) Descriptor() ([]byte, []int) {
-	return file_internal_wire_pbftpb_pbft_proto_rawDescGZIP(), []int{15}
+	return file_internal_wire_pbftpb_pbft_proto_rawDescGZIP(), []int{16}
 }
 
 func (x *Claim) GetReplica() uint32 {
@@ -1386,7 +1464,7 @@ type NewView struct {
 
 func (x *NewView) Reset() {
 	*x = NewView{}
-	mi := &file_internal_wire_pbftpb_pbft_proto_msgTypes[16]
+	mi := &file_internal_wire_pbftpb_pbft_proto_msgTypes[17]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1398,7 +1476,7 @@ func (x *NewView) String() string {
 func (*NewView) ProtoMessage() {}
 
 func (x *NewView) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_pbftpb_pbft_proto_msgTypes[16]
+	mi := &file_internal_wire_pbftpb_pbft_proto_msgTypes[17]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1411,7 +1489,7 @@ func (x *NewView) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use NewView.ProtoReflect.Descriptor instead.
 func (*NewView) Descriptor() ([]byte, []int) {
-	return file_internal_wire_pbftpb_pbft_proto_rawDescGZIP(), []int{16}
+	return file_internal_wire_pbftpb_pbft_proto_rawDescGZIP(), []int{17}
 }
 
 func (x *NewView) GetEpoch() uint64 {
@@ -1464,7 +1542,7 @@ type Progress struct {
 
 func (x *Progress) Reset() {
 	*x = Progress{}
-	mi := &file_internal_wire_pbftpb_pbft_proto_msgTypes[17]
+	mi := &file_internal_wire_pbftpb_pbft_proto_msgTypes[18]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1476,7 +1554,7 @@ func (x *Progress) String() string {
 func (*Progress) ProtoMessage() {}
 
 func (x *Progress) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_pbftpb_pbft_proto_msgTypes[17]
+	mi := &file_internal_wire_pbftpb_pbft_proto_msgTypes[18]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1489,7 +1567,7 @@ func (x *Progress) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Progress.ProtoReflect.Descriptor instead.
 func (*Progress) Descriptor() ([]byte, []int) {
-	return file_internal_wire_pbftpb_pbft_proto_rawDescGZIP(), []int{17}
+	return file_internal_wire_pbftpb_pbft_proto_rawDescGZIP(), []int{18}
 }
 
 func (x *Progress) GetEpoch() uint64 {
@@ -1536,7 +1614,7 @@ type History struct {
 
 func (x *History) Reset() {
 	*x = History{}
-	mi := &file_internal_wire_pbftpb_pbft_proto_msgTypes[18]
+	mi := &file_internal_wire_pbftpb_pbft_proto_msgTypes[19]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1548,7 +1626,7 @@ func (x *History) String() string {
 func (*History) ProtoMessage() {}
 
 func (x *History) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_pbftpb_pbft_proto_msgTypes[18]
+	mi := &file_internal_wire_pbftpb_pbft_proto_msgTypes[19]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1561,7 +1639,7 @@ func (x *History) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use History.ProtoReflect.Descriptor instead.
 func (*History) Descriptor() ([]byte, []int) {
-	return file_internal_wire_pbftpb_pbft_proto_rawDescGZIP(), []int{18}
+	return file_internal_wire_pbftpb_pbft_proto_rawDescGZIP(), []int{19}
 }
 
 func (x *History) GetBlocks() []*Block {
@@ -1583,7 +1661,7 @@ type State struct {
 
 func (x *State) Reset() {
 	*x = State{}
-	mi := &file_internal_wire_pbftpb_pbft_proto_msgTypes[19]
+	mi := &file_internal_wire_pbftpb_pbft_proto_msgTypes[20]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1595,7 +1673,7 @@ func (x *State) String() string {
 func (*State) ProtoMessage() {}
 
 func (x *State) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_pbftpb_pbft_proto_msgTypes[19]
+	mi := &file_internal_wire_pbftpb_pbft_proto_msgTypes[20]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1608,7 +1686,7 @@ func (x *State) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use State.ProtoReflect.Descriptor instead.
 func (*State) Descriptor() ([]byte, []int) {
-	return file_internal_wire_pbftpb_pbft_proto_rawDescGZIP(), []int{19}
+	return file_internal_wire_pbftpb_pbft_proto_rawDescGZIP(), []int{20}
 }
 
 func (x *State) GetPosition() uint64 {
@@ -1645,7 +1723,7 @@ type Source struct {
 
 func (x *Source) Reset() {
 	*x = Source{}
-	mi := &file_internal_wire_pbftpb_pbft_proto_msgTypes[20]
+	mi := &file_internal_wire_pbftpb_pbft_proto_msgTypes[21]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1657,7 +1735,7 @@ func (x *Source) String() string {
 func (*Source) ProtoMessage() {}
 
 func (x *Source) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_pbftpb_pbft_proto_msgTypes[20]
+	mi := &file_internal_wire_pbftpb_pbft_proto_msgTypes[21]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1670,7 +1748,7 @@ func (x *Source) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Source.ProtoReflect.Descriptor instead.
 func (*Source) Descriptor() ([]byte, []int) {
-	return file_internal_wire_pbftpb_pbft_proto_rawDescGZIP(), []int{20}
+	return file_internal_wire_pbftpb_pbft_proto_rawDescGZIP(), []int{21}
 }
 
 func (x *Source) GetId() []byte {
@@ -1720,7 +1798,7 @@ type Checkpoint struct {
 
 func (x *Checkpoint) Reset() {
 	*x = Checkpoint{}
-	mi := &file_internal_wire_pbftpb_pbft_proto_msgTypes[21]
+	mi := &file_internal_wire_pbftpb_pbft_proto_msgTypes[22]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1732,7 +1810,7 @@ func (x *Checkpoint) String() string {
 func (*Checkpoint) ProtoMessage() {}
 
 func (x *Checkpoint) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_pbftpb_pbft_proto_msgTypes[21]
+	mi := &file_internal_wire_pbftpb_pbft_proto_msgTypes[22]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1745,7 +1823,7 @@ func (x *Checkpoint) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Checkpoint.ProtoReflect.Descriptor instead.
 func (*Checkpoint) Descriptor() ([]byte, []int) {
-	return file_internal_wire_pbftpb_pbft_proto_rawDescGZIP(), []int{21}
+	return file_internal_wire_pbftpb_pbft_proto_rawDescGZIP(), []int{22}
 }
 
 func (x *Checkpoint) GetHeader() []byte {
@@ -1785,7 +1863,7 @@ type Standing struct {
 
 func (x *Standing) Reset() {
 	*x = Standing{}
-	mi := &file_internal_wire_pbftpb_pbft_proto_msgTypes[22]
+	mi := &file_internal_wire_pbftpb_pbft_proto_msgTypes[23]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1797,7 +1875,7 @@ func (x *Standing) String() string {
 func (*Standing) ProtoMessage() {}
 
 func (x *Standing) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_pbftpb_pbft_proto_msgTypes[22]
+	mi := &file_internal_wire_pbftpb_pbft_proto_msgTypes[23]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1810,7 +1888,7 @@ func (x *Standing) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Standing.ProtoReflect.Descriptor instead.
 func (*Standing) Descriptor() ([]byte, []int) {
-	return file_internal_wire_pbftpb_pbft_proto_rawDescGZIP(), []int{22}
+	return file_internal_wire_pbftpb_pbft_proto_rawDescGZIP(), []int{23}
 }
 
 func (x *Standing) GetView() uint64 {
@@ -1855,7 +1933,7 @@ type Archived struct {
 
 func (x *Archived) Reset() {
 	*x = Archived{}
-	mi := &file_internal_wire_pbftpb_pbft_proto_msgTypes[23]
+	mi := &file_internal_wire_pbftpb_pbft_proto_msgTypes[24]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1867,7 +1945,7 @@ func (x *Archived) String() string {
 func (*Archived) ProtoMessage() {}
 
 func (x *Archived) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_pbftpb_pbft_proto_msgTypes[23]
+	mi := &file_internal_wire_pbftpb_pbft_proto_msgTypes[24]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1880,7 +1958,7 @@ func (x *Archived) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Archived.ProtoReflect.Descriptor instead.
 func (*Archived) Descriptor() ([]byte, []int) {
-	return file_internal_wire_pbftpb_pbft_proto_rawDescGZIP(), []int{23}
+	return file_internal_wire_pbftpb_pbft_proto_rawDescGZIP(), []int{24}
 }
 
 func (x *Archived) GetStream() []byte {
@@ -1910,19 +1988,16 @@ type Mark struct {
 	// The latest epoch that it has seen.
 	Anchor *memberpb.Anchor `protobuf:"bytes,1,opt,name=anchor,proto3" json:"anchor,omitempty"`
 	// A replica's promises in that epoch, and the height that it had executed.
-	Standing *Standing    `protobuf:"bytes,2,opt,name=standing,proto3" json:"standing,omitempty"`
-	Lock     *Certificate `protobuf:"bytes,3,opt,name=lock,proto3" json:"lock,omitempty"`
-	Height   uint64       `protobuf:"varint,4,opt,name=height,proto3" json:"height,omitempty"`
-	// The first other member that it knew, and how many members it has known.
-	Acquaintance  []byte `protobuf:"bytes,5,opt,name=acquaintance,proto3" json:"acquaintance,omitempty"`
-	Members       uint32 `protobuf:"varint,6,opt,name=members,proto3" json:"members,omitempty"`
+	Standing      *Standing    `protobuf:"bytes,2,opt,name=standing,proto3" json:"standing,omitempty"`
+	Lock          *Certificate `protobuf:"bytes,3,opt,name=lock,proto3" json:"lock,omitempty"`
+	Height        uint64       `protobuf:"varint,4,opt,name=height,proto3" json:"height,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *Mark) Reset() {
 	*x = Mark{}
-	mi := &file_internal_wire_pbftpb_pbft_proto_msgTypes[24]
+	mi := &file_internal_wire_pbftpb_pbft_proto_msgTypes[25]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1934,7 +2009,7 @@ func (x *Mark) String() string {
 func (*Mark) ProtoMessage() {}
 
 func (x *Mark) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_pbftpb_pbft_proto_msgTypes[24]
+	mi := &file_internal_wire_pbftpb_pbft_proto_msgTypes[25]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1947,7 +2022,7 @@ func (x *Mark) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Mark.ProtoReflect.Descriptor instead.
 func (*Mark) Descriptor() ([]byte, []int) {
-	return file_internal_wire_pbftpb_pbft_proto_rawDescGZIP(), []int{24}
+	return file_internal_wire_pbftpb_pbft_proto_rawDescGZIP(), []int{25}
 }
 
 func (x *Mark) GetAnchor() *memberpb.Anchor {
@@ -1978,20 +2053,6 @@ func (x *Mark) GetHeight() uint64 {
 	return 0
 }
 
-func (x *Mark) GetAcquaintance() []byte {
-	if x != nil {
-		return x.Acquaintance
-	}
-	return nil
-}
-
-func (x *Mark) GetMembers() uint32 {
-	if x != nil {
-		return x.Members
-	}
-	return 0
-}
-
 // Conflict is two committed blocks, without bodies, that cannot be in one log.
 type Conflict struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
@@ -2005,7 +2066,7 @@ type Conflict struct {
 
 func (x *Conflict) Reset() {
 	*x = Conflict{}
-	mi := &file_internal_wire_pbftpb_pbft_proto_msgTypes[25]
+	mi := &file_internal_wire_pbftpb_pbft_proto_msgTypes[26]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2017,7 +2078,7 @@ func (x *Conflict) String() string {
 func (*Conflict) ProtoMessage() {}
 
 func (x *Conflict) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_pbftpb_pbft_proto_msgTypes[25]
+	mi := &file_internal_wire_pbftpb_pbft_proto_msgTypes[26]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2030,7 +2091,7 @@ func (x *Conflict) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Conflict.ProtoReflect.Descriptor instead.
 func (*Conflict) Descriptor() ([]byte, []int) {
-	return file_internal_wire_pbftpb_pbft_proto_rawDescGZIP(), []int{25}
+	return file_internal_wire_pbftpb_pbft_proto_rawDescGZIP(), []int{26}
 }
 
 func (x *Conflict) GetOwn() *Block {
@@ -2077,7 +2138,7 @@ const file_internal_wire_pbftpb_pbft_proto_rawDesc = "" +
 	" \x01(\v2\x14.peerd.pbft.v1.BlockH\x00R\x06wanted\x126\n" +
 	"\adecided\x18\v \x01(\v2\x1a.peerd.pbft.v1.CertificateH\x00R\adecided\x12)\n" +
 	"\x04ping\x18\f \x01(\v2\x13.peerd.pbft.v1.PingH\x00R\x04pingB\x06\n" +
-	"\x04kind\"\xb8\x02\n" +
+	"\x04kind\"\x87\x03\n" +
 	"\x05Frame\x125\n" +
 	"\bprogress\x18\x01 \x01(\v2\x17.peerd.pbft.v1.ProgressH\x00R\bprogress\x123\n" +
 	"\bnew_view\x18\x02 \x01(\v2\x16.peerd.pbft.v1.NewViewH\x00R\anewView\x12\x16\n" +
@@ -2086,7 +2147,9 @@ const file_internal_wire_pbftpb_pbft_proto_rawDesc = "" +
 	"\n" +
 	"checkpoint\x18\x05 \x01(\v2\x19.peerd.pbft.v1.CheckpointH\x00R\n" +
 	"checkpoint\x122\n" +
-	"\bconflict\x18\x06 \x01(\v2\x14.peerd.pbft.v1.BlockH\x00R\bconflictB\x06\n" +
+	"\bconflict\x18\x06 \x01(\v2\x14.peerd.pbft.v1.BlockH\x00R\bconflict\x12\x16\n" +
+	"\x05trace\x18\a \x01(\x04H\x00R\x05trace\x125\n" +
+	"\bancestry\x18\b \x01(\v2\x17.peerd.pbft.v1.AncestryH\x00R\bancestryB\x06\n" +
 	"\x04kind\"F\n" +
 	"\n" +
 	"Signatures\x12\x18\n" +
@@ -2138,7 +2201,9 @@ const file_internal_wire_pbftpb_pbft_proto_rawDesc = "" +
 	"\x06rewind\x18\x04 \x01(\v2\x15.peerd.pbft.v1.RewindR\x06rewind\"Q\n" +
 	"\x06Rewind\x121\n" +
 	"\x06before\x18\x01 \x01(\v2\x19.peerd.pbft.v1.CheckpointR\x06before\x12\x14\n" +
-	"\x05added\x18\x02 \x03(\fR\x05added\"Z\n" +
+	"\x05added\x18\x02 \x03(\fR\x05added\"$\n" +
+	"\bAncestry\x12\x18\n" +
+	"\aheaders\x18\x01 \x03(\fR\aheaders\"Z\n" +
 	"\x04Ping\x12\x12\n" +
 	"\x04boot\x18\x01 \x01(\x04R\x04boot\x12\x12\n" +
 	"\x04sent\x18\x02 \x01(\x04R\x04sent\x12\x16\n" +
@@ -2204,14 +2269,12 @@ const file_internal_wire_pbftpb_pbft_proto_rawDesc = "" +
 	"\bArchived\x12\x16\n" +
 	"\x06stream\x18\x01 \x01(\fR\x06stream\x12\x10\n" +
 	"\x03seq\x18\x02 \x01(\x04R\x03seq\x12*\n" +
-	"\x05block\x18\x03 \x01(\v2\x14.peerd.pbft.v1.BlockR\x05block\"\xf2\x01\n" +
+	"\x05block\x18\x03 \x01(\v2\x14.peerd.pbft.v1.BlockR\x05block\"\xb4\x01\n" +
 	"\x04Mark\x12/\n" +
 	"\x06anchor\x18\x01 \x01(\v2\x17.peerd.member.v1.AnchorR\x06anchor\x123\n" +
 	"\bstanding\x18\x02 \x01(\v2\x17.peerd.pbft.v1.StandingR\bstanding\x12.\n" +
 	"\x04lock\x18\x03 \x01(\v2\x1a.peerd.pbft.v1.CertificateR\x04lock\x12\x16\n" +
-	"\x06height\x18\x04 \x01(\x04R\x06height\x12\"\n" +
-	"\facquaintance\x18\x05 \x01(\fR\facquaintance\x12\x18\n" +
-	"\amembers\x18\x06 \x01(\rR\amembers\"t\n" +
+	"\x06height\x18\x04 \x01(\x04R\x06height\"t\n" +
 	"\bConflict\x12&\n" +
 	"\x03own\x18\x01 \x01(\v2\x14.peerd.pbft.v1.BlockR\x03own\x12*\n" +
 	"\x05other\x18\x02 \x01(\v2\x14.peerd.pbft.v1.BlockR\x05other\x12\x14\n" +
@@ -2229,7 +2292,7 @@ func file_internal_wire_pbftpb_pbft_proto_rawDescGZIP() []byte {
 	return file_internal_wire_pbftpb_pbft_proto_rawDescData
 }
 
-var file_internal_wire_pbftpb_pbft_proto_msgTypes = make([]protoimpl.MessageInfo, 26)
+var file_internal_wire_pbftpb_pbft_proto_msgTypes = make([]protoimpl.MessageInfo, 27)
 var file_internal_wire_pbftpb_pbft_proto_goTypes = []any{
 	(*Letter)(nil),          // 0: peerd.pbft.v1.Letter
 	(*Frame)(nil),           // 1: peerd.pbft.v1.Frame
@@ -2242,70 +2305,72 @@ var file_internal_wire_pbftpb_pbft_proto_goTypes = []any{
 	(*Header)(nil),          // 8: peerd.pbft.v1.Header
 	(*Block)(nil),           // 9: peerd.pbft.v1.Block
 	(*Rewind)(nil),          // 10: peerd.pbft.v1.Rewind
-	(*Ping)(nil),            // 11: peerd.pbft.v1.Ping
-	(*PrePrepare)(nil),      // 12: peerd.pbft.v1.PrePrepare
-	(*Suspicion)(nil),       // 13: peerd.pbft.v1.Suspicion
-	(*ViewChange)(nil),      // 14: peerd.pbft.v1.ViewChange
-	(*Claim)(nil),           // 15: peerd.pbft.v1.Claim
-	(*NewView)(nil),         // 16: peerd.pbft.v1.NewView
-	(*Progress)(nil),        // 17: peerd.pbft.v1.Progress
-	(*History)(nil),         // 18: peerd.pbft.v1.History
-	(*State)(nil),           // 19: peerd.pbft.v1.State
-	(*Source)(nil),          // 20: peerd.pbft.v1.Source
-	(*Checkpoint)(nil),      // 21: peerd.pbft.v1.Checkpoint
-	(*Standing)(nil),        // 22: peerd.pbft.v1.Standing
-	(*Archived)(nil),        // 23: peerd.pbft.v1.Archived
-	(*Mark)(nil),            // 24: peerd.pbft.v1.Mark
-	(*Conflict)(nil),        // 25: peerd.pbft.v1.Conflict
-	(*memberpb.Anchor)(nil), // 26: peerd.member.v1.Anchor
+	(*Ancestry)(nil),        // 11: peerd.pbft.v1.Ancestry
+	(*Ping)(nil),            // 12: peerd.pbft.v1.Ping
+	(*PrePrepare)(nil),      // 13: peerd.pbft.v1.PrePrepare
+	(*Suspicion)(nil),       // 14: peerd.pbft.v1.Suspicion
+	(*ViewChange)(nil),      // 15: peerd.pbft.v1.ViewChange
+	(*Claim)(nil),           // 16: peerd.pbft.v1.Claim
+	(*NewView)(nil),         // 17: peerd.pbft.v1.NewView
+	(*Progress)(nil),        // 18: peerd.pbft.v1.Progress
+	(*History)(nil),         // 19: peerd.pbft.v1.History
+	(*State)(nil),           // 20: peerd.pbft.v1.State
+	(*Source)(nil),          // 21: peerd.pbft.v1.Source
+	(*Checkpoint)(nil),      // 22: peerd.pbft.v1.Checkpoint
+	(*Standing)(nil),        // 23: peerd.pbft.v1.Standing
+	(*Archived)(nil),        // 24: peerd.pbft.v1.Archived
+	(*Mark)(nil),            // 25: peerd.pbft.v1.Mark
+	(*Conflict)(nil),        // 26: peerd.pbft.v1.Conflict
+	(*memberpb.Anchor)(nil), // 27: peerd.member.v1.Anchor
 }
 var file_internal_wire_pbftpb_pbft_proto_depIdxs = []int32{
 	5,  // 0: peerd.pbft.v1.Letter.submission:type_name -> peerd.pbft.v1.Submission
 	7,  // 1: peerd.pbft.v1.Letter.change:type_name -> peerd.pbft.v1.Change
 	5,  // 2: peerd.pbft.v1.Letter.offer:type_name -> peerd.pbft.v1.Submission
 	6,  // 3: peerd.pbft.v1.Letter.receipt:type_name -> peerd.pbft.v1.Receipt
-	12, // 4: peerd.pbft.v1.Letter.pre_prepare:type_name -> peerd.pbft.v1.PrePrepare
-	13, // 5: peerd.pbft.v1.Letter.suspicion:type_name -> peerd.pbft.v1.Suspicion
-	14, // 6: peerd.pbft.v1.Letter.view_change:type_name -> peerd.pbft.v1.ViewChange
-	16, // 7: peerd.pbft.v1.Letter.new_view:type_name -> peerd.pbft.v1.NewView
+	13, // 4: peerd.pbft.v1.Letter.pre_prepare:type_name -> peerd.pbft.v1.PrePrepare
+	14, // 5: peerd.pbft.v1.Letter.suspicion:type_name -> peerd.pbft.v1.Suspicion
+	15, // 6: peerd.pbft.v1.Letter.view_change:type_name -> peerd.pbft.v1.ViewChange
+	17, // 7: peerd.pbft.v1.Letter.new_view:type_name -> peerd.pbft.v1.NewView
 	9,  // 8: peerd.pbft.v1.Letter.wanted:type_name -> peerd.pbft.v1.Block
 	3,  // 9: peerd.pbft.v1.Letter.decided:type_name -> peerd.pbft.v1.Certificate
-	11, // 10: peerd.pbft.v1.Letter.ping:type_name -> peerd.pbft.v1.Ping
-	17, // 11: peerd.pbft.v1.Frame.progress:type_name -> peerd.pbft.v1.Progress
-	16, // 12: peerd.pbft.v1.Frame.new_view:type_name -> peerd.pbft.v1.NewView
-	18, // 13: peerd.pbft.v1.Frame.history:type_name -> peerd.pbft.v1.History
-	21, // 14: peerd.pbft.v1.Frame.checkpoint:type_name -> peerd.pbft.v1.Checkpoint
+	12, // 10: peerd.pbft.v1.Letter.ping:type_name -> peerd.pbft.v1.Ping
+	18, // 11: peerd.pbft.v1.Frame.progress:type_name -> peerd.pbft.v1.Progress
+	17, // 12: peerd.pbft.v1.Frame.new_view:type_name -> peerd.pbft.v1.NewView
+	19, // 13: peerd.pbft.v1.Frame.history:type_name -> peerd.pbft.v1.History
+	22, // 14: peerd.pbft.v1.Frame.checkpoint:type_name -> peerd.pbft.v1.Checkpoint
 	9,  // 15: peerd.pbft.v1.Frame.conflict:type_name -> peerd.pbft.v1.Block
-	2,  // 16: peerd.pbft.v1.Certificate.votes:type_name -> peerd.pbft.v1.Signatures
-	2,  // 17: peerd.pbft.v1.Request.receipts:type_name -> peerd.pbft.v1.Signatures
-	4,  // 18: peerd.pbft.v1.Submission.request:type_name -> peerd.pbft.v1.Request
-	4,  // 19: peerd.pbft.v1.Header.requests:type_name -> peerd.pbft.v1.Request
-	7,  // 20: peerd.pbft.v1.Header.change:type_name -> peerd.pbft.v1.Change
-	3,  // 21: peerd.pbft.v1.Block.certificate:type_name -> peerd.pbft.v1.Certificate
-	10, // 22: peerd.pbft.v1.Block.rewind:type_name -> peerd.pbft.v1.Rewind
-	21, // 23: peerd.pbft.v1.Rewind.before:type_name -> peerd.pbft.v1.Checkpoint
-	9,  // 24: peerd.pbft.v1.PrePrepare.block:type_name -> peerd.pbft.v1.Block
-	2,  // 25: peerd.pbft.v1.ViewChange.suspicions:type_name -> peerd.pbft.v1.Signatures
-	3,  // 26: peerd.pbft.v1.ViewChange.lock:type_name -> peerd.pbft.v1.Certificate
-	15, // 27: peerd.pbft.v1.NewView.claims:type_name -> peerd.pbft.v1.Claim
-	3,  // 28: peerd.pbft.v1.NewView.base:type_name -> peerd.pbft.v1.Certificate
-	9,  // 29: peerd.pbft.v1.History.blocks:type_name -> peerd.pbft.v1.Block
-	20, // 30: peerd.pbft.v1.State.sources:type_name -> peerd.pbft.v1.Source
-	3,  // 31: peerd.pbft.v1.Checkpoint.certificate:type_name -> peerd.pbft.v1.Certificate
-	19, // 32: peerd.pbft.v1.Checkpoint.state:type_name -> peerd.pbft.v1.State
-	16, // 33: peerd.pbft.v1.Standing.new_view:type_name -> peerd.pbft.v1.NewView
-	14, // 34: peerd.pbft.v1.Standing.view_change:type_name -> peerd.pbft.v1.ViewChange
-	9,  // 35: peerd.pbft.v1.Archived.block:type_name -> peerd.pbft.v1.Block
-	26, // 36: peerd.pbft.v1.Mark.anchor:type_name -> peerd.member.v1.Anchor
-	22, // 37: peerd.pbft.v1.Mark.standing:type_name -> peerd.pbft.v1.Standing
-	3,  // 38: peerd.pbft.v1.Mark.lock:type_name -> peerd.pbft.v1.Certificate
-	9,  // 39: peerd.pbft.v1.Conflict.own:type_name -> peerd.pbft.v1.Block
-	9,  // 40: peerd.pbft.v1.Conflict.other:type_name -> peerd.pbft.v1.Block
-	41, // [41:41] is the sub-list for method output_type
-	41, // [41:41] is the sub-list for method input_type
-	41, // [41:41] is the sub-list for extension type_name
-	41, // [41:41] is the sub-list for extension extendee
-	0,  // [0:41] is the sub-list for field type_name
+	11, // 16: peerd.pbft.v1.Frame.ancestry:type_name -> peerd.pbft.v1.Ancestry
+	2,  // 17: peerd.pbft.v1.Certificate.votes:type_name -> peerd.pbft.v1.Signatures
+	2,  // 18: peerd.pbft.v1.Request.receipts:type_name -> peerd.pbft.v1.Signatures
+	4,  // 19: peerd.pbft.v1.Submission.request:type_name -> peerd.pbft.v1.Request
+	4,  // 20: peerd.pbft.v1.Header.requests:type_name -> peerd.pbft.v1.Request
+	7,  // 21: peerd.pbft.v1.Header.change:type_name -> peerd.pbft.v1.Change
+	3,  // 22: peerd.pbft.v1.Block.certificate:type_name -> peerd.pbft.v1.Certificate
+	10, // 23: peerd.pbft.v1.Block.rewind:type_name -> peerd.pbft.v1.Rewind
+	22, // 24: peerd.pbft.v1.Rewind.before:type_name -> peerd.pbft.v1.Checkpoint
+	9,  // 25: peerd.pbft.v1.PrePrepare.block:type_name -> peerd.pbft.v1.Block
+	2,  // 26: peerd.pbft.v1.ViewChange.suspicions:type_name -> peerd.pbft.v1.Signatures
+	3,  // 27: peerd.pbft.v1.ViewChange.lock:type_name -> peerd.pbft.v1.Certificate
+	16, // 28: peerd.pbft.v1.NewView.claims:type_name -> peerd.pbft.v1.Claim
+	3,  // 29: peerd.pbft.v1.NewView.base:type_name -> peerd.pbft.v1.Certificate
+	9,  // 30: peerd.pbft.v1.History.blocks:type_name -> peerd.pbft.v1.Block
+	21, // 31: peerd.pbft.v1.State.sources:type_name -> peerd.pbft.v1.Source
+	3,  // 32: peerd.pbft.v1.Checkpoint.certificate:type_name -> peerd.pbft.v1.Certificate
+	20, // 33: peerd.pbft.v1.Checkpoint.state:type_name -> peerd.pbft.v1.State
+	17, // 34: peerd.pbft.v1.Standing.new_view:type_name -> peerd.pbft.v1.NewView
+	15, // 35: peerd.pbft.v1.Standing.view_change:type_name -> peerd.pbft.v1.ViewChange
+	9,  // 36: peerd.pbft.v1.Archived.block:type_name -> peerd.pbft.v1.Block
+	27, // 37: peerd.pbft.v1.Mark.anchor:type_name -> peerd.member.v1.Anchor
+	23, // 38: peerd.pbft.v1.Mark.standing:type_name -> peerd.pbft.v1.Standing
+	3,  // 39: peerd.pbft.v1.Mark.lock:type_name -> peerd.pbft.v1.Certificate
+	9,  // 40: peerd.pbft.v1.Conflict.own:type_name -> peerd.pbft.v1.Block
+	9,  // 41: peerd.pbft.v1.Conflict.other:type_name -> peerd.pbft.v1.Block
+	42, // [42:42] is the sub-list for method output_type
+	42, // [42:42] is the sub-list for method input_type
+	42, // [42:42] is the sub-list for extension type_name
+	42, // [42:42] is the sub-list for extension extendee
+	0,  // [0:42] is the sub-list for field type_name
 }
 
 func init() { file_internal_wire_pbftpb_pbft_proto_init() }
@@ -2334,6 +2399,8 @@ func file_internal_wire_pbftpb_pbft_proto_init() {
 		(*Frame_History)(nil),
 		(*Frame_Checkpoint)(nil),
 		(*Frame_Conflict)(nil),
+		(*Frame_Trace)(nil),
+		(*Frame_Ancestry)(nil),
 	}
 	type x struct{}
 	out := protoimpl.TypeBuilder{
@@ -2341,7 +2408,7 @@ func file_internal_wire_pbftpb_pbft_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_internal_wire_pbftpb_pbft_proto_rawDesc), len(file_internal_wire_pbftpb_pbft_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   26,
+			NumMessages:   27,
 			NumExtensions: 0,
 			NumServices:   0,
 		},
