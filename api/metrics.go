@@ -63,7 +63,7 @@ func (c collector) Collect(metrics chan<- prometheus.Metric) {
 	out.gauge("faults_tolerated", "Faulty relays that this member's routes survive.", float64(s.FaultsTolerated))
 	out.gauge("flooding", "1 if broadcasts are flooded for want of routes.", oneIf(s.Flooding))
 	out.gauge("pbft_has_quorum", "1 if a quorum of replicas is live.", oneIf(s.PBFT.HasQuorum))
-	out.gauge("pbft_forked", "1 if this member has seen two histories of the ordered log.", oneIf(s.PBFT.Conflict != nil))
+	out.gauge("pbft_forked", "1 if this member has seen two histories of the ordered log.", oneIf(s.PBFT.Conflict != nil && !s.PBFT.Conflict.Past))
 	out.gauge("pbft_quorum", "Replicas that must vote.", float64(s.PBFT.Quorum))
 	out.gauge("pbft_replicas", "Replicas, live or not.", float64(len(s.PBFT.Replicas)))
 	out.gauge("pbft_epoch", "Changes of the replica set.", float64(s.PBFT.Epoch))

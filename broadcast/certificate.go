@@ -174,12 +174,17 @@ func (m *Machine) askAgain(now time.Duration, out *step.Output) {
 // setReplicas moves the reliable outlet to a new stream in a new epoch. One replica
 // set certifies a whole stream, so two sets never vote on the same place.
 func (m *Machine) setReplicas(now time.Duration, note step.Replicas, out *step.Output) {
-	known := len(m.replicas.Sets)
+	known, wasBehind := len(m.replicas.Sets), m.replicas.Behind
 	if len(note.Sets) >= known {
 		m.replicas = note
 	}
 	if len(note.Sets) > known {
 		m.reopen(now, m.outlet(step.Reliable).next.Boot, out)
+	}
+	if wasBehind {
+		for _, b := range m.outlet(step.Reliable).uncertified {
+			m.vote(b.entry.claim, out)
+		}
 	}
 }
 

@@ -31,7 +31,8 @@ func (m *Machine) takeAsk(now time.Duration, from member.ID, batch *broadcastpb.
 // once that promise is on disk.
 func (m *Machine) vote(c *slot.Claim, out *step.Output) {
 	source := m.source(c.Source)
-	if !slices.Contains(m.replicasOf(c.Epoch), m.env.Self) || m.router.View().IsRevoked(c.Source) ||
+	// A wiped founder is the sole replica of the only epoch that it has, which is over.
+	if m.replicas.Behind || !slices.Contains(m.replicasOf(c.Epoch), m.env.Self) || m.router.View().IsRevoked(c.Source) ||
 		c.Seq <= m.head(c.Stream) || m.forgotten(c) {
 		return
 	}

@@ -78,6 +78,8 @@ func TestAFounderWhoseDataIsMovedAwayDoesNotFork(t *testing.T) {
 	if s := founder.await(hasProblem("replicas resume")); !s.PBFT.Recovering || s.PBFT.Height > 0 {
 		t.Errorf("alone, its status is %+v", s.PBFT)
 	}
+	founder.ctl("health").fails(t, 1, "catching up", "replicas resume")
+	founder.ctl("broadcast", "--guarantee", "reliable", "--timeout", "1s", "alone").fails(t, 1, "no quorum")
 	founder.ctl("replicas", "resume").fails(t, 2, "forks", "--yes")
 	resume()
 	founder.order("after", "--timeout", patience.String()).ok(t)
@@ -95,8 +97,10 @@ func TestALoneFounderResumesOnTheOperatorsWord(t *testing.T) {
 	check(t, os.RemoveAll(filepath.Join(founder.home, "data")))
 	founder = startDaemon(t, founder.home)
 	founder.await(hasProblem("replicas resume"))
+	founder.ctl("health").fails(t, 1, "replicas resume")
 	founder.ctl("replicas", "resume", "--yes").ok(t)
 	founder.order("anew").ok(t)
+	founder.ctl("health").ok(t)
 	founder.awaitOrder("anew")
 }
 

@@ -47,6 +47,8 @@ func (n *Node) tell(teller step.Proto, note step.Note) {
 		}
 	case step.Replicas:
 		n.replicas.Store(&event)
+	case pbft.Recovering:
+		n.recovering.Store(bool(event))
 	case pbft.Conflict:
 		n.conflict.Store(&event)
 	}

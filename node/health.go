@@ -9,8 +9,13 @@ func (n *Node) Unready(g Guarantee) []string {
 	if g != Signed {
 		reasons = append(reasons, n.quorumProblem())
 	}
-	if c := n.conflictStatus(); g != Signed && g != Reliable && c != nil && c.Stopped {
-		reasons = append(reasons, c.problem())
+	if g != Signed && g != Reliable {
+		if c := n.conflictStatus(); c != nil && c.Stopped {
+			reasons = append(reasons, c.problem())
+		}
+		if n.recovering.Load() {
+			reasons = append(reasons, "this replica has lost part of the ordered log: "+recoveryAdvice)
+		}
 	}
 	return slices.DeleteFunc(reasons, func(reason string) bool { return reason == "" })
 }

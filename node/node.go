@@ -46,12 +46,13 @@ type Node struct {
 	intake   [step.Ordered + 1]intake
 
 	// The last notes that the machines told everyone.
-	view      watched[*step.View]
-	neighbors atomic.Pointer[step.Neighbors]
-	replicas  atomic.Pointer[step.Replicas]
-	conflict  atomic.Pointer[pbft.Conflict]
-	peerIDs   sync.Map // member.ID → string
-	inspected sync.Map // step.Proto → that machine's last status
+	view       watched[*step.View]
+	neighbors  atomic.Pointer[step.Neighbors]
+	replicas   atomic.Pointer[step.Replicas]
+	conflict   atomic.Pointer[pbft.Conflict]
+	recovering atomic.Bool
+	peerIDs    sync.Map // member.ID → string
+	inspected  sync.Map // step.Proto → that machine's last status
 
 	// What can change while the member runs.
 	reconfiguring sync.Mutex

@@ -10,6 +10,8 @@ import (
 	"github.com/peerd/peerd/internal/step"
 )
 
+const recoveryAdvice = "start the members that hold the rest, or if none is left, run `peerctl replicas resume`"
+
 // Conflict is evidence that the ordered log has forked: the replicas of one epoch
 // committed two histories.
 type Conflict struct {
@@ -19,6 +21,8 @@ type Conflict struct {
 	// Stopped says that this member has stopped ordering. It goes on if the conflict
 	// lies in an earlier epoch than its log has reached.
 	Stopped bool `json:"stopped"`
+	// Past says that the member goes on, and has met no other history since it started.
+	Past bool `json:"past,omitempty"`
 	// Evidence holds both blocks' headers and certificates, as a protobuf in base 64.
 	Evidence string `json:"evidence"`
 }
@@ -28,19 +32,19 @@ func (n *Node) conflictStatus() *Conflict {
 	if c == nil {
 		return nil
 	}
-	return &Conflict{c.Epoch, c.Height, c.Halts, base64.StdEncoding.EncodeToString(c.Evidence)}
+	return &Conflict{c.Epoch, c.Height, c.Halts, c.Past, base64.StdEncoding.EncodeToString(c.Evidence)}
 }
 
 func (c *Conflict) problem() string {
 	switch {
-	case c == nil:
+	case c == nil || c.Past:
 		return ""
 	case c.Stopped:
 		return fmt.Sprintf("the ordered log has forked, at block %d or before, and this member has stopped ordering: "+
 			"if the others hold the history to keep, stop this one and move its data away", c.Height)
 	}
 	return fmt.Sprintf("the replicas of epoch %d have signed a second history, which this member does not follow: "+
-		"look for members that say that they have stopped ordering", c.Epoch)
+		"look for members that say that they have stopped ordering, and restart this one when none is left", c.Epoch)
 }
 
 // orderProblem says why the ordered log stands still here, or returns "".
@@ -49,8 +53,7 @@ func orderProblem(order pbft.Status) string {
 	case order.Stalled == "" || order.Stalled == pbft.ErrConflict.Error():
 		return ""
 	case order.Recovering:
-		return "the ordered log is stalled: " + order.Stalled + "; start the members that hold the rest, " +
-			"or if none is left, run `peerctl replicas resume`"
+		return "the ordered log is stalled: " + order.Stalled + "; " + recoveryAdvice
 	}
 	return "the ordered log is stalled: " + order.Stalled
 }

@@ -87,6 +87,9 @@ const (
 	diskFullProblem = "the disk is full: free some space, and the member carries on"
 )
 
+// lossNotice is how long after a start a loss of data counts as a problem.
+const lossNotice = 10 * time.Minute
+
 // Status describes the member now.
 func (n *Node) Status() Status {
 	routes := inspect[broadcast.Status](n, step.Broadcast)
@@ -118,7 +121,7 @@ func (n *Node) Status() Status {
 		s.Group = &place.Group
 	}
 	s.Problems = []string{unready, s.PBFT.Conflict.problem(), noQuorum}
-	if noQuorum == "" {
+	if noQuorum == "" || order.Recovering {
 		s.Problems = append(s.Problems, orderProblem(order))
 	}
 	if routes.Flooding && s.Ready && routes.Tolerated < s.Faults {
@@ -134,7 +137,7 @@ func (n *Node) Status() Status {
 	if inspect[directory.Status](n, step.Directory).Duplicate {
 		s.Problems = append(s.Problems, "duplicate identity: another peerd runs with this member's key; stop one of them")
 	}
-	if loss := n.store.Loss(); loss != nil {
+	if loss := n.store.Loss(); loss != nil && (order.Recovering || n.now() < lossNotice) {
 		s.Problems = append(s.Problems, loss.Error())
 	}
 	s.Problems = append(s.Problems, n.mending.problems()...)
@@ -226,6 +229,9 @@ func (n *Node) currentReplicas() []member.ID {
 
 // quorumProblem says which replicas are missing, if too many are, or returns "".
 func (n *Node) quorumProblem() string {
+	if n.replicas.Load().Behind {
+		return "no quorum yet: this member is catching up with the ordered log, to learn who the replicas are"
+	}
 	view, replicas := n.currentView(), n.currentReplicas()
 	missing := slices.DeleteFunc(slices.Clone(replicas), func(id member.ID) bool {
 		m := view.Lookup(id)

@@ -26,6 +26,8 @@ type Conflict struct {
 	// goes on if a later epoch has built on its log: or the key of a replica that was
 	// retired long ago could stop the cluster.
 	Halts bool
+	// Past says that it does not halt, and that nobody has shown a conflict since the start.
+	Past bool
 	// Evidence is an encoded pbftpb.Conflict: both blocks, with their certificates.
 	Evidence []byte
 }
@@ -114,10 +116,10 @@ func (m *Machine) contradicts(b *block) *pbftpb.Block {
 	return nil
 }
 
-// keepConflict stores the first conflict, or the first that halts the log.
+// keepConflict stores the first conflict since the start, or the first that halts the log.
 func (m *Machine) keepConflict(own *pbftpb.Block, other *block, proof *certificate) {
 	halts := other.epoch == m.epoch() && !m.behindAnchor()
-	if m.halted() || m.conflict != nil && !halts {
+	if m.halted() || m.conflict != nil && !m.conflict.Past && !halts {
 		return
 	}
 	m.conflict = conflictOf(&pbftpb.Conflict{Own: own, Other: &pbftpb.Block{Header: other.header, Certificate: proof.encode()}, Halts: halts})

@@ -18,6 +18,9 @@ var ErrNothingLost = errors.New("this member is not waiting for a lost part of t
 // the log. The reply is the Status that follows. If that is untrue, the log forks.
 type Resume struct{}
 
+// Recovering is a note to Everyone, whenever Status.Recovering changes.
+type Recovering bool
+
 // recovery is how a replica keeps its promises when it loses its data.
 //
 // Its mark, which lies outside the data, repeats its view, its lock and its height.
@@ -33,6 +36,8 @@ type recovery struct {
 	promised *pbftpb.Mark
 	// markDue says that the mark is out of date.
 	markDue bool
+	// told is the last note.
+	told Recovering
 }
 
 // LatestAnchor returns the latest epoch that a member knows, from its token or its mark.
@@ -76,6 +81,8 @@ func (m *Machine) lostEpochs() bool {
 func (m *Machine) lacksLock() bool {
 	return m.isReplica() && m.lock.rank().seq > m.head.seq && m.chainTo(m.lock) == nil
 }
+
+func (m *Machine) recovering() bool { return m.lostEpochs() || m.lacksLock() }
 
 // storeMark ends each step. A mark of a later epoch stands until the log is there.
 func (m *Machine) storeMark() {
@@ -129,18 +136,21 @@ func progressOf(s *pbftpb.Standing) rank {
 // The replica never gives the block up by itself: a liar could deny having it, and show
 // it once another had committed in its place.
 func (m *Machine) reviewRecovery() {
+	if r := &m.recovery; r.told != Recovering(m.recovering()) {
+		r.told = !r.told
+		m.out.Early.Tell(step.Everyone, r.told)
+	}
 	if member.Tolerated(len(m.replicas())) == 0 && m.lacksLock() && m.active() && m.lock.View == m.view {
 		m.suspect()
 	}
 }
 
 func (m *Machine) onResume(id step.CallID) {
-	lostEpochs := m.lostEpochs()
-	if !lostEpochs && !m.lacksLock() {
+	if !m.recovering() {
 		m.out.Early.Fail(id, ErrNothingLost)
 		return
 	}
-	if lostEpochs {
+	if m.lostEpochs() {
 		m.recovery.anchor, m.recovery.promised = m.lastAnchor(), nil
 		m.self = slices.Index(m.replicas(), m.env.Self)
 		m.out.Tell(step.Everyone, m.replicaSets())

@@ -34,7 +34,7 @@ func (m *Machine) status() Status {
 		Epoch: m.epoch(), View: m.view, Primary: m.primary(), Replicas: slices.Clone(m.replicas()), Quorum: m.quorum(),
 		Committed: m.head.after.position, Height: m.head.seq, ViewChanging: !m.active(),
 		Pending: len(m.source.waiting) + len(m.changes), Stalled: m.stalled(),
-		Recovering: m.lostEpochs() || m.lacksLock(),
+		Recovering: m.recovering(),
 	}
 	for _, f := range m.source.flights {
 		s.Pending += len(f.calls)

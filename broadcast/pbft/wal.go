@@ -129,6 +129,7 @@ func (m *Machine) recover() {
 	m.resume(&standing)
 	if conflict := new(pbftpb.Conflict); m.load([]byte{keyConflict}, conflict) {
 		m.conflict = conflictOf(conflict)
+		m.conflict.Past = !conflict.Halts
 		m.out.Early.Tell(step.Everyone, *m.conflict)
 	}
 	m.recoverParcels()

@@ -8,6 +8,7 @@ import (
 	"os"
 	"path/filepath"
 	"slices"
+	"strings"
 	"time"
 
 	"github.com/spf13/cobra"
@@ -184,7 +185,8 @@ func (a *app) resume() *cobra.Command {
 	cmd.RunE = a.withClient(func(ctx context.Context, client *api.Client, _ []string) error {
 		s, err := client.Status(ctx)
 		if err == nil && s.PBFT.Recovering && !yes {
-			err = confirm(fmt.Sprintf("This gives up the ordered messages after position %d, and forks the log if any member still has them.", s.PBFT.Committed))
+			err = confirm(fmt.Sprintf("This gives up the ordered messages and the changes of replicas after position %d, which leaves as replicas: %s. "+
+				"It forks the log if any member still has them.", s.PBFT.Committed, strings.Join(s.PBFT.Replicas, ", ")))
 		}
 		if err == nil {
 			s.PBFT, err = client.ResumeOrdering(ctx)
@@ -192,6 +194,7 @@ func (a *app) resume() *cobra.Command {
 		if err != nil {
 			return err
 		}
+		notice("Resumed: the ordered log goes on after position %d.", s.PBFT.Committed)
 		return a.showReplicas(s.PBFT)
 	})
 	return cmd
@@ -205,5 +208,8 @@ func (a *app) showReplicas(s node.PBFTStatus) error {
 		}
 		t.row()
 		t.line("A quorum is %d, and %d may be faulty. A quorum is within reach: %s.", s.Quorum, member.Tolerated(len(s.Replicas)), yesNo(s.HasQuorum))
+		if s.Recovering || s.Conflict != nil && s.Conflict.Stopped {
+			t.line("This member is not ordering: see `peerctl status`.")
+		}
 	})
 }

@@ -152,8 +152,11 @@ func (c *Cluster) apply(settings Settings, configs map[string]*config.Config) er
 	}
 	for _, assignment := range settings.Misbehave {
 		at := strings.LastIndex(assignment, "=")
-		if at < 0 || configs[assignment[:at]] == nil {
+		if at < 0 {
 			return cli.Invalidf("--misbehave takes a member's name and a mode, as in %s=drop, not %q", c.Names[len(c.Names)-1], assignment)
+		}
+		if configs[assignment[:at]] == nil {
+			return cli.Invalidf("--misbehave: no member is called %q; the last is %s", assignment[:at], c.Names[len(c.Names)-1])
 		}
 		configs[assignment[:at]].Misbehave = assignment[at+1:]
 	}

@@ -135,7 +135,7 @@ func (r *run) loseOneWay() {
 
 func (r *run) loseCommits() {
 	lucky := r.some()
-	r.note("commit certificates reach only %s", names(lucky))
+	r.note("commit certificates reach only these members: %s", names(lucky))
 	r.CommitOnlyAt(lucky...)
 }
 
@@ -260,7 +260,7 @@ func orderedIn(log []step.Delivery) (messages uint64) {
 // trim plays retention everywhere. Liars keep nothing, so as to offer gaps.
 func (r *run) trim() {
 	keep := r.Rand.IntN(12)
-	r.note("retention keeps %d batches", keep)
+	r.note("retention keeps so many batches: %d", keep)
 	for _, m := range r.Members {
 		if r.faulty[m.ID] {
 			r.Trim(m, 0)

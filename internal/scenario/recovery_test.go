@@ -2,6 +2,7 @@ package scenario
 
 import (
 	"errors"
+	"slices"
 	"testing"
 	"time"
 
@@ -45,9 +46,14 @@ func TestAWipedFounderOrdersNothingAlone(t *testing.T) {
 			newcomer.Join(founder)
 			c.Partition([]*sim.Member{founder, newcomer})
 			c.Wipe(founder, backup)
+			reliable := c.Publish(founder, step.Reliable, 10)
 			result := wantNoCommit(t, c, founder)
+			if replicas > 1 && reliable.Done {
+				t.Errorf("the founder certified a message alone, in place of %d replicas", replicas)
+			}
 			c.Heal()
 			await(t, c, result)
+			await(t, c, reliable)
 			settle(t, c, time.Minute)
 		}
 	}
@@ -64,9 +70,11 @@ func TestTheOperatorCanSayThatAFounderIsAlone(t *testing.T) {
 		c.Members[1].Crash()
 		c.Distrust(founder) // the checks would hold its new log against the old one
 		c.Wipe(founder, nil)
+		reliable := c.Publish(founder, step.Reliable, 10)
 		result := wantNoCommit(t, c, founder)
 		await(t, c, founder.Call(step.PBFT, pbft.Resume{}))
 		await(t, c, result)
+		await(t, c, reliable)
 		founder.Restart()
 		if send(t, c, founder, step.Ordered, 1, 10); c.Status(founder).Committed != 2 {
 			t.Errorf("%d replicas:\n%s", replicas, c.Describe())
@@ -113,16 +121,16 @@ func forked(t *testing.T, seed uint64, before int) (*Cluster, *sim.Member) {
 	return c, founder
 }
 
-func conflictAt(m *sim.Member, c *Cluster) (found *pbft.Conflict) {
+func conflictAt(m *sim.Member, c *Cluster, wait time.Duration) (found *pbft.Conflict) {
 	c.Meddle = func(at *sim.Member, _ step.Proto, out *step.Output) {
-		for _, note := range out.Early.Notes {
+		for _, note := range slices.Concat(out.Early.Notes, out.Notes) {
 			if conflict, ok := note.Event.(pbft.Conflict); ok && at == m {
 				found = &conflict
 			}
 		}
 	}
 	m.Restart() // the evidence must be on its disk
-	c.Run(time.Second)
+	c.Run(wait)
 	return found
 }
 
@@ -131,7 +139,7 @@ func TestAForkIsNamedAndStopsOnlyTheForkedSide(t *testing.T) {
 		c, founder := forked(t, 0, before)
 		c.Heal()
 		c.Run(30 * time.Second)
-		own, other := conflictAt(founder, c), conflictAt(c.Members[1], c)
+		own, other := conflictAt(founder, c, time.Second), conflictAt(c.Members[1], c, time.Second)
 		if own == nil || !own.Halts || other == nil || other.Halts {
 			t.Fatalf("the founder holds %+v, and another member %+v", own, other)
 		}
@@ -139,6 +147,19 @@ func TestAForkIsNamedAndStopsOnlyTheForkedSide(t *testing.T) {
 		if send(t, c, c.Members[2], step.Ordered, 2, 10); !errors.Is(refused.Err, pbft.ErrConflict) {
 			t.Errorf("the founder answered %v", refused.Err)
 		}
+	}
+}
+
+func TestAForkThatHasBeenMendedIsPastAfterARestart(t *testing.T) {
+	c, founder := forked(t, 0, 1)
+	c.Heal()
+	c.Run(30 * time.Second)
+	if conflict := conflictAt(c.Members[1], c, 30*time.Second); conflict == nil || conflict.Past {
+		t.Errorf("beside the forked founder, the conflict is %+v", conflict)
+	}
+	c.Wipe(founder, nil)
+	if conflict := conflictAt(c.Members[1], c, 30*time.Second); conflict == nil || !conflict.Past {
+		t.Errorf("after the founder's wipe, the conflict is %+v", conflict)
 	}
 }
 

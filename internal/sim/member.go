@@ -117,6 +117,9 @@ func (m *Member) Restart() {
 		r.lanes[p] = lane{machine: machine, timer: step.Never}
 	}
 	m.Tell(step.Everyone, step.Start{})
+	if machines[step.PBFT] == nil { // the replicas then stay those of the genesis record
+		m.Tell(step.Everyone, step.Replicas{Sets: [][]member.ID{w.Cluster.Replicas}})
+	}
 	for _, event := range m.standing {
 		m.Tell(step.Everyone, event)
 	}

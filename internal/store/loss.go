@@ -39,13 +39,13 @@ func (s *Store) findLoss(empty bool) (lost uint64, err error) {
 	}
 	s.tally.last.Store(held.highest)
 	lost = max(s.tally.noted, held.highest) - held.highest
-	const remedy = "the member fetches what it can from its neighbors"
+	const remedy = "the member fetches what other members still retain"
 	switch {
 	case lost == 0 && !oldLoss:
 	case empty:
 		err = s.countLoss(fmt.Errorf("the data in %s is lost, as it was removed or moved away: %s", s.dbDir(), remedy))
 	default:
-		err = s.countLoss(fmt.Errorf("the write-ahead log or the MANIFEST in %s is damaged, or the data was replaced by an older copy: "+
+		err = s.countLoss(fmt.Errorf("the data in %s was replaced by an older copy, or its write-ahead log or MANIFEST is damaged: "+
 			"its last writes are lost, and %s", s.dbDir(), remedy))
 	}
 	return lost, err
