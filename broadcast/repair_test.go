@@ -81,7 +81,9 @@ func TestOneNeighborCannotTalkAMemberIntoAGap(t *testing.T) {
 	forgetful.Disk().Trim(1)
 	c.Partition([]*sim.Member{forgetful, absent})
 	absent.Restart()
-	c.Run(2 * time.Minute)
+	if c.Run(2 * time.Minute); len(absent.Log()) > 0 {
+		t.Errorf("on one neighbor's word, it has recorded %+v", absent.Log()[0])
+	}
 	c.Heal()
 	settle(t, c)
 }

@@ -198,6 +198,8 @@ func TestACommitVoteWaitsForALockThatOutlivesARestart(t *testing.T) {
 	s.reachQuorum(voteOn(chain[1], 0, votes.Prepare))
 	s.wantVotes("before the lock is durable", votes.Commit)
 	s.reachQuorum(voteOn(chain[0], 0, votes.Prepare)) // late, and must not lower the lock
+	s.sync()
+	s.replica.Disk().LoseMarks() // a power cut may take the lock's copy there
 	s.reboot()
 	s.wantVotes("once the lock is durable", votes.Commit, 2, 1)
 	s.askForViewOne(1, 2)

@@ -1,6 +1,7 @@
 package scenario
 
 import (
+	"bytes"
 	"slices"
 	"testing"
 	"time"
@@ -72,10 +73,16 @@ func TestASourcesOrderHoldsAcrossAStreamThatIsGone(t *testing.T) {
 			c.Trim(m, 1)
 		}
 		// Only the member that was away retains the first stream, and it is slow to serve it.
-		slow.Bandwidth = 2000
 		c.Heal()
+		c.Run(20 * time.Second)
+		first, until := slow.Log()[0].Stream, c.Now()+5*time.Second
+		c.Filter = func(from, _ *sim.Member, p step.Proto, data []byte) bool {
+			var frame broadcastpb.Frame
+			return from != slow || p != step.Broadcast || c.Now() >= until || wire.Decode(data, &frame) && !bytes.Equal(frame.GetServed().GetStream(), first[:])
+		}
 		c.Join(source)
-		settle(t, c, 2*time.Minute)
+		c.Run(time.Minute)
+		settle(t, c, time.Minute)
 	}
 }
 
@@ -141,9 +148,9 @@ func TestAGapWaitsForABusyNeighbor(t *testing.T) {
 	c.Trim(source, 0)
 	keeper.Bandwidth = 1 << 20
 	joiner := c.Join(keeper)
-	settle(t, c, 3*time.Minute)
-	if lost := gapsAt(joiner, source) + gapsAt(joiner, c.Members[0]) + gapsAt(joiner, keeper); lost > 0 {
-		t.Errorf("gaps for %d of the %d batches that %s retains", lost, len(keeper.Log()), keeper.Name)
+	c.Run(3 * time.Minute)
+	if lost := gapsAt(joiner, source) + gapsAt(joiner, c.Members[0]) + gapsAt(joiner, keeper); lost > 0 || len(joiner.Log()) != len(keeper.Log()) {
+		t.Errorf("%d entries, with gaps for %d of the %d batches that %s retains", len(joiner.Log()), lost, len(keeper.Log()), keeper.Name)
 	}
 }
 
@@ -182,6 +189,10 @@ func TestOneLiarCannotForceAGapWithAnOldOffer(t *testing.T) {
 			t.Fatal("the liar was not asked")
 		}
 		c.Run(time.Second)
+		until := c.Now() + 100*time.Millisecond // the liar's word is the first to arrive
+		c.Filter = func(from, to *sim.Member, p step.Proto, _ []byte) bool {
+			return to != victim || from == liar || p != step.Broadcast || c.Now() >= until
+		}
 		send(t, c, source, step.Reliable, 1, 10)
 		if err := c.Settle(time.Minute); err != nil {
 			t.Errorf("seed %d: a gap of %d: %v", seed, gapsAt(victim, source), err)

@@ -2,6 +2,7 @@ package scenario
 
 import (
 	"fmt"
+	"slices"
 	"testing"
 	"time"
 
@@ -175,6 +176,22 @@ func TestMembersThatAreNoReplicasCannotStallTheLogWithSlowPayloads(t *testing.T)
 	}
 }
 
+// Every block commits well within the timeout, so only the account of lateness shows it.
+func TestAPrimaryThatIsAlwaysLateIsReplaced(t *testing.T) {
+	c := formed(t, Options{Members: 5}, 4)
+	free, _ := client(c, c.Members[4], 100*time.Millisecond)
+	c.Filter = func(from, to *sim.Member, p step.Proto, data []byte) bool {
+		if from != c.Members[0] || letterIn(p, data).GetPrePrepare() == nil {
+			return true
+		}
+		c.After(500*time.Millisecond, func() { to.Tell(p, step.Frame{From: from.ID, Data: data}) })
+		return false
+	}
+	if commits, _ := client(c, c.Members[4], 100*time.Millisecond); 3*commits < 2*free || c.highestView != 1 {
+		t.Errorf("%d commits against %d, in view %d", commits, free, c.highestView)
+	}
+}
+
 func TestAPrimaryCannotInflateItsTimeout(t *testing.T) {
 	c := formed(t, Options{Members: 5, Liars: map[int]misbehave.Mode{0: misbehave.Inflate}}, 4)
 	c.Coalition.Dormant = false
@@ -282,32 +299,60 @@ func TestAJoinerDoesNotFetchWhatItWouldRefuse(t *testing.T) {
 // A member remembers four runs of a sender's letters, and the liar floods letters of ten.
 func TestLettersOfManyRunsDoNotCircleForEver(t *testing.T) {
 	c := formed(t, Options{Members: 6}, 1)
-	liar := c.Members[5]
-	for run := range uint64(10) {
-		frame := &courierpb.Frame{Proto: uint32(step.Probe), Header: wire.Encode(&courierpb.Header{Source: liar.ID[:], Run: run})}
-		courier.Sign(liar.Identity(), frame)
-		c.Members[run%5].Tell(step.Courier, step.Frame{From: liar.ID, Data: wire.Encode(frame)})
-	}
-	c.Run(5 * time.Second)
-	c.Filter = func(from, _ *sim.Member, p step.Proto, _ []byte) bool {
+	liar, relayed := c.Members[5], 0
+	c.Filter = func(_, _ *sim.Member, p step.Proto, _ []byte) bool {
 		if p == step.Courier {
-			t.Fatalf("%s still relays a letter", from.Name)
+			relayed++
 		}
 		return true
 	}
-	c.Run(time.Second)
+	var rounds []int
+	for range 3 {
+		for run := range uint64(10) {
+			frame := &courierpb.Frame{Proto: uint32(step.Probe), Header: wire.Encode(&courierpb.Header{Source: liar.ID[:], Run: run})}
+			courier.Sign(liar.Identity(), frame)
+			c.Members[0].Tell(step.Courier, step.Frame{From: liar.ID, Data: wire.Encode(frame)})
+		}
+		c.Run(time.Second)
+		rounds, relayed = append(rounds, relayed), 0
+	}
+	if rounds[0] == 0 || rounds[1]+rounds[2] > 0 {
+		t.Errorf("the same letters came three times, and made %v frames", rounds)
+	}
 }
 
 func TestPollsForAnInventedVoteDieOut(t *testing.T) {
 	c := formed(t, Options{Members: 6}, 4)
 	liar := c.Members[3]
 	for i := range uint64(40) {
-		g := votes.Generation{Epoch: 3, Seq: 100 + i%8, Phase: votes.Prepare}
-		var frame votespb.Frame
-		wire.Decode(votes.FrameOf(g, votes.Vote{Replica: 3, Signature: [64]byte(liar.Identity().Sign(votes.SignatureKind, g.Statement()))}), &frame)
-		frame.Entries[0].Poll = true
-		c.Members[c.Rand.IntN(3)].Tell(step.Votes, step.Frame{From: liar.ID, Data: wire.Encode(&frame)})
+		c.Members[c.Rand.IntN(3)].Tell(step.Votes, inventedPoll(liar, 100+i%8, 0))
 		c.Run(time.Duration(c.Rand.IntN(1000)) * time.Millisecond)
 	}
 	rest(t, c)
+}
+
+func TestAPollGoesOnlySoManyHops(t *testing.T) {
+	for hops, passedOn := range map[uint32]bool{7: true, 8: false} {
+		c := formed(t, Options{Members: 6}, 4)
+		c.Run(time.Minute)
+		polled := false
+		c.Filter = func(_, _ *sim.Member, p step.Proto, data []byte) bool {
+			var frame votespb.Frame
+			polled = polled || p == step.Votes && wire.Decode(data, &frame) && slices.ContainsFunc(frame.Entries, (*votespb.Entry).GetPoll)
+			return true
+		}
+		c.Members[0].Tell(step.Votes, inventedPoll(c.Members[3], 100, hops))
+		if c.Run(10 * time.Second); polled != passedOn {
+			t.Errorf("a poll that has come %d hops is passed on: %t", hops, polled)
+		}
+	}
+}
+
+// inventedPoll is the last of four replicas' poll about a block that does not exist.
+func inventedPoll(liar *sim.Member, seq uint64, hops uint32) step.Frame {
+	g := votes.Generation{Epoch: 3, Seq: seq, Phase: votes.Prepare}
+	var frame votespb.Frame
+	wire.Decode(votes.FrameOf(g, votes.Vote{Replica: 3, Signature: [64]byte(liar.Identity().Sign(votes.SignatureKind, g.Statement()))}), &frame)
+	frame.Entries[0].Poll, frame.Entries[0].Hops = true, hops
+	return step.Frame{From: liar.ID, Data: wire.Encode(&frame)}
 }

@@ -56,6 +56,9 @@ func (d *Disk) MarksStale() bool {
 	return slices.ContainsFunc(d.marks[:], func(k mark) bool { return k.stale })
 }
 
+// LoseMarks removes the machines' marks, and leaves the data.
+func (d *Disk) LoseMarks() { clear(d.marks[:]) }
+
 func (d *Disk) loseRecentMarks(now time.Duration, chance *rand.Rand) {
 	for p := range d.marks {
 		if k := &d.marks[p]; k.value != nil && now/time.Second == k.setAt/time.Second && chance.IntN(2) == 0 {
