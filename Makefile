@@ -24,7 +24,7 @@ mutants:
 
 # Fixes taken out, whose faults the seeded adversary must find by itself.
 adversary-test:
-	GO='$(GO)' $(GO) run ./mutants -list mutants/adversary.toml -timeout 10m
+	GO='$(GO)' $(GO) run ./mutants -list mutants/adversary.toml
 
 long-test: build
 	PEERD_LONG=1 PEERD_BIN='$(CURDIR)/bin' $(GO) test -count=1 -timeout 30m ./e2e -run 'DeBruijn|EveryDamage'
