@@ -351,6 +351,7 @@ components:
         epoch: {type: integer}
         height: {type: integer}
         stopped: {type: boolean}
+        past: {type: boolean}
         evidence: {type: string}
     Decision:
       type: object
