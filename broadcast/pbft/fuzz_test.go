@@ -64,6 +64,8 @@ func FuzzPeer(f *testing.F) {
 			add(true, e.From, e.Data)
 		}
 	})
+	f.Add(true, uint8(3), wire.Encode(&pbftpb.Frame{Kind: &pbftpb.Frame_Trace{Trace: 1}}))
+	f.Add(true, uint8(3), wire.Encode(&pbftpb.Frame{Kind: &pbftpb.Frame_Conflict{Conflict: validChain(f, 1)[0]}}))
 	ahead := wire.Encode(&pbftpb.Frame{Kind: &pbftpb.Frame_Progress{Progress: &pbftpb.Progress{Height: 100}}})
 	f.Fuzz(func(t *testing.T, isFrame bool, sender uint8, data []byte) {
 		for _, changing := range []bool{false, true} {

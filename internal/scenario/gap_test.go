@@ -250,3 +250,38 @@ func TestOneNeighborSufficesForALongFirstEpoch(t *testing.T) {
 		})
 	}
 }
+
+// FuzzAncestry answers a joiner that waits for the headers of the founder's epoch.
+func FuzzAncestry(f *testing.F) {
+	// waiting returns such a joiner, and the true answer that has been kept from it.
+	waiting := func(t testing.TB) (c *Cluster, joiner *sim.Member, answer []byte) {
+		c = formed(t, Options{Members: 2}, 1)
+		send(t, c, c.Members[0], step.Ordered, 3, 10)
+		await(t, c, c.Members[0].Call(step.PBFT, pbft.AddReplica(c.Cluster, c.Authority, 0, c.Members[1].ID)))
+		c.Run(time.Second)
+		c.Filter = func(from, _ *sim.Member, p step.Proto, data []byte) bool {
+			var frame pbftpb.Frame
+			if p != step.PBFT || !wire.Decode(data, &frame) {
+				return true
+			}
+			if frame.GetAncestry() != nil {
+				answer = data
+			}
+			return frame.GetAncestry() == nil && (from != c.Members[1] || frame.GetHistory() == nil)
+		}
+		joiner = c.Join(c.Members[0])
+		if !c.RunUntil(time.Minute, func() bool { return answer != nil }) {
+			t.Fatal("the joiner asked for no headers")
+		}
+		return c, joiner, answer
+	}
+	_, _, answer := waiting(f)
+	f.Add(answer)
+	f.Fuzz(func(t *testing.T, data []byte) {
+		c, joiner, _ := waiting(t)
+		joiner.Tell(step.PBFT, step.Frame{From: c.Members[1].ID, Data: data})
+		c.Run(time.Second)
+		c.Filter = nil
+		settle(t, c, time.Minute)
+	})
+}
