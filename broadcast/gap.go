@@ -116,8 +116,9 @@ func (m *Machine) confirmed(now time.Duration, w *want, c *slot.Claim, saying []
 	if len(ids) >= m.witnesses() || m.replicas.Vouch(ids) || c.Guarantee == step.Signed && slices.Contains(ids, c.Source) {
 		return true
 	}
-	if s := m.streams[w.id]; s != nil && s.entries[s.head+1] != nil && !s.entries[s.head+1].complete() {
-		return false // the batch is here, and may be waiting for its certificate everywhere
+	// A batch that is here may be waiting for its certificate everywhere. Only its source can tell.
+	if s := m.streams[w.id]; s != nil && s.entries[s.head+1] != nil && !s.entries[s.head+1].complete() && !slices.Contains(ids, c.Source) {
+		return false
 	}
 	// Too few may be able to speak, as when several members join at once. If everybody is
 	// live and enough neighbors are heard, one that had the batches would offer them.

@@ -166,6 +166,21 @@ func (r *run) endFaults() {
 		m.SlowDisk(0)
 	}
 	r.Run(max(r.disksUntil-r.Now(), 0))
+	r.resumeIfStuck()
+}
+
+// resumeIfStuck plays the operator of a set too small to do without a replica, which has
+// lost a block that it alone had locked. If another member has the block after all, the
+// log forks and the run fails.
+func (r *run) resumeIfStuck() {
+	m := r.fragile
+	if m == nil || m.Losses == 0 || r.tolerant() || !r.Status(m).Recovering {
+		return
+	}
+	if r.Run(time.Minute); r.Status(m).Recovering && r.Status(m).Quorum == len(r.Status(m).Replicas) {
+		r.note("the operator lets %s resume", m.Name)
+		m.Call(step.PBFT, pbft.Resume{})
+	}
 }
 
 func (r *run) slowDisk() {
@@ -295,7 +310,8 @@ func (r *run) revoke() {
 }
 
 func (r *run) joinLate() {
-	if inviter := r.anyone(); r.grown && r.trusts(inviter.ID) && !inviter.Forgetful {
+	// A token with one address is void if that member is revoked before the joiner has met it.
+	if inviter := r.anyone(); r.grown && r.trusts(inviter.ID) && !inviter.Forgetful && len(inviter.Neighbors.IDs) >= 2 {
 		m := r.Join(inviter)
 		r.note("%s joins through %s", m.Name, inviter.Name)
 	}
