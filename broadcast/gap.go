@@ -63,7 +63,10 @@ func (m *Machine) takeGone(now time.Duration, w *want, o *offer, gone *broadcast
 		return
 	}
 	// The source's own signature bounds how much can be missing.
-	o.first, w.last, w.begun = min(gone.First, c.Seq+1), c, cmp.Or(w.begun, now)
+	o.first, w.begun = min(gone.First, c.Seq+1), cmp.Or(w.begun, now)
+	if w.last == nil || c.Seq > w.last.Seq {
+		w.last = c
+	}
 	if link := slot.Read(gone.Link); w.link == nil && link != nil && link.Stream == w.id && link.AfterSeq > 0 && link.Verify(m.env.Cluster) {
 		w.link = link
 	}
@@ -96,7 +99,11 @@ func (m *Machine) skipGone(now time.Duration, w *want, out *step.Output) bool {
 	} else {
 		w.believed = append(w.believed, gone[i].peer.id)
 	}
-	m.skip(now, m.stream(now, w.last), gone[i].first, out)
+	s := m.stream(now, w.last)
+	if s.last.Seq < w.last.Seq {
+		s.last = w.last // to show the next member that asks how far the stream went
+	}
+	m.skip(now, s, gone[i].first, out)
 	return true
 }
 

@@ -34,7 +34,7 @@ type want struct {
 	asked *offer
 	head  uint64 // this member's, when at was set
 
-	// last is a claim of the stream that came with word of a gap, and link its first.
+	// last is the latest claim of the stream that came with word of a gap, and link its first.
 	last, link *slot.Claim
 	// linked says that the gap is confirmed, and waits for the stream that link names.
 	linked bool

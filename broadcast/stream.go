@@ -64,6 +64,8 @@ type stream struct {
 	head uint64
 	// last is the latest claim delivered or, failing that, seen.
 	last *slot.Claim
+	// term is what the stream adds to the summary that neighbors compare.
+	term uint64
 	// entries holds the batches beyond head, and the last few delivered.
 	entries map[uint64]*entry
 	tip     uint64 // the highest that has been in entries
@@ -147,9 +149,8 @@ func (m *Machine) head(id step.Stream) uint64 {
 // setHead records progress, in memory and on disk.
 func (m *Machine) setHead(now time.Duration, s *stream, head uint64, out *step.Output) {
 	first := s.head == 0
-	m.summary ^= s.hash()
 	s.head, s.moved = head, now
-	m.summary ^= s.hash()
+	m.summarize(s)
 	out.Put(key(keyProgress, s.id[:]), wire.Encode(&broadcastpb.Progress{Head: head, Last: s.last.Batch(nil)}))
 	m.noteChange(now, s)
 	m.wakeLinked(now, s)
@@ -181,20 +182,21 @@ func (m *Machine) evict(spare *stream, out *step.Output) {
 	oldest := source.streams[i]
 	source.streams = slices.Delete(source.streams, i, i+1)
 	source.floor = max(source.floor, oldest.last.Boot+1)
-	m.summary ^= oldest.hash()
 	oldest.head = 0
+	m.summarize(oldest)
 	m.deactivate(oldest, out)
 	out.Delete(key(keyProgress, oldest.id[:]))
 	out.Delete(key(keyLink, oldest.id[:]))
 	out.Put(key(keyFloor, source.id[:]), number(source.floor))
 }
 
-// hash is the stream's term in the summary that neighbors compare.
-func (s *stream) hash() uint64 {
-	if s.head == 0 {
-		return 0
+// summarize brings the stream's term in the summary up to date.
+func (m *Machine) summarize(s *stream) {
+	m.summary ^= s.term
+	if s.term = 0; s.head > 0 {
+		s.term = (binary.BigEndian.Uint64(s.id[:]) | 1) * (s.head + shortDigest(s.last))
 	}
-	return (binary.BigEndian.Uint64(s.id[:]) | 1) * (s.head + shortDigest(s.last))
+	m.summary ^= s.term
 }
 
 func shortDigest(c *slot.Claim) uint64 { return binary.BigEndian.Uint64(c.Digest[:]) }
@@ -209,7 +211,7 @@ func (m *Machine) load() {
 			s := &stream{id: last.Stream, source: m.source(last.Source), head: progress.Head, last: last}
 			m.streams[s.id] = s
 			s.source.adopt(s)
-			m.summary ^= s.hash()
+			m.summarize(s)
 		}
 	})
 	owner := func(key []byte) *source { return m.source(member.ID(key[1:])) }

@@ -285,3 +285,27 @@ func FuzzAncestry(f *testing.F) {
 		settle(t, c, time.Minute)
 	})
 }
+
+// A member that has only ever skipped a stream's last batch must still be able to prove that it existed.
+func TestAMemberThatRecordedAGapVouchesForIt(t *testing.T) {
+	c := formed(t, Options{Members: 6}, 1)
+	source, knowing, late := c.Members[1], c.Members[2], c.Members[5]
+	send(t, c, source, step.Reliable, 1, 10)
+	settle(t, c, time.Minute)
+	c.Partition(c.Members[3:])
+	send(t, c, source, step.Reliable, 1, 10)
+	c.Run(time.Second)
+	late.Crash()
+	for _, m := range c.Members[:3] {
+		c.Trim(m, 0)
+	}
+	c.Heal()
+	c.Run(time.Minute)
+	for _, m := range []*sim.Member{c.Members[0], source, knowing} {
+		m.Crash()
+	}
+	late.Restart()
+	if c.Run(time.Minute); gapsAt(late, source) != 1 {
+		t.Errorf("its log is %+v", late.Log())
+	}
+}

@@ -241,3 +241,22 @@ func TestADamagedPayloadIsMended(t *testing.T) {
 		t.Errorf("the counters are %v", c.Members[2].Counters)
 	}
 }
+
+func TestMembersWithTheSameMessagesHaveTheSameSummary(t *testing.T) {
+	c := formed(t, Options{Members: 3}, 1)
+	send(t, c, c.Members[0], step.Signed, 3, 10)
+	settle(t, c, time.Minute)
+	c.Members[1].Restart()
+	c.Join(c.Members[0])
+	c.Run(30 * time.Second)
+	summaries := map[uint64]bool{}
+	c.Filter = func(_, _ *sim.Member, p step.Proto, data []byte) bool {
+		if frame := new(broadcastpb.Frame); p == step.Broadcast && wire.Decode(data, frame) && frame.GetHave().GetSummary() != 0 {
+			summaries[frame.Have.GetSummary()] = true
+		}
+		return true
+	}
+	if c.Run(time.Minute); len(summaries) != 1 {
+		t.Errorf("the summaries are %v", summaries)
+	}
+}
