@@ -47,6 +47,9 @@ type Machine struct {
 	seniority   uint64
 	// recordsHash and revocationsHash are what neighbors compare.
 	recordsHash, revocationsHash uint64
+	// mark is the last encoding of acquaintances.
+	acquaintances acquaintances
+	mark          []byte
 
 	authors *Screen
 	peers   map[member.ID]*peer
@@ -63,7 +66,7 @@ func New(env step.Env, config Config) *Machine {
 		own:     own{Config: config, version: env.Boot, run: env.Rand.Uint64(), publishAt: step.Never},
 		records: map[member.ID]*record{}, revocations: map[member.ID]*directorypb.Revocation{},
 		authors: NewScreen(env.Cluster), peers: map[member.ID]*peer{}, visitors: budget.New(compareRate, compareBurst),
-		viewAt: step.Never, checkAt: step.Never,
+		viewAt: step.Never, checkAt: step.Never, acquaintances: loadAcquaintances(env), mark: env.Mark,
 	}
 	env.Store.Scan(nil, nil, func(key, value []byte) bool {
 		m.load(key, value)

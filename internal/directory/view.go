@@ -47,6 +47,7 @@ func (m *Machine) tellView(now time.Duration, out *step.Output) {
 		}
 	}
 	markLive(view, m.env.Self)
+	view.Partial = m.reviewAcquaintances(view, records, out)
 	for i, r := range records {
 		unknown := func(id member.ID) bool { return m.records[id] == nil }
 		view.Partial = view.Partial || view.Members[i].Live && slices.ContainsFunc(r.links, unknown)

@@ -13,6 +13,7 @@ import (
 	"github.com/peerd/peerd/internal/step"
 	"github.com/peerd/peerd/internal/wire"
 	"github.com/peerd/peerd/internal/wire/broadcastpb"
+	"github.com/peerd/peerd/internal/wire/directorypb"
 	"github.com/peerd/peerd/internal/wire/pbftpb"
 )
 
@@ -307,5 +308,40 @@ func TestAMemberThatRecordedAGapVouchesForIt(t *testing.T) {
 	late.Restart()
 	if c.Run(time.Minute); gapsAt(late, source) != 1 {
 		t.Errorf("its log is %+v", late.Log())
+	}
+}
+
+// A member with no data reaches only a liar, which shows it no record but its own.
+func TestALiarCannotPassTheClusterOffAsSmallToForceAGap(t *testing.T) {
+	for name, start := range map[string]func(c *Cluster) *sim.Member{
+		"a wiped founder": func(c *Cluster) *sim.Member { c.Members[0].LoseData(nil); return c.Members[0] },
+		"a wiped member":  func(c *Cluster) *sim.Member { c.Members[2].LoseData(nil); return c.Members[2] },
+		"a joiner":        func(c *Cluster) *sim.Member { return c.Join(c.Members[1]) },
+	} {
+		t.Run(name, func(t *testing.T) {
+			c := formed(t, Options{Members: 5}, 4)
+			liar := c.Members[4]
+			send(t, c, c.Members[1], step.Ordered, 3, 10)
+			settle(t, c, time.Minute)
+			c.Distrust(liar)
+			c.Trim(liar, 0)
+			c.Partition([]*sim.Member{liar})
+			c.Run(20 * time.Second) // its record now lists no link
+			victim := start(c)
+			victim.Crash()
+			victim.Join(liar, c.Members[1])
+			victim.Restart()
+			c.Partition([]*sim.Member{liar, victim})
+			c.Filter = func(from, _ *sim.Member, p step.Proto, data []byte) bool {
+				var frame directorypb.Frame
+				return from != liar || p != step.Directory || wire.Decode(data, &frame) && len(frame.Records) < 2
+			}
+			if c.Run(2 * time.Minute); len(victim.View.Members) != 2 || !slices.Contains(victim.Neighbors.IDs, liar.ID) {
+				t.Fatalf("it knows %d members, and has the neighbors %v", len(victim.View.Members), victim.Neighbors.IDs)
+			}
+			c.Filter = nil
+			c.Heal()
+			settle(t, c, time.Minute)
+		})
 	}
 }

@@ -33,7 +33,7 @@ type Disk struct {
 	losses uint64
 }
 
-// mark is a machine's step.Output.Mark. The daemon syncs it once a second.
+// mark is a machine's step.Output.Mark. The daemon syncs it at its start, and once a second.
 type mark struct {
 	value, synced []byte
 	setAt         time.Duration
@@ -59,9 +59,15 @@ func (d *Disk) MarksStale() bool {
 // LoseMarks removes the machines' marks, and leaves the data.
 func (d *Disk) LoseMarks() { clear(d.marks[:]) }
 
+func (d *Disk) syncMarks() {
+	for p := range d.marks {
+		d.marks[p].synced = d.marks[p].value
+	}
+}
+
 func (d *Disk) loseRecentMarks(now time.Duration, chance *rand.Rand) {
 	for p := range d.marks {
-		if k := &d.marks[p]; k.value != nil && now/time.Second == k.setAt/time.Second && chance.IntN(2) == 0 {
+		if k := &d.marks[p]; !bytes.Equal(k.value, k.synced) && now/time.Second == k.setAt/time.Second && chance.IntN(2) == 0 {
 			k.value, k.stale = k.synced, true
 		}
 	}

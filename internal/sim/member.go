@@ -103,6 +103,7 @@ func (m *Member) Restart() {
 	w := m.world
 	r := &run{started: w.now, links: map[*Member]*link{}, calls: map[step.CallID]*Result{}}
 	m.run, m.Starts = r, m.Starts+1
+	m.disk.syncMarks()
 	m.disk.boot = max(m.disk.boot+1, uint64(w.now/time.Millisecond))
 	// The losses keep the random numbers fresh where a lost disk repeats a Boot.
 	machines := m.build(func(p step.Proto) step.Env {

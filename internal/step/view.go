@@ -14,7 +14,8 @@ type View struct {
 	// Links[i] lists in order the indices of the members linked to Members[i].
 	// A link counts when both ends list it.
 	Links [][]int
-	// Partial says that a live member lists a link to one whose record has not arrived.
+	// Partial says that a member's record has not arrived: a live member lists a link
+	// to it, or this one knew it before it lost its data, or it is the founder.
 	Partial bool
 	// Revoked holds the member and invitation keys that the authority withdrew.
 	Revoked map[member.ID]bool

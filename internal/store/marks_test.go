@@ -162,3 +162,17 @@ func TestTheLossOfTheVeryLastSyncIsFound(t *testing.T) {
 		must(t, s.Close())
 	}
 }
+
+// A member may be killed just after a vote, lose its data, start again and then lose power.
+func TestAStartMakesTheMarksDurable(t *testing.T) {
+	fs := vfs.NewCrashableMem()
+	killed := open(t, fs)
+	must(t, killed.SetMark(step.PBFT, number(7)))
+	must(t, killed.db.Close())
+	s := open(t, fs)
+	left := open(t, fs.CrashClone(vfs.CrashCloneCfg{}))
+	if got := numberIn(left.Mark(step.PBFT)); got != 7 {
+		t.Errorf("the mark is %d", got)
+	}
+	must(t, errors.Join(s.Close(), left.Close()))
+}
