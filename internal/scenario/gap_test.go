@@ -206,7 +206,7 @@ func longFirstEpoch(t *testing.T, members, replicas int) *Cluster {
 	c := formed(t, Options{Members: members}, 1)
 	send(t, c, c.Members[1], step.Ordered, 300, 10)
 	for i := 1; i < replicas; i++ {
-		await(t, c, c.Members[0].Call(step.PBFT, pbft.AddReplica(c.World.Cluster, c.Authority, uint64(i-1), c.Members[i].ID)))
+		await(t, c, c.Members[0].Call(step.PBFT, pbft.AddReplica(c.Cluster, c.Authority, uint64(i-1), c.Members[i].ID)))
 	}
 	send(t, c, c.Members[1], step.Ordered, 3, 10)
 	settle(t, c, time.Minute)
