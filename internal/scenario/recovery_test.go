@@ -164,21 +164,31 @@ func TestAForkThatHasBeenMendedIsPastAfterARestart(t *testing.T) {
 }
 
 // The founder also lies about its place, so as to be asked first, and hears of no conflict.
+// In every other run its blocks are at first the only ones to arrive, so the joiner weighs
+// them against the headers that lead to its anchor.
 func TestAJoinerDoesNotFollowAForkedFounder(t *testing.T) {
 	for seed := range uint64(20) {
 		c, founder := forked(t, seed, []int{0, 5, 140}[seed%3])
-		c.Filter = func(_, to *sim.Member, p step.Proto, data []byte) bool {
+		onlyTheFork := seed%2 == 1
+		c.Filter = func(from, to *sim.Member, p step.Proto, data []byte) bool {
 			var frame pbftpb.Frame
-			return p != step.PBFT || to != founder || wire.Decode(data, &frame) && frame.GetFetch() > 0
+			if p != step.PBFT || !wire.Decode(data, &frame) || from == founder {
+				return true
+			}
+			if to == founder {
+				return frame.GetFetch() > 0
+			}
+			return !onlyTheFork || frame.GetHistory() == nil
 		}
 		boast := wire.Encode(&pbftpb.Frame{Kind: &pbftpb.Frame_Progress{Progress: &pbftpb.Progress{Epoch: 3, Height: 1000}}})
 		c.Heal()
 		c.Run(15 * time.Second)
 		joiner := c.Join(c.Members[1])
-		for range 400 {
+		for range 2000 {
 			joiner.Tell(step.PBFT, step.Frame{From: founder.ID, Data: boast})
 			c.Run(5 * time.Millisecond)
 		}
+		onlyTheFork = false
 		settle(t, c, time.Minute)
 	}
 }
