@@ -14,12 +14,16 @@ import (
 )
 
 // fuzzCluster is a ring whose member 3 lies, after every kind of exchange.
-func fuzzCluster(observe func(*sim.Member, step.Proto, step.Event, *step.Output)) *scenario.Cluster {
-	c := scenario.NewCluster(scenario.Options{
+func fuzzCluster(record func(step.Proto, step.Event)) *scenario.Cluster {
+	c := start(scenario.Options{
 		Sim: sim.Config{Faults: 1}, Liars: map[int]misbehave.Mode{3: misbehave.Equivocate},
 		Links: graph.FromEdges(4, [][2]int{{0, 1}, {1, 2}, {2, 3}, {3, 0}}),
 	})
-	c.Observe = observe
+	watch := c.Observe
+	c.Observe = func(m *sim.Member, proto step.Proto, event step.Event, out *step.Output) {
+		watch(m, proto, event, out)
+		record(proto, event)
+	}
 	c.Publish(c.Members[2], step.Reliable, payload.MaxInlineBytes+1)
 	c.Publish(c.Members[3], step.Signed, 10)
 	c.Members[2].Call(step.Probe, probe.Ask{Timeout: time.Second})
@@ -34,7 +38,7 @@ func fuzzCluster(observe func(*sim.Member, step.Proto, step.Event, *step.Output)
 // a liar's bytes, as a frame and as a letter. No guarantee may suffer.
 func FuzzFrames(f *testing.F) {
 	seen := map[[2]int]bool{}
-	fuzzCluster(func(_ *sim.Member, proto step.Proto, event step.Event, _ *step.Output) {
+	fuzzCluster(func(proto step.Proto, event step.Event) {
 		var data []byte
 		switch event := event.(type) {
 		case step.Frame:
@@ -47,9 +51,12 @@ func FuzzFrames(f *testing.F) {
 			f.Add(uint8(proto), data)
 		}
 	})
+	if len(seen) == 0 {
+		f.Fatal("the members exchanged nothing, so there is no seed")
+	}
 
 	f.Fuzz(func(t *testing.T, proto uint8, data []byte) {
-		c := fuzzCluster(nil)
+		c := fuzzCluster(func(step.Proto, step.Event) {})
 		liar, call := c.Members[3].ID, c.Publish(c.Members[2], step.Reliable, payload.MaxInlineBytes+1)
 		c.Run(time.Duration(len(data)%32) * time.Millisecond)
 		for _, victim := range []*sim.Member{c.Members[0], c.Members[2]} {
