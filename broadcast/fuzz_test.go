@@ -19,11 +19,7 @@ func fuzzCluster(record func(step.Proto, step.Event)) *scenario.Cluster {
 		Sim: sim.Config{Faults: 1}, Liars: map[int]misbehave.Mode{3: misbehave.Equivocate},
 		Links: graph.FromEdges(4, [][2]int{{0, 1}, {1, 2}, {2, 3}, {3, 0}}),
 	})
-	watch := c.Observe
-	c.Observe = func(m *sim.Member, proto step.Proto, event step.Event, out *step.Output) {
-		watch(m, proto, event, out)
-		record(proto, event)
-	}
+	c.Watch(func(_ *sim.Member, proto step.Proto, event step.Event, _ *step.Output) { record(proto, event) })
 	c.Publish(c.Members[2], step.Reliable, payload.MaxInlineBytes+1)
 	c.Publish(c.Members[3], step.Signed, 10)
 	c.Members[2].Call(step.Probe, probe.Ask{Timeout: time.Second})

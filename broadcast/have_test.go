@@ -30,7 +30,7 @@ func TestNewsReachesTheNeighborsInTurnAndTheSourceAtOnce(t *testing.T) {
 		}
 	}
 	c := start(scenario.Options{Sim: sim.Config{Faults: 1}, Links: links})
-	c.Observe = observe
+	c.Watch(observe)
 	source := c.Members[0]
 	c.Publish(source, step.Signed, 10)
 	c.Run(1500 * time.Millisecond)

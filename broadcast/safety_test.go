@@ -150,8 +150,8 @@ func TestASourceSealsOnlyAQuorumOfTrueVotes(t *testing.T) {
 
 func TestADamagedChunkIsFetchedAgain(t *testing.T) {
 	c := start(scenario.Options{Links: graph.Complete(2)})
-	watch, damaged := c.Observe, false
-	c.Observe = func(m *sim.Member, proto step.Proto, event step.Event, out *step.Output) {
+	damaged := false
+	c.Watch(func(_ *sim.Member, proto step.Proto, _ step.Event, out *step.Output) {
 		for _, sends := range [][]step.Send{out.Early.Sends, out.Sends} {
 			for i := range sends {
 				var frame transferpb.Frame
@@ -161,10 +161,7 @@ func TestADamagedChunkIsFetchedAgain(t *testing.T) {
 				}
 			}
 		}
-		if watch != nil {
-			watch(m, proto, event, out)
-		}
-	}
+	})
 	if settle(t, c, c.Publish(c.Members[0], step.Signed, 2*payload.ChunkBytes)); !damaged {
 		t.Error("no chunk was damaged")
 	}

@@ -19,13 +19,11 @@ import (
 // recordTraffic plays a run in which every kind of letter and frame is sent.
 func recordTraffic(f *testing.F, record func(from *sim.Member, event step.Event)) {
 	c := start(f, scenario.Options{Sim: sim.Config{Replicas: 4}, Links: graph.Complete(5), PBFT: pbft.Config{CheckpointEvery: 2}})
-	watch := c.Observe
-	c.Observe = func(m *sim.Member, proto step.Proto, event step.Event, out *step.Output) {
-		watch(m, proto, event, out)
+	c.Watch(func(m *sim.Member, proto step.Proto, event step.Event, _ *step.Output) {
 		if proto == step.PBFT {
 			record(m, event)
 		}
-	}
+	})
 	c.await(c.Publish(c.Members[4], step.Ordered, payload.MaxInlineBytes+1), time.Second)
 	c.Partition(c.Members[1:2])
 	c.Order(c.Members[4], 1)

@@ -269,8 +269,8 @@ func TestASourceIsAnsweredOnlyOnceItsMessageIsOnItsDisk(t *testing.T) {
 
 func TestAReceiptWaitsForTheDisk(t *testing.T) {
 	c := startWithSlowDisks(t)
-	watch, pulledAt, receipts := c.Observe, map[*sim.Member]time.Duration{}, 0
-	c.Observe = func(m *sim.Member, proto step.Proto, event step.Event, out *step.Output) {
+	pulledAt, receipts := map[*sim.Member]time.Duration{}, 0
+	c.Watch(func(m *sim.Member, _ step.Proto, event step.Event, _ *step.Output) {
 		var letter pbftpb.Letter
 		switch e := event.(type) {
 		case step.Pulled:
@@ -282,8 +282,7 @@ func TestAReceiptWaitsForTheDisk(t *testing.T) {
 				}
 			}
 		}
-		watch(m, proto, event, out)
-	}
+	})
 	if c.await(c.Publish(c.Members[4], step.Ordered, 2*payload.ChunkBytes), time.Second); receipts < 3 {
 		t.Errorf("%d receipts were seen", receipts)
 	}

@@ -41,8 +41,7 @@ func startSolo(t testing.TB) *solo {
 	s := &solo{cluster: c, replica: c.Members[3]}
 	c.crash(0, 1, 2, 4)
 	c.Distrust(s.replica) // the cluster's checks do not know the messages that it is given
-	watch := c.Observe
-	c.Observe = func(m *sim.Member, proto step.Proto, event step.Event, out *step.Output) {
+	c.Watch(func(_ *sim.Member, _ step.Proto, event step.Event, _ *step.Output) {
 		switch e := event.(type) {
 		case votes.Cast:
 			s.cast = append(s.cast, e.Generation)
@@ -51,8 +50,7 @@ func startSolo(t testing.TB) *solo {
 				s.posted = append(s.posted, letter)
 			}
 		}
-		watch(m, proto, event, out)
-	}
+	})
 	s.sync()
 	return s
 }

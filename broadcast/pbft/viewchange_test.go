@@ -312,16 +312,14 @@ func TestAProposalThatDropsTheBaseGetsNoVote(t *testing.T) {
 	})
 	// A replica that holds the base would not even look at a rival.
 	c.Rewind(c.Members[0], nil)
-	watch := c.Observe
 	var base [32]byte
-	c.Observe = func(m *sim.Member, proto step.Proto, event step.Event, out *step.Output) {
+	c.Watch(func(m *sim.Member, _ step.Proto, event step.Event, _ *step.Output) {
 		if cast, ok := event.(votes.Cast); ok && cast.Generation.Seq == 1 && cast.Generation.View == 1 {
 			if base = cmp.Or(base, cast.Generation.Digest); cast.Generation.Digest != base {
 				t.Errorf("%s voted for a rival of the base", m.Name)
 			}
 		}
-		watch(m, proto, event, out)
-	}
+	})
 	c.Filter = func(_, _ *sim.Member, proto step.Proto, _ []byte) bool { return proto != step.Votes }
 	c.Order(c.Members[2], 1)
 	if c.Run(3 * time.Second); rivals == 0 || base == [32]byte{} {

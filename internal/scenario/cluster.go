@@ -154,6 +154,16 @@ func (c *Cluster) Twin(m *sim.Member) *sim.Member {
 	return twin
 }
 
+// Watch has f see every step from now on, after the cluster's checks. Setting Observe
+// would switch those off.
+func (c *Cluster) Watch(f func(*sim.Member, step.Proto, step.Event, *step.Output)) {
+	earlier := c.Observe
+	c.Observe = func(m *sim.Member, proto step.Proto, event step.Event, out *step.Output) {
+		earlier(m, proto, event, out)
+		f(m, proto, event, out)
+	}
+}
+
 // Distrust says that m lies, by Meddle for one, so nothing is expected of it.
 func (c *Cluster) Distrust(m *sim.Member) { c.faulty[m.ID] = true }
 

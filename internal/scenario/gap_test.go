@@ -166,8 +166,7 @@ func TestOneLiarCannotForceAGapWithAnOldOffer(t *testing.T) {
 		send(t, c, source, step.Reliable, 1, 10)
 		c.Run(5 * time.Second)
 		stream, asked := source.Log()[len(source.Log())-1].Stream, false
-		observe := c.Observe
-		c.Observe = func(m *sim.Member, p step.Proto, event step.Event, out *step.Output) {
+		c.Watch(func(m *sim.Member, p step.Proto, event step.Event, out *step.Output) {
 			var frame broadcastpb.Frame
 			if in, ok := event.(step.Frame); ok && m == liar && p == step.Broadcast && wire.Decode(in.Data, &frame) {
 				if frame.Fetch != nil && in.From == victim.ID {
@@ -178,8 +177,7 @@ func TestOneLiarCannotForceAGapWithAnOldOffer(t *testing.T) {
 					out.Early.Send(victim.ID, wire.Encode(&broadcastpb.Frame{Served: &broadcastpb.Served{Stream: stream[:], Gone: gone}}))
 				}
 			}
-			observe(m, p, event, out)
-		}
+		})
 		have := &broadcastpb.Have{Heads: []*broadcastpb.Head{{Stream: stream[:], Seq: 2, Source: source.ID[:]}}}
 		for i := range 34 {
 			fake := step.Stream{5: byte(i)}
