@@ -6,7 +6,6 @@ import (
 	"testing"
 	"time"
 
-	"github.com/peerd/peerd/broadcast/pbft"
 	"github.com/peerd/peerd/internal/payload"
 	"github.com/peerd/peerd/internal/sim"
 	"github.com/peerd/peerd/internal/slot"
@@ -203,9 +202,7 @@ func TestOneLiarCannotForceAGapWithAnOldOffer(t *testing.T) {
 func longFirstEpoch(t *testing.T, members, replicas int) *Cluster {
 	c := formed(t, Options{Members: members}, 1)
 	send(t, c, c.Members[1], step.Ordered, 300, 10)
-	for i := 1; i < replicas; i++ {
-		await(t, c, c.Members[0].Call(step.PBFT, pbft.AddReplica(c.Cluster, c.Authority, uint64(i-1), c.Members[i].ID)))
-	}
+	addReplicas(t, c, 1, replicas)
 	send(t, c, c.Members[1], step.Ordered, 3, 10)
 	settle(t, c, time.Minute)
 	return c
@@ -256,7 +253,7 @@ func FuzzAncestry(f *testing.F) {
 	waiting := func(t testing.TB) (c *Cluster, joiner *sim.Member, answer []byte) {
 		c = formed(t, Options{Members: 2}, 1)
 		send(t, c, c.Members[0], step.Ordered, 3, 10)
-		await(t, c, c.Members[0].Call(step.PBFT, pbft.AddReplica(c.Cluster, c.Authority, 0, c.Members[1].ID)))
+		addReplicas(t, c, 1, 2)
 		c.Run(time.Second)
 		c.Filter = func(from, _ *sim.Member, p step.Proto, data []byte) bool {
 			var frame pbftpb.Frame

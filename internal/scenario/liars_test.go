@@ -40,11 +40,17 @@ func grown(t testing.TB, options Options, replicas int) *Cluster {
 	c := NewCluster(options)
 	c.Coalition.Dormant = true
 	c.Run(10 * time.Second)
-	for i := max(options.Sim.Replicas, 1); i < replicas; i++ {
-		await(t, c, c.Members[0].Call(step.PBFT, pbft.AddReplica(c.Cluster, c.Authority, uint64(i-1), c.Members[i].ID)))
-	}
+	addReplicas(t, c, max(options.Sim.Replicas, 1), replicas)
 	c.Run(2 * time.Second)
 	return c
+}
+
+// addReplicas has the founder grow the replicas from have to want, in the members' order.
+func addReplicas(t testing.TB, c *Cluster, have, want int) {
+	t.Helper()
+	for i := have; i < want; i++ {
+		await(t, c, c.Members[0].Call(step.PBFT, pbft.AddReplica(c.Cluster, c.Authority, uint64(i-1), c.Members[i].ID)))
+	}
 }
 
 func await(t testing.TB, c *Cluster, result *sim.Result) {

@@ -36,9 +36,7 @@ func TestAWipedFounderOrdersNothingAlone(t *testing.T) {
 			if restored {
 				backup = founder.Disk().Backup()
 			}
-			for i := 1; i < replicas; i++ {
-				await(t, c, founder.Call(step.PBFT, pbft.AddReplica(c.Cluster, c.Authority, uint64(i-1), c.Members[i].ID)))
-			}
+			addReplicas(t, c, 1, replicas)
 			send(t, c, c.Members[1], step.Ordered, 3, 10)
 			settle(t, c, time.Minute)
 			// It has a newcomer for company, whose token is from the first day.
@@ -110,9 +108,7 @@ func forked(t *testing.T, seed uint64, before int) (*Cluster, *sim.Member) {
 	founder := c.Members[0]
 	backup := founder.Disk().Backup()
 	send(t, c, c.Members[1], step.Ordered, before, 10)
-	for i := 1; i < 4; i++ {
-		await(t, c, founder.Call(step.PBFT, pbft.AddReplica(c.Cluster, c.Authority, uint64(i-1), c.Members[i].ID)))
-	}
+	addReplicas(t, c, 1, 4)
 	send(t, c, c.Members[1], step.Ordered, 3, 10)
 	c.Distrust(founder)
 	c.Partition(c.Members[:1])
