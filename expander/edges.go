@@ -32,7 +32,7 @@ func (m *Machine) neighbors() []member.ID {
 }
 
 // isExpanderNode is the paper's test for whether MD-walks may pass here.
-func (m *Machine) isExpanderNode() bool { return len(m.edges) >= m.config.low() }
+func (m *Machine) isExpanderNode() bool { return len(m.edges) > 0 && m.degree() >= m.config.low() }
 
 // offer answers a walk that ended here. The edge is added only once the origin
 // accepts, so a forged or outdated walk displaces no neighbor.
@@ -60,7 +60,7 @@ func (m *Machine) onOffer(from member.ID, offer *expanderpb.Offer) {
 		return
 	}
 	delete(m.asked, offer.GetNonce())
-	if r.toFill && len(m.edges) >= m.config.Degree {
+	if r.toFill && m.wantedEdges(m.config.Degree) <= 0 {
 		return
 	}
 	if m.isNeighbor(from) || m.allow(m.edgesWith, from) {
@@ -76,14 +76,24 @@ func (m *Machine) addEdge(peer member.ID) {
 	if m.isNeighbor(peer) {
 		return
 	}
-	if len(m.edges) >= m.config.high() {
-		dropped := m.edges[m.env.Rand.IntN(len(m.edges))].peer
-		m.removeEdge(dropped)
-		m.sendHeartbeat(dropped)
+	if m.ring.has(peer) {
+		m.shrinkTo(m.config.high())
+	} else {
+		m.shrinkTo(m.config.high() - 1)
 	}
 	i, _ := m.findEdge(peer)
 	m.edges = slices.Insert(m.edges, i, edge{peer, m.tree.Size()})
 	m.edgesChanged, m.fruitless = true, 0
+}
+
+// shrinkTo drops random edges until the member has so many neighbors, or only the
+// fewest edges that the ring must leave it.
+func (m *Machine) shrinkTo(degree int) {
+	for m.degree() > degree && len(m.edges) > m.config.low() {
+		dropped := m.edges[m.env.Rand.IntN(len(m.edges))].peer
+		m.removeEdge(dropped)
+		m.sendHeartbeat(dropped)
+	}
 }
 
 func (m *Machine) removeEdge(peer member.ID) bool {

@@ -33,6 +33,7 @@ func (m *Machine) beat() {
 	}
 	m.planMix()
 	m.noteStarving()
+	m.mendTree()
 }
 
 func (m *Machine) sendHeartbeat(to member.ID) {

@@ -58,11 +58,7 @@ func (m *Machine) allow(limit quota.PerPeer, peer member.ID) bool {
 
 // refuses reports whether id may have no link to this member.
 func (m *Machine) refuses(id member.ID) bool {
-	if id.IsZero() || id == m.env.Self || m.view.IsRevoked(id) {
-		return true
-	}
-	entry := m.view.Lookup(id)
-	return entry != nil && entry.Left
+	return id.IsZero() || id == m.env.Self || m.view.Excludes(id)
 }
 
 func (m *Machine) dropRefused() {

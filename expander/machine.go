@@ -7,9 +7,9 @@
 // or all the others if there are too few, and both ends agree on every edge. No
 // member needs to know more than its own links.
 //
-// It tolerates crashes, and only limits liars. A liar can bias or swallow the
-// walks that reach it, but it holds at most one of a member's edges, and what it
-// can make others store and send is bounded.
+// A liar can bias or swallow the walks that reach it, but it holds at most one of a
+// member's edges, and what it can make others store and send is bounded. What keeps
+// the honest members connected beside liars is the ring (ring.go).
 package expander
 
 import (
@@ -40,6 +40,8 @@ type Machine struct {
 	beatAt   time.Duration
 
 	edges []edge
+	// ring is nil if the member runs none.
+	ring *ringLinks
 	// offers holds the members that were offered an edge, and until when.
 	offers map[member.ID]time.Duration
 
@@ -86,6 +88,9 @@ func (m *Machine) Step(now time.Duration, event step.Event, out *step.Output) {
 	case *step.View:
 		m.view = event
 		m.dropRefused()
+		m.countLive()
+	case step.RingLinks:
+		m.setRing(event)
 	case step.Call:
 		if _, ok := event.Command.(step.Inspect); ok {
 			out.Reply(event.ID, m.Status())

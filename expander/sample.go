@@ -58,7 +58,7 @@ func (m *Machine) newWalk(stage expanderpb.Stage, toFill bool) *expanderpb.Walk 
 }
 
 // shortfall is how many more neighbors the member wants.
-func (m *Machine) shortfall() int { return min(m.config.Degree, m.tree.Size()-1) - len(m.edges) }
+func (m *Machine) shortfall() int { return min(m.wantedEdges(m.config.Degree), m.size()-1-m.degree()) }
 
 // planHurry keeps a round on the timer for as long as there is a need.
 func (m *Machine) planHurry() {
@@ -101,7 +101,7 @@ func (m *Machine) hurry() {
 // edges too, and allows for the walks that will end at a neighbor. Each round
 // that brings nothing aims higher, so bad luck does not last.
 func (m *Machine) walksToFill() int {
-	short, size := m.shortfall(), m.tree.Size()
+	short, size := m.shortfall(), m.size()
 	if short <= 0 {
 		return 0
 	}
@@ -110,7 +110,7 @@ func (m *Machine) walksToFill() int {
 	if m.unaided && m.fruitless == 0 {
 		aim = short + 1
 	}
-	return min(aim*size/(size-1-len(m.edges)), 2*m.config.Degree)
+	return min(aim*size/(size-1-m.degree()), 2*m.config.Degree)
 }
 
 // planMix notices that the edges were drawn from a much smaller tree than

@@ -74,7 +74,11 @@ func (m *Machine) announce() {
 	}
 	m.told = step.Neighbors{IDs: m.neighbors(), Parent: m.tree.Parent(), Unready: unready}
 	m.announced, m.edgesChanged = true, false
-	m.out.Tell(step.Everyone, m.told)
+	if m.ring == nil {
+		m.out.Tell(step.Everyone, m.told)
+	} else {
+		m.out.Tell(step.Everyone, m.told.With(m.ring.RingLinks))
+	}
 }
 
 // unready says what the member lacks. It needs a place in the tree and d−ε
@@ -82,15 +86,17 @@ func (m *Machine) announce() {
 // expander. Once ready it stays so while a repair has time to work, unless it
 // has no link left at all.
 func (m *Machine) unready() string {
-	size := m.tree.Size()
+	size := m.size()
 	need := min(m.config.low(), size-1)
 	alone := size == 1 && m.env.Self != m.env.Cluster.Founder
-	lacking := alone || m.tree.IsOrphan() || len(m.edges) < need
+	// With a ring, no liar in the tree can keep the member from being ready.
+	orphan := m.tree.IsOrphan() && m.ring == nil
+	lacking := alone || orphan || m.degree() < need
 	if lacking {
 		m.lackedAt = m.now
 	}
 	switch {
-	case alone && len(m.edges) == 0:
+	case alone && m.degree() == 0:
 		m.readyUntil = 0
 		return "not in touch with any other member"
 	case !lacking && (m.shortfall() <= 0 || m.now < m.readyUntil || m.now >= m.lackedAt+m.config.Heartbeat):
@@ -98,8 +104,8 @@ func (m *Machine) unready() string {
 		return ""
 	case m.now < m.readyUntil:
 		return ""
-	case alone || m.tree.IsOrphan():
+	case alone || orphan:
 		return "looking for a parent in the tree"
 	}
-	return fmt.Sprintf("has %d of %d neighbors", len(m.edges), min(m.config.Degree, size-1))
+	return fmt.Sprintf("has %d of %d neighbors", m.degree(), min(m.config.Degree, size-1))
 }

@@ -85,7 +85,8 @@ func Invite(c config.Config, i Invitation) (string, error) {
 // Invite mints a token. It carries the addresses of this member and of a few
 // neighbors, so that joining does not need this one to be up.
 func (n *Node) Invite(i Invitation) (string, error) {
-	const neighbors, addrsEach = 2, 2
+	const addrsEach = 2
+	neighbors := max(n.identity.Cluster.Faults+1, 2) // so that f liars cannot hide the cluster
 	addrs := slices.Clone(n.host.Addrs())
 	ids := n.neighbors.Load().IDs
 	for _, id := range ids[:min(len(ids), neighbors)] {

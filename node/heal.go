@@ -12,10 +12,10 @@ import (
 	"github.com/peerd/peerd/internal/store"
 )
 
-// The marks keep so many addresses of so many members, and are brought up to date
+// The marks keep so many addresses of so many members besides f that may lie, and are brought up to date
 // at most every rememberEvery.
 const (
-	rememberedMembers = 4
+	rememberedMembers = 3
 	addressesEach     = 4
 	rememberEvery     = time.Second
 )
@@ -73,7 +73,7 @@ func (n *Node) addressesOfOthers(view *step.View) (addresses []string) {
 		}
 	}
 	others := slices.Concat(live, down)
-	for _, m := range others[:min(len(others), rememberedMembers)] {
+	for _, m := range others[:min(len(others), rememberedMembers+n.identity.Cluster.Faults)] {
 		addresses = append(addresses, m.Addrs[:min(len(m.Addrs), addressesEach)]...)
 	}
 	slices.Sort(addresses)

@@ -34,7 +34,7 @@ func loadAcquaintances(env step.Env) (known acquaintances) {
 func (m *Machine) reviewAcquaintances(view *step.View, records []*record, out *step.Output) (missing bool) {
 	var others []*record
 	for i, r := range records {
-		if r.ID != m.env.Self && present(&view.Members[i]) {
+		if r.ID != m.env.Self && view.Members[i].Present() {
 			others = append(others, r)
 		}
 	}

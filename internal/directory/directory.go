@@ -53,8 +53,8 @@ type Machine struct {
 
 	authors *Screen
 	peers   map[member.ID]*peer
-	// visitors is the one budget of all members that are not neighbors.
-	visitors budget.Budget
+	// comparisons limits what each member, neighbor or not, can have this one send.
+	comparisons *budget.PerPeer
 
 	viewAt, viewedAt, checkAt, nextCompare time.Duration
 }
@@ -65,7 +65,7 @@ func New(env step.Env, config Config) *Machine {
 		env:     env,
 		own:     own{Config: config, version: env.Boot, run: env.Rand.Uint64(), publishAt: step.Never},
 		records: map[member.ID]*record{}, revocations: map[member.ID]*directorypb.Revocation{},
-		authors: NewScreen(env.Cluster), peers: map[member.ID]*peer{}, visitors: budget.New(compareRate, compareBurst),
+		authors: NewScreen(env.Cluster), peers: map[member.ID]*peer{}, comparisons: budget.NewPerPeer(compareRate, compareBurst),
 		viewAt: step.Never, checkAt: step.Never, acquaintances: loadAcquaintances(env), mark: env.Mark,
 	}
 	env.Store.Scan(nil, nil, func(key, value []byte) bool {
@@ -164,11 +164,7 @@ func (m *Machine) receive(now time.Duration, in step.Frame, out *step.Output) {
 			return
 		}
 	}
-	p := m.peers[in.From]
-	if p == nil {
-		p = &peer{id: in.From, budget: m.visitors}
-	}
-	m.reconcile(now, p, &frame, out)
+	m.reconcile(now, in.From, &frame, out)
 }
 
 // takeRecord keeps a record that is news. It returns false for a forged one.
@@ -227,7 +223,7 @@ func (m *Machine) keep(now time.Duration, r *record, out *step.Output) {
 	}
 	m.records[r.ID] = r
 	m.recordsHash ^= r.hash
-	if renamed || old.Left != r.Left || !slices.Equal(old.Addrs, r.Addrs) {
+	if renamed || old.Left != r.Left || old.Legacy != r.Legacy || !slices.Equal(old.Addrs, r.Addrs) {
 		out.Put(append([]byte{keyRecord}, r.ID[:]...), wire.Encode(&directorypb.Stored{Signed: r.signed, Seniority: r.seniority}))
 	}
 	m.changed(now)

@@ -59,7 +59,12 @@ func (o *own) set(now time.Duration, n step.Neighbors) {
 		o.placed, o.notBefore = true, 0
 		o.soon(now)
 	}
-	if !slices.Equal(old.IDs, n.IDs) || old.Parent != n.Parent || old.Group != n.Group || old.InGroup != n.InGroup {
+	// The other members of its de Bruijn group plan on what its record says.
+	moved := old.Group != n.Group || old.InGroup != n.InGroup
+	if moved {
+		o.notBefore = min(o.notBefore, now)
+	}
+	if moved || !slices.Equal(old.IDs, n.IDs) || old.Parent != n.Parent {
 		o.soon(now)
 	}
 }
@@ -102,7 +107,7 @@ func (m *Machine) publish(now time.Duration, out *step.Output) {
 	o.notBefore = now + min(max(spacingPerMember*time.Duration(len(m.records)), minSpacing), maxSpacing)
 	pb := &directorypb.Record{
 		Id: m.env.Self[:], Credential: m.env.Credential, Version: o.version, Run: o.run,
-		Name: o.Name, Tags: o.Tags, Addrs: o.addrs, Left: o.left,
+		Name: o.Name, Tags: o.Tags, Addrs: o.addrs, Left: o.left, Revision: revision,
 		Links: member.RawIDs(o.neighbors.IDs[:min(len(o.neighbors.IDs), MaxLinks)]),
 	}
 	if parent := o.neighbors.Parent; !parent.IsZero() {

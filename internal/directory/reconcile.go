@@ -4,7 +4,6 @@ import (
 	"slices"
 	"time"
 
-	"github.com/peerd/peerd/internal/budget"
 	"github.com/peerd/peerd/internal/member"
 	"github.com/peerd/peerd/internal/step"
 	"github.com/peerd/peerd/internal/wire"
@@ -31,7 +30,6 @@ const (
 // peer is what the directory keeps about one neighbor.
 type peer struct {
 	id            member.ID
-	budget        budget.Budget
 	checkAt, wait time.Duration
 }
 
@@ -40,7 +38,7 @@ func (m *Machine) setPeers(now time.Duration, ids []member.ID) {
 	m.peers = make(map[member.ID]*peer, len(ids))
 	for _, id := range ids {
 		if m.peers[id] = previous[id]; previous[id] == nil {
-			m.peers[id] = &peer{id: id, budget: budget.New(compareRate, compareBurst), checkAt: now, wait: firstCheck}
+			m.peers[id] = &peer{id: id, checkAt: now, wait: firstCheck}
 			m.checkAt = now
 		}
 	}
@@ -83,15 +81,15 @@ func (m *Machine) check(now time.Duration, out *step.Output) {
 	}
 }
 
-func (m *Machine) reconcile(now time.Duration, p *peer, frame *directorypb.Frame, out *step.Output) {
+func (m *Machine) reconcile(now time.Duration, from member.ID, frame *directorypb.Frame, out *step.Output) {
 	differs := frame.Summary != nil && *frame.Summary != m.summary()
-	if !differs && frame.Inventory == nil || !p.budget.Allow(now, compareCost) {
+	if !differs && frame.Inventory == nil || !m.comparisons.Allow(now, from, compareCost) {
 		return
 	}
 	send := func(frame *directorypb.Frame) {
 		encoded := wire.Encode(frame)
-		p.budget.Spend(now, len(encoded))
-		out.Early.Send(p.id, encoded)
+		m.comparisons.Of(now, from).Spend(now, len(encoded))
+		out.Early.Send(from, encoded)
 	}
 	if differs {
 		send(&directorypb.Frame{Inventory: m.inventory()})

@@ -29,6 +29,8 @@ const (
 
 	maxRecordBytes = 16 << 10
 	maxVersion     = 1 << 62
+	// revision is what this program writes into its record.
+	revision = 1
 
 	kindRecord     = "record"
 	kindRevocation = "revocation"
@@ -41,7 +43,6 @@ const (
 type record struct {
 	step.Member
 	version, run uint64
-	links        []member.ID // sorted
 	signed       *directorypb.SignedRecord
 	hash         uint64
 	seniority    uint64
@@ -99,8 +100,9 @@ func parseRecord(signed *directorypb.SignedRecord) *record {
 		Member: step.Member{
 			ID: id, Name: pb.Name, Credential: pb.Credential, Addrs: pb.Addrs, Tags: pb.Tags,
 			Parent: parent, Group: pb.GetGroup(), InGroup: pb.Group != nil, Left: pb.Left,
+			Lists: links, Legacy: pb.Revision == 0,
 		},
-		version: pb.Version, run: pb.Run, links: links, signed: signed, hash: binary.BigEndian.Uint64(sum[:]),
+		version: pb.Version, run: pb.Run, signed: signed, hash: binary.BigEndian.Uint64(sum[:]),
 	}
 }
 
@@ -113,11 +115,6 @@ func (r *record) verify(c *member.Cluster) (ok bool) {
 // liar gave one version, so that all members end up with the same.
 func (r *record) newerThan(version, hash uint64) bool {
 	return cmp.Or(cmp.Compare(r.version, version), cmp.Compare(r.hash, hash)) > 0
-}
-
-func (r *record) lists(id member.ID) bool {
-	_, found := slices.BinarySearchFunc(r.links, id, member.ID.Compare)
-	return found
 }
 
 func short(id member.ID) uint64 { return binary.BigEndian.Uint64(id[:]) }

@@ -39,40 +39,22 @@ func (m *Machine) tellView(now time.Duration, out *step.Output) {
 		view.Members[i].Revoked = m.revoked(records[i])
 	}
 	for i, r := range records {
-		for _, id := range r.links {
+		for _, id := range r.Lists {
 			// Each link is added from its lower end. An unknown id has index 0, and so fails.
-			if j := index[id]; j > i && records[j].lists(r.ID) && present(&view.Members[i]) && present(&view.Members[j]) {
+			if j := index[id]; j > i && records[j].Claims(r.ID) && view.Members[i].Present() && view.Members[j].Present() {
 				view.Links[i], view.Links[j] = append(view.Links[i], j), append(view.Links[j], i)
 			}
 		}
 	}
-	markLive(view, m.env.Self)
-	view.Partial = m.reviewAcquaintances(view, records, out)
+	m.markLive(view)
+	view.Hidden = m.reviewAcquaintances(view, records, out)
+	view.Partial = view.Hidden
 	for i, r := range records {
 		unknown := func(id member.ID) bool { return m.records[id] == nil }
-		view.Partial = view.Partial || view.Members[i].Live && slices.ContainsFunc(r.links, unknown)
+		view.Partial = view.Partial || view.Members[i].Live && slices.ContainsFunc(r.Lists, unknown)
 	}
 	settleNames(view, records)
 	out.Early.Tell(step.Everyone, view)
-}
-
-func present(m *step.Member) bool { return !m.Left && !m.Revoked }
-
-// markLive needs no failure detector of its own: a dead member's neighbors stop
-// listing it, and then no link leads to it.
-func markLive(view *step.View, self member.ID) {
-	start, known := view.Index(self)
-	if !known {
-		return
-	}
-	view.Members[start].Live = true
-	for queue := []int{start}; len(queue) > 0; queue = queue[1:] {
-		for _, j := range view.Links[queue[0]] {
-			if !view.Members[j].Live {
-				view.Members[j].Live, queue = true, append(queue, j)
-			}
-		}
-	}
 }
 
 // settleNames leaves a name with the member that was first seen to claim it, for
@@ -84,7 +66,7 @@ func settleNames(view *step.View, records []*record) {
 		order[i] = i
 	}
 	rank := func(i int) uint64 {
-		if present(&view.Members[i]) {
+		if view.Members[i].Present() {
 			return records[i].seniority
 		}
 		return records[i].seniority + 1<<63

@@ -55,7 +55,7 @@ func (c *Cluster) footprints() map[*sim.Member]footprint {
 
 func (c *Cluster) atRest(sent [step.Protos]int, before, after map[*sim.Member]footprint) error {
 	total, loudest := 0, step.Directory
-	for p := step.Directory; p < step.Protos; p++ {
+	for p := step.Directory; p < step.Ring; p++ {
 		if total += sent[p]; sent[p] > sent[loudest] {
 			loudest = p
 		}

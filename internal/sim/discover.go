@@ -67,7 +67,7 @@ func (r *redialler) reach(other *Member, done func(ok bool)) {
 	r.later(2*w.config.MaxDelay, func() {
 		ok := r.connect(other) != nil
 		if done(ok); ok {
-			r.Tell(step.Overlay, step.Found{Peer: other.ID})
+			r.Tell(step.Everyone, step.Found{Peer: other.ID})
 		}
 	})
 }

@@ -3,6 +3,8 @@
 package stack
 
 import (
+	"time"
+
 	"github.com/peerd/peerd/broadcast"
 	"github.com/peerd/peerd/broadcast/courier"
 	"github.com/peerd/peerd/broadcast/evidence"
@@ -21,6 +23,7 @@ import (
 	"github.com/peerd/peerd/internal/misbehave"
 	"github.com/peerd/peerd/internal/probe"
 	"github.com/peerd/peerd/internal/query"
+	"github.com/peerd/peerd/internal/ring"
 	"github.com/peerd/peerd/internal/step"
 )
 
@@ -41,6 +44,9 @@ func Build(c config.Config, topology *fixed.Config, env func(step.Proto) step.En
 		}
 		return expander.New(env, c.ExpanderConfig())
 	})
+	if topology == nil {
+		add(step.Ring, func(env step.Env) step.Machine { return ring.New(env, time.Duration(c.Overlay.Suspect)) })
+	}
 	add(step.Directory, func(env step.Env) step.Machine {
 		return directory.New(env, directory.Config{Name: c.Name, Tags: c.Tags})
 	})

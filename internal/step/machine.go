@@ -93,14 +93,15 @@ const (
 	Probe     Proto = 10
 	Evidence  Proto = 11
 	Query     Proto = 12
+	Ring      Proto = 13
 
 	// Protos is one more than the highest Proto.
-	Protos = 13
+	Protos = 14
 )
 
 var protoNames = [Protos]string{
 	"everyone", "overlay", "directory", "courier", "broadcast", "transfer", "votes",
-	"pbft", "ledger", "agree", "probe", "evidence", "query",
+	"pbft", "ledger", "agree", "probe", "evidence", "query", "ring",
 }
 
 func (p Proto) String() string {

@@ -1,6 +1,7 @@
 package step
 
 import (
+	"fmt"
 	"slices"
 	"time"
 
@@ -14,6 +15,8 @@ import (
 type Neighbors struct {
 	// IDs is sorted.
 	IDs []member.ID
+	// Ring lists those of them that the ring keeps.
+	Ring []member.ID
 	// Parent is the member's parent in the tree, if it has one.
 	Parent member.ID
 	// Group is the member's de Bruijn group, in bits, if InGroup.
@@ -23,6 +26,30 @@ type Neighbors struct {
 	Fixed int
 	// Unready says why the member has not taken its place yet, or is empty.
 	Unready string
+}
+
+// Equal reports whether two notes say the same.
+func (n Neighbors) Equal(o Neighbors) bool {
+	return slices.Equal(n.IDs, o.IDs) && slices.Equal(n.Ring, o.Ring) &&
+		n.Parent == o.Parent && n.Group == o.Group && n.InGroup == o.InGroup && n.Fixed == o.Fixed && n.Unready == o.Unready
+}
+
+// With adds the ring's links to an overlay's own.
+func (n Neighbors) With(ring RingLinks) Neighbors {
+	n.IDs, n.Ring = slices.Concat(n.IDs, ring.IDs), ring.IDs
+	slices.SortFunc(n.IDs, member.ID.Compare)
+	if n.IDs = slices.Compact(n.IDs); len(n.IDs) < ring.Needed && n.Unready == "" {
+		n.Unready = fmt.Sprintf("has too few neighbors for a cluster of its size: %d, where it needs %d", len(n.IDs), ring.Needed)
+	}
+	return n
+}
+
+// RingLinks is the ring's note to the overlay, on every change.
+type RingLinks struct {
+	// IDs is sorted.
+	IDs []member.ID
+	// Needed is how many neighbors of any kind the member needs to be ready.
+	Needed int
 }
 
 // Replicas is pBFT's note to Everyone, at Start and on every change. Sets[e] is

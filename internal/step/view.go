@@ -14,8 +14,10 @@ type View struct {
 	// Links[i] lists in order the indices of the members linked to Members[i].
 	// A link counts when both ends list it.
 	Links [][]int
-	// Partial says that a member's record has not arrived: a live member lists a link
-	// to it, or this one knew it before it lost its data, or it is the founder.
+	// Hidden says that the record of a member which is known to exist has not arrived:
+	// this one knew it before it lost its data, or it is the founder.
+	Hidden bool
+	// Partial says that, or that a live member lists a link to one without a record.
 	Partial bool
 	// Revoked holds the member and invitation keys that the authority withdrew.
 	Revoked map[member.ID]bool
@@ -35,10 +37,23 @@ type Member struct {
 	Parent     member.ID
 	Group      string
 	InGroup    bool
-	// Live says that links lead from this member to that one.
+	// Lists holds, in order, the links that its record claims.
+	Lists []member.ID
+	// Legacy says that it runs a release without the ring, or the ledger's certificates.
+	Legacy bool
+	// Live says that links lead from this member to that one, which liars alone cannot fake.
 	Live    bool
 	Left    bool
 	Revoked bool
+}
+
+// Present reports whether the member has neither left nor been revoked.
+func (m *Member) Present() bool { return !m.Left && !m.Revoked }
+
+// Claims reports whether the member's record lists a link to id.
+func (m *Member) Claims(id member.ID) bool {
+	_, found := slices.BinarySearchFunc(m.Lists, id, member.ID.Compare)
+	return found
 }
 
 // Index returns id's place in Members. A nil view knows nobody.
@@ -64,6 +79,22 @@ func (v *View) IsRevoked(id member.ID) bool {
 	}
 	m := v.Lookup(id)
 	return v.Revoked[id] || m != nil && m.Revoked
+}
+
+// Excludes reports whether id has left or is revoked, so that it may have no link.
+func (v *View) Excludes(id member.ID) bool {
+	m := v.Lookup(id)
+	return v.IsRevoked(id) || m != nil && m.Left
+}
+
+// Size counts the members that are present, up or down.
+func (v *View) Size() (size int) {
+	for i := 0; v != nil && i < len(v.Members); i++ {
+		if v.Members[i].Present() {
+			size++
+		}
+	}
+	return size
 }
 
 // Admits reports whether id is a member in good standing. The credential
@@ -104,12 +135,7 @@ func (v *View) LiveGraph() (members []member.ID, links [][]int) {
 // be no more, in a small cluster or a sparse topology file, and never because the
 // member is short of neighbors.
 func (v *View) Witnesses(faults int, neighbors Neighbors) int {
-	others := -1
-	for i := 0; v != nil && i < len(v.Members); i++ {
-		if m := &v.Members[i]; !m.Left && !m.Revoked {
-			others++
-		}
-	}
+	others := v.Size() - 1
 	if neighbors.Fixed > 0 {
 		others = neighbors.Fixed
 	} else if v == nil || v.Partial || others == 0 {
@@ -120,5 +146,5 @@ func (v *View) Witnesses(faults int, neighbors Neighbors) int {
 
 // AllLive reports whether links lead to every member that has neither left nor been revoked.
 func (v *View) AllLive() bool {
-	return v != nil && !v.Partial && !slices.ContainsFunc(v.Members, func(m Member) bool { return !m.Live && !m.Left && !m.Revoked })
+	return v != nil && !v.Partial && !slices.ContainsFunc(v.Members, func(m Member) bool { return !m.Live && m.Present() })
 }

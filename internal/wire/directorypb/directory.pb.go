@@ -28,14 +28,17 @@ type Record struct {
 	Credential []byte                 `protobuf:"bytes,2,opt,name=credential,proto3" json:"credential,omitempty"`
 	Version    uint64                 `protobuf:"varint,3,opt,name=version,proto3" json:"version,omitempty"`
 	// Drawn at each start. It tells a second running copy from an earlier run.
-	Run           uint64            `protobuf:"fixed64,4,opt,name=run,proto3" json:"run,omitempty"`
-	Name          string            `protobuf:"bytes,5,opt,name=name,proto3" json:"name,omitempty"`
-	Addrs         []string          `protobuf:"bytes,6,rep,name=addrs,proto3" json:"addrs,omitempty"`
-	Links         [][]byte          `protobuf:"bytes,7,rep,name=links,proto3" json:"links,omitempty"`
-	Parent        []byte            `protobuf:"bytes,8,opt,name=parent,proto3" json:"parent,omitempty"`
-	Group         *string           `protobuf:"bytes,9,opt,name=group,proto3,oneof" json:"group,omitempty"`
-	Tags          map[string]string `protobuf:"bytes,10,rep,name=tags,proto3" json:"tags,omitempty" protobuf_key:"bytes,1,opt,name=key" protobuf_val:"bytes,2,opt,name=value"`
-	Left          bool              `protobuf:"varint,11,opt,name=left,proto3" json:"left,omitempty"`
+	Run    uint64            `protobuf:"fixed64,4,opt,name=run,proto3" json:"run,omitempty"`
+	Name   string            `protobuf:"bytes,5,opt,name=name,proto3" json:"name,omitempty"`
+	Addrs  []string          `protobuf:"bytes,6,rep,name=addrs,proto3" json:"addrs,omitempty"`
+	Links  [][]byte          `protobuf:"bytes,7,rep,name=links,proto3" json:"links,omitempty"`
+	Parent []byte            `protobuf:"bytes,8,opt,name=parent,proto3" json:"parent,omitempty"`
+	Group  *string           `protobuf:"bytes,9,opt,name=group,proto3,oneof" json:"group,omitempty"`
+	Tags   map[string]string `protobuf:"bytes,10,rep,name=tags,proto3" json:"tags,omitempty" protobuf_key:"bytes,1,opt,name=key" protobuf_val:"bytes,2,opt,name=value"`
+	Left   bool              `protobuf:"varint,11,opt,name=left,proto3" json:"left,omitempty"`
+	// 1 if the member runs the ring, places itself in a de Bruijn group, and knows the
+	// ledger's certificates.
+	Revision      uint32 `protobuf:"varint,12,opt,name=revision,proto3" json:"revision,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -145,6 +148,13 @@ func (x *Record) GetLeft() bool {
 		return x.Left
 	}
 	return false
+}
+
+func (x *Record) GetRevision() uint32 {
+	if x != nil {
+		return x.Revision
+	}
+	return 0
 }
 
 type SignedRecord struct {
@@ -435,7 +445,7 @@ var File_internal_wire_directorypb_directory_proto protoreflect.FileDescriptor
 
 const file_internal_wire_directorypb_directory_proto_rawDesc = "" +
 	"\n" +
-	")internal/wire/directorypb/directory.proto\x12\x12peerd.directory.v1\"\xe8\x02\n" +
+	")internal/wire/directorypb/directory.proto\x12\x12peerd.directory.v1\"\x84\x03\n" +
 	"\x06Record\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\fR\x02id\x12\x1e\n" +
 	"\n" +
@@ -450,7 +460,8 @@ const file_internal_wire_directorypb_directory_proto_rawDesc = "" +
 	"\x05group\x18\t \x01(\tH\x00R\x05group\x88\x01\x01\x128\n" +
 	"\x04tags\x18\n" +
 	" \x03(\v2$.peerd.directory.v1.Record.TagsEntryR\x04tags\x12\x12\n" +
-	"\x04left\x18\v \x01(\bR\x04left\x1a7\n" +
+	"\x04left\x18\v \x01(\bR\x04left\x12\x1a\n" +
+	"\brevision\x18\f \x01(\rR\brevision\x1a7\n" +
 	"\tTagsEntry\x12\x10\n" +
 	"\x03key\x18\x01 \x01(\tR\x03key\x12\x14\n" +
 	"\x05value\x18\x02 \x01(\tR\x05value:\x028\x01B\b\n" +
