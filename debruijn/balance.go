@@ -1,70 +1,53 @@
 package debruijn
 
-import (
-	"slices"
-
-	"github.com/peerd/peerd/internal/member"
-	pb "github.com/peerd/peerd/internal/wire/debruijnpb"
-)
+import "github.com/peerd/peerd/internal/member"
 
 // spares reports whether donor would be no lighter than taker after giving it a
 // member. Each such move lowers the sum of size times weight over all groups,
-// and leaves no group thin, so the moves come to an end.
-func (m *Machine) spares(donor, taker *Group) bool {
-	return donor.size() > m.config.MinMembers && donor.weight(-1) >= taker.weight(1)
+// and leaves no group too small, so the moves come to an end.
+func (c *Chart) spares(donor, taker *Group) bool {
+	return donor.planned > c.config.MinMembers && donor.weight(-1) >= taker.weight(1)
 }
 
-// balance borrows a member from the heaviest related group that can spare one.
-// Failing that, a thin group merges. The lighter side asks, one member at a
-// time, so that its neighbors do not all send one at once.
-func (m *Machine) balance() {
-	own := m.group
-	donors := m.groups(func(g *Group) bool { return m.spares(g, own) })
-	tooDeep := m.linkedBeyond(1)
-	if len(donors)+len(tooDeep) == 0 && (!m.thin(own) || own.level() == 0) {
-		return
-	}
-	pace := m.pace
-	if m.thin(own) {
-		pace /= 8
-	}
-	m.balanceAt = min(m.balanceAt, m.now+pace)
-	if !m.due(&m.balanceAt, pace) {
-		return
-	}
-	switch {
-	case len(donors) > 0:
-		m.publish() // the donor must know how light this group is
-		m.env.Rand.Shuffle(len(donors), func(i, j int) { donors[i], donors[j] = donors[j], donors[i] })
-		m.send(slices.MaxFunc(donors, lighter).leader(), &pb.Frame{Kind: &pb.Frame_Borrow{Borrow: &pb.Borrow{}}})
-	case len(tooDeep) > 0:
-		m.askToYield(pick(m, tooDeep), false)
-	default:
-		m.merge(false)
+// mustSpare reports whether donor has to give a member even if it is then too small: it
+// is deeper, and so keeps taker from merging, or is two levels deeper.
+func (c *Chart) mustSpare(donor, taker *Group) bool {
+	deeper := donor.level() - taker.level()
+	return donor.planned >= c.config.MinMembers && (deeper > 0 && taker.planned < c.config.MinMembers ||
+		deeper > 1 && taker.planned <= c.config.MaxMembers)
+}
+
+// planMoves has each group borrow from the heaviest related one that the rule allows, a
+// member at a time, until none can. A group that gives takes nothing, and the reverse,
+// so none is too small on the way.
+func (c *Chart) planMoves(rule func(donor, taker *Group) bool) {
+	for moved := true; moved; {
+		moved = false
+		for _, taker := range c.groups {
+			if !taker.keepsItsID() || len(taker.takers) > 0 {
+				continue
+			}
+			var donor *Group
+			for _, g := range taker.related {
+				if g.keepsItsID() && !g.takes && rule(g, taker) && (donor == nil || g.weight(0) > donor.weight(0)) {
+					donor = g
+				}
+			}
+			if donor != nil {
+				donor.planned, donor.takers = donor.planned-1, append(donor.takers, taker)
+				taker.planned, taker.takes, moved = taker.planned+1, true, true
+			}
+		}
 	}
 }
 
-func (m *Machine) onBorrow(from member.ID) {
-	taker := m.ledBy(from)
-	if !m.leads() || taker == nil || !m.spares(m.group, taker.Group) {
-		return
-	}
-	// The last in rank has the fewest links that others depend on. It is asked
-	// again until it has gone, so that two takers cannot leave the group thin.
-	mover := m.group.Members[m.group.size()-1]
-	m.send(mover, &pb.Frame{Kind: &pb.Frame_Move{Move: &pb.Move{Group: taker.encoded}}})
-}
+func (g *Group) keepsItsID() bool { return g.halves == nil && g.whole == nil }
 
-func (m *Machine) onMove(from member.ID, move *pb.Move) {
-	target := parseGroup(move.Group)
-	if target == nil || m.group == nil || from != m.group.leader().ID {
-		return
+// taker returns the group that a member is to move to, or nil. The last members go. A liar
+// among them may stay, so for each wait that is overdue the next in line goes too.
+func (g *Group) taker(id member.ID, overdue int) *Group {
+	if place := g.size() - 1 - g.rank(id); len(g.takers) > 0 && place < len(g.takers)+overdue {
+		return g.takers[place%len(g.takers)]
 	}
-	if move.Disband {
-		m.leaveGroup()
-	} else if m.placement != nil {
-		return
-	}
-	m.out.Count("debruijn_moves", 1)
-	m.startPlacement(target)
+	return nil
 }

@@ -11,22 +11,25 @@ const (
 	// MaxNeighbors is the most neighbors that a member lists.
 	MaxNeighbors = 64
 
-	maxGroupMembers = 64
-	maxGroupBytes   = 40 << 10
-	maxAddrs        = 4
-	maxAddrBytes    = 128
-	// A table that fits a frame can always be passed on.
-	maxTableBytes  = 768 << 10
-	maxTableGroups = 128
-	maxContacts    = 16
-	maxLookups     = 4096
-	maxHops        = 64
+	maxAddrs     = 4
+	maxAddrBytes = 128
+	// maxPaths bounds those of this member's lookups under way, and maxDialling the
+	// packets that it keeps while it dials.
+	maxPaths    = 16384
+	maxDialling = 64
+	maxHops     = 64
+
+	// A peer has so many tokens a second, and in a burst. A packet or an answer costs
+	// one, and any other frame controlCost.
+	frameRate, frameBurst = 2000, 10000
+	controlCost           = 100
 )
 
 // Config holds the overlay's settings. All members should use the same.
 type Config struct {
 	// MinMembers is the size below which a group borrows a member or merges.
-	// Raising it makes the loss of a whole group rarer, and costs links.
+	// Raising it makes the loss of a whole group rarer, and costs links. In a
+	// cluster that tolerates f liars, it is at least f+1.
 	MinMembers int
 	// MaxMembers is the size above which a group splits.
 	MaxMembers int
@@ -34,12 +37,12 @@ type Config struct {
 	// adds paths, and costs links.
 	Degree int
 	// Samples is how many random points a joiner compares. Raising it evens
-	// out the groups, and costs a routed packet each.
+	// out the groups.
 	Samples int
-	// Heartbeat is the time between signs of life within a group. Groups greet
-	// each other half as often.
+	// Heartbeat is the time between tries of a link that has failed. Below a second,
+	// it also quickens changes of place.
 	Heartbeat time.Duration
-	// Suspect is how long a member may be silent before its group drops it.
+	// Suspect is how long a member may be silent before its neighbors drop it.
 	// Raising it forgives longer pauses, and slows repair.
 	Suspect time.Duration
 }
@@ -51,7 +54,7 @@ func DefaultConfig() Config {
 
 // Validate says what is wrong with the settings, if anything.
 func (c Config) Validate() error {
-	switch largest := min(maxGroupMembers/2, MaxNeighbors-3*c.Degree); {
+	switch largest := min(maxLegacyMembers/2, MaxNeighbors-3*c.Degree); {
 	case c.Degree < 2 || c.Degree > 16 || c.Degree&(c.Degree-1) != 0:
 		return fmt.Errorf("degree must be 2, 4, 8 or 16, not %d", c.Degree)
 	case c.MinMembers < 2:
@@ -69,6 +72,14 @@ func (c Config) Validate() error {
 		return fmt.Errorf("suspect must be at least three heartbeats (%v), not %v", 3*c.Heartbeat, c.Suspect)
 	}
 	return nil
+}
+
+// tolerating makes the groups large enough that so many liars cannot fill one.
+func (c Config) tolerating(faults int) Config {
+	if c.MinMembers <= faults {
+		c.MinMembers, c.MaxMembers = faults+1, max(c.MaxMembers, 2*faults+2)
+	}
+	return c
 }
 
 // Shift is the paper's M: how many bits a hop shifts in.

@@ -1,67 +1,87 @@
 package debruijn
 
 import (
-	"cmp"
-	"crypto/sha256"
-	"encoding/binary"
 	"slices"
 	"unicode/utf8"
 
 	"github.com/peerd/peerd/internal/member"
 	"github.com/peerd/peerd/internal/step"
-	"github.com/peerd/peerd/internal/wire"
-	"github.com/peerd/peerd/internal/wire/debruijnpb"
 	"github.com/peerd/peerd/internal/wire/memberpb"
 )
 
-// Group is the paper's node, as its leader described it at one time. It never
-// changes.
+// Group is the paper's node, as one Chart has it. It never changes.
 type Group struct {
 	Prefix Prefix
-	// Members is not empty, and starts with the leader. The rest succeed it in order.
+	// Members is in the order of their keys, with those of an earlier release last.
 	Members []step.Contact
 
-	encoded []byte
-	digest  uint64
+	seats []seat
+	// linked holds the groups that the graph has an edge to or from. related adds those on
+	// either side in the key space, and the irregular links. Both are in order.
+	linked, related []*Group
+
+	// What the paper's rules make of the group: halves if it splits, whole if it merges,
+	// and otherwise one of takers for each member that it gives away.
+	halves []*Group
+	whole  *Group
+	takers []*Group
+	// planned is its size once those moves are made, without restless members.
+	planned int
+	takes   bool
 }
 
-func newGroup(prefix Prefix, members []step.Contact) *Group {
-	pb := &debruijnpb.Group{Prefix: prefix.Wire()}
-	for _, c := range members {
-		pb.Members = append(pb.Members, encodeContact(c))
-	}
-	encoded := wire.Encode(pb)
-	return &Group{prefix, members, encoded, digestOf(encoded)}
+// seat is a live member, and the place that its own record claims.
+type seat struct {
+	*step.Member
+	place Prefix
+	// restless says that it changes places too often to be planned with.
+	restless bool
 }
 
-// parseGroup returns nil for anything malformed.
-func parseGroup(encoded []byte) *Group {
-	var pb debruijnpb.Group
-	if len(encoded) > maxGroupBytes || !wire.Decode(encoded, &pb) {
-		return nil
-	}
-	prefix, ok := PrefixFrom(pb.Prefix)
-	if !ok || len(pb.Members) == 0 || len(pb.Members) > maxGroupMembers {
-		return nil
-	}
-	g := &Group{prefix, make([]step.Contact, 0, len(pb.Members)), encoded, digestOf(encoded)}
-	for _, raw := range pb.Members {
-		c, ok := parseContact(raw)
-		if !ok || g.Has(c.ID) {
-			return nil
+func newGroup(prefix Prefix, seats []seat) *Group {
+	g := &Group{Prefix: prefix, seats: seats, Members: make([]step.Contact, 0, len(seats))}
+	for _, legacy := range []bool{false, true} {
+		for _, s := range seats {
+			if s.Legacy == legacy {
+				g.Members = append(g.Members, step.Contact{ID: s.ID, Addrs: s.Addrs})
+			}
 		}
-		g.Members = append(g.Members, c)
+	}
+	for _, s := range seats {
+		if !s.restless {
+			g.planned++
+		}
 	}
 	return g
 }
 
-func digestOf(encoded []byte) uint64 {
-	sum := sha256.Sum256(encoded)
-	return binary.BigEndian.Uint64(sum[:])
+// Has reports whether id is a member of the group.
+func (g *Group) Has(id member.ID) bool { return g.rank(id) >= 0 }
+
+func (g *Group) rank(id member.ID) int {
+	return slices.IndexFunc(g.Members, func(c step.Contact) bool { return c.ID == id })
 }
 
+func (g *Group) size() int { return len(g.Members) }
+
+func (g *Group) empty() bool { return g.size() == 0 }
+
+func (g *Group) level() int { return g.Prefix.level }
+
+// sameAs reports whether two groups, either of which may be nil, have one id and the same members.
+func (g *Group) sameAs(other *Group) bool {
+	if g == nil || other == nil {
+		return g == other
+	}
+	return g.Prefix == other.Prefix && slices.EqualFunc(g.Members, other.Members, func(a, b step.Contact) bool { return a.ID == b.ID })
+}
+
+// weight is the group's planned size, with extra members, accounting for its level:
+// the size of a cluster that was as crowded everywhere.
+func (g *Group) weight(extra int) int64 { return int64(g.planned+extra) << g.level() }
+
 func encodeContact(c step.Contact) *memberpb.Contact {
-	return &memberpb.Contact{Id: c.ID[:], Addrs: c.Addrs}
+	return &memberpb.Contact{Id: c.ID[:], Addrs: boundAddrs(c.Addrs)}
 }
 
 func parseContact(pb *memberpb.Contact) (step.Contact, bool) {
@@ -69,44 +89,11 @@ func parseContact(pb *memberpb.Contact) (step.Contact, bool) {
 	return step.Contact{ID: id, Addrs: boundAddrs(pb.GetAddrs())}, ok
 }
 
-// boundAddrs edits addrs in place.
-func boundAddrs(addrs []string) []string {
-	addrs = slices.DeleteFunc(addrs, func(addr string) bool { return len(addr) > maxAddrBytes || !utf8.ValidString(addr) })
-	return addrs[:min(len(addrs), maxAddrs)]
-}
-
-// Has reports whether id is a member of the group.
-func (g *Group) Has(id member.ID) bool { return g.rank(id) >= 0 }
-
-func (g *Group) rank(id member.ID) int {
-	for i := range g.Members {
-		if g.Members[i].ID == id {
-			return i
+func boundAddrs(addrs []string) (bounded []string) {
+	for _, addr := range addrs {
+		if len(bounded) < maxAddrs && len(addr) <= maxAddrBytes && utf8.ValidString(addr) {
+			bounded = append(bounded, addr)
 		}
 	}
-	return -1
-}
-
-func (g *Group) leader() step.Contact { return g.Members[0] }
-
-func (g *Group) size() int { return len(g.Members) }
-
-func (g *Group) level() int { return g.Prefix.level }
-
-// weight is the group's size, with extra members, accounting for its level:
-// the size of a cluster that was as crowded everywhere.
-func (g *Group) weight(extra int) int64 { return int64(g.size()+extra) << g.level() }
-
-func lighter(a, b *Group) int { return cmp.Compare(a.weight(0), b.weight(0)) }
-
-// without returns the members less id. The last takes its place, so that the
-// others keep their rank, and with it their links.
-func without(members []step.Contact, id member.ID) []step.Contact {
-	i := slices.IndexFunc(members, func(c step.Contact) bool { return c.ID == id })
-	if i < 0 {
-		return members
-	}
-	rest := slices.Clone(members)
-	rest[i] = rest[len(rest)-1]
-	return rest[:len(rest)-1]
+	return bounded
 }

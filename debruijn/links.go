@@ -1,223 +1,153 @@
 package debruijn
 
 import (
+	"cmp"
+	"encoding/binary"
+	"maps"
 	"slices"
 	"time"
 
+	"github.com/peerd/peerd/internal/heartbeat"
 	"github.com/peerd/peerd/internal/member"
 	"github.com/peerd/peerd/internal/step"
 	pb "github.com/peerd/peerd/internal/wire/debruijnpb"
 )
 
-// This file is the paper's second layer: which other groups a group knows.
-// Leaders keep the table, on the word of each group's own leader.
+// linkGrace is how long a link outlasts its reason. By then the links that replace it
+// are in the directory, so no member seems down in between.
+const linkGrace = 4 * time.Second
 
-// link is a related group, and when its leader was last heard.
-type link struct {
-	*Group
-	heard time.Duration
+// links is the members that this one links to. It lists only those that answer it.
+type links struct {
+	monitor *heartbeat.Monitor
+	// until holds when each link ends, which is never while the chart asks for it.
+	until map[member.ID]time.Duration
+	// partners holds this member's partners in the groups of paired.
+	partners []member.ID
+	paired   []*Group
+	told     step.Neighbors
+	stale    bool
 }
 
-// linked reports whether the graph has an edge between this group and g.
-func (m *Machine) linked(g *Group) bool {
-	own := m.group.Prefix
-	return own.LinksTo(g.Prefix, m.shift) || g.Prefix.LinksTo(own, m.shift)
+func (m *Machine) newLinks() links {
+	ask := func(id member.ID) {
+		m.send(id, &pb.Frame{Kind: &pb.Frame_Beat{Beat: &pb.Beat{Answer: true, Leads: m.group != nil}}})
+	}
+	return links{monitor: heartbeat.New(m.env.Self, m.config.Suspect, ask), until: map[member.ID]time.Duration{}}
 }
 
-// irregular reports whether from, which has only half as many links to a
-// shallower level, keeps to as it did before its last split.
-func (m *Machine) irregular(from, to Prefix) bool {
-	return to.level < from.level && from.parent().LinksTo(to, m.shift)
+// relink has the neighbors looked at again.
+func (m *Machine) relink() {
+	m.stale = true
+	m.wakeBy(m.now)
 }
 
-// related reports whether g belongs in the table. The relation is symmetric.
-// The groups on either side in the key space are there for merges and holes.
-func (m *Machine) related(g *Group) bool {
-	own, other := m.group.Prefix, g.Prefix
-	return !own.Overlaps(other) && (m.linked(g) || own.precedes(other) || other.precedes(own) ||
-		m.irregular(own, other) || m.irregular(other, own))
+func (m *Machine) linkDown(id member.ID) {
+	if m.monitor.Closed(m.now, id) {
+		m.relink()
+	}
+	m.reroute(id)
 }
 
-// groups returns those in the table that match.
-func (m *Machine) groups(match func(*Group) bool) []*Group {
-	groups := make([]*Group, 0, len(m.table))
-	for _, l := range m.table {
-		if match(l.Group) {
-			groups = append(groups, l.Group)
+// chooseLinks watches the member's group, and its partners in each linked one.
+func (m *Machine) chooseLinks() {
+	for id, until := range m.until {
+		m.until[id] = min(until, m.now+linkGrace)
+	}
+	wanted := slices.Concat(m.mates(), m.pair(), m.legacyLinks())
+	for _, id := range wanted[:min(len(wanted), MaxNeighbors)] {
+		m.until[id] = step.Never
+		if m.monitor.Watch(m.now, id); m.monitor.State(id) == heartbeat.Down {
+			m.monitor.Retry(m.now, id)
+			m.wakeBy(m.now + m.config.Heartbeat)
 		}
 	}
-	return groups
-}
-
-func (m *Machine) covering(point Point) *Group {
-	for _, l := range m.table {
-		if l.Prefix.Covers(point) {
-			return l.Group
-		}
-	}
-	return nil
-}
-
-func (m *Machine) ledBy(id member.ID) *link {
-	for _, l := range m.table {
-		if l.Members[0].ID == id {
-			return l
-		}
-	}
-	return nil
-}
-
-// insert adds g to the table, unless it overlaps a group there or does not fit.
-func (m *Machine) insert(g *Group) bool {
-	bytes := len(g.encoded)
-	for _, l := range m.table {
-		if l.Prefix.Overlaps(g.Prefix) {
-			return false
-		}
-		bytes += len(l.encoded)
-	}
-	if len(m.table) >= maxTableGroups || bytes > maxTableBytes {
-		return false
-	}
-	at, _ := slices.BinarySearchFunc(m.table, g, func(l *link, g *Group) int { return l.Prefix.compare(g.Prefix) })
-	m.table = slices.Insert(m.table, at, &link{g, m.now})
-	m.touch()
-	return true
-}
-
-// adopt takes over what another leader knew.
-func (m *Machine) adopt(groups []*Group) {
-	for _, g := range groups {
-		if g != nil && g.leader().ID != m.env.Self && !g.Prefix.Overlaps(m.group.Prefix) {
-			m.insert(g)
-		}
-	}
-}
-
-func (m *Machine) forget(match func(*link) bool) {
-	before := len(m.table)
-	if m.table = slices.DeleteFunc(m.table, match); len(m.table) < before {
-		m.touch()
-	}
-}
-
-func (m *Machine) pruneTable() {
-	m.table = slices.DeleteFunc(m.table, func(l *link) bool { return !m.related(l.Group) })
-}
-
-func (m *Machine) helloFrame(answer bool) *pb.Frame {
-	return &pb.Frame{Kind: &pb.Frame_Hello{Hello: &pb.Hello{Group: m.group.encoded, Answer: answer}}}
-}
-
-func hintFrame(g *Group, follower bool) *pb.Frame {
-	hint := &pb.Hint{Follower: follower}
-	if g != nil {
-		hint.Group = g.encoded
-	}
-	return &pb.Frame{Kind: &pb.Frame_Hint{Hint: hint}}
-}
-
-// announce tells the related groups, and those that were until now, of a change
-// in this one.
-func (m *Machine) announce(old *Group) {
-	inherited := old == nil || old.Prefix != m.group.Prefix || old.leader().ID != m.env.Self
-	for _, l := range m.table {
-		m.send(m.reachable(l.Group, 0), m.helloFrame(inherited))
-	}
-}
-
-// watchLinks greets the related groups. It tries every member of one whose
-// leader is silent, and forgets it once a successor has had time to speak up.
-func (m *Machine) watchLinks() {
-	if !m.due(&m.greetAt, 2*m.config.Heartbeat) {
-		return
-	}
-	m.forget(func(l *link) bool {
-		silent := m.now-l.heard > 2*m.config.Suspect
-		if silent {
-			m.remember(pick(m, l.Members))
-		}
-		return silent
-	})
-	for _, l := range m.table {
-		if _, down := m.down[l.leader().ID]; !down && m.now-l.heard < m.config.Suspect {
-			m.send(l.leader(), &pb.Frame{Kind: &pb.Frame_Hello{Hello: &pb.Hello{Digest: m.group.digest}}})
-			continue
-		}
-		for _, c := range l.Members {
-			m.send(c, m.helloFrame(true))
-		}
-	}
-}
-
-func (m *Machine) onHello(from member.ID, hello *pb.Hello) {
-	if !m.leads() {
-		m.remember(step.Contact{ID: from})
-		m.reply(from, hintFrame(m.group, true))
-		if g := parseGroup(hello.Group); g != nil {
-			m.consider(g)
-		}
-		return
-	}
-	known := m.ledBy(from)
-	if len(hello.Group) == 0 {
-		if known != nil && known.digest == hello.Digest {
-			known.heard = m.now
+	crowded := len(m.until) > MaxNeighbors
+	maps.DeleteFunc(m.until, func(id member.ID, until time.Duration) bool {
+		ended := until <= m.now || until != step.Never && crowded || m.view.Excludes(id)
+		if ended {
+			m.monitor.Forget(id)
+			m.stale = true
 		} else {
-			m.reply(from, m.helloFrame(true))
+			m.wakeBy(until)
 		}
+		return ended
+	})
+}
+
+// mates returns the rest of the group or, while that is far too large, the nearest in rank.
+func (m *Machine) mates() (ids []member.ID) {
+	if m.group == nil {
+		return nil
+	}
+	rank, size := m.group.rank(m.env.Self), m.group.size()
+	for i := 1; i < size; i++ {
+		if id := m.group.Members[(rank+i)%size].ID; min(i, size-i) <= m.config.MaxMembers/2 && !m.isLegacy(id) {
+			ids = append(ids, id)
+		}
+	}
+	return ids
+}
+
+// pair returns this member's partners in the linked groups.
+func (m *Machine) pair() []member.ID {
+	if m.group == nil {
+		return nil
+	}
+	groups := append([]*Group{m.group}, m.group.linked...)
+	if !slices.EqualFunc(groups, m.paired, (*Group).sameAs) {
+		m.partners = nil
+		for _, g := range m.group.linked {
+			m.partners = append(m.partners, m.partnersIn(g)...)
+		}
+	}
+	m.paired = groups
+	return slices.DeleteFunc(slices.Clone(m.partners), m.isLegacy)
+}
+
+// partnersIn pairs the members of this group and g, those with the closest keys first, and
+// goes round the smaller group again as often as MaxNeighbors allows. Both ends arrive at
+// the same pairs, and few of those change when a member comes or goes.
+func (m *Machine) partnersIn(g *Group) (partners []member.ID) {
+	type pair struct {
+		own, other int
+		distance   uint64
+	}
+	own, other := m.group.Members, g.Members
+	own, other = own[:min(len(own), 2*m.config.MaxMembers)], other[:min(len(other), 2*m.config.MaxMembers)]
+	pairs := make([]pair, 0, len(own)*len(other))
+	for i, a := range own {
+		for j, b := range other {
+			pairs = append(pairs, pair{i, j, binary.BigEndian.Uint64(a.ID[:]) ^ binary.BigEndian.Uint64(b.ID[:])})
+		}
+	}
+	slices.SortFunc(pairs, func(a, b pair) int { return cmp.Compare(a.distance, b.distance) })
+	ownLinks, otherLinks := make([]int, len(own)), make([]int, len(other))
+	// Within one level, at most 2K groups are linked from a group and K to it.
+	for round := range max((MaxNeighbors-m.config.MaxMembers)/(3*m.config.Degree), 1) {
+		for _, p := range pairs {
+			a, b := &ownLinks[p.own], &otherLinks[p.other]
+			if min(*a, *b) == 0 && max(*a, *b) <= round {
+				if *a, *b = *a+1, *b+1; own[p.own].ID == m.env.Self {
+					partners = append(partners, other[p.other].ID)
+				}
+			}
+		}
+	}
+	return partners
+}
+
+func (m *Machine) tellNeighbors() {
+	if !m.stale {
 		return
 	}
-	g := parseGroup(hello.Group)
-	switch {
-	case g == nil || g.leader().ID != from:
-	case g.Prefix.Overlaps(m.group.Prefix):
-		m.contest(g)
-	case known != nil && known.digest == g.digest:
-		known.heard = m.now
-		m.answerHello(g, hello.Answer)
-	default:
-		m.answerHello(g, m.learn(g) && known == nil || hello.Answer)
+	m.stale = false
+	note := step.Neighbors{IDs: m.monitor.Up(), Group: m.place.String(), InGroup: m.placed}
+	if m.group == nil {
+		note.Unready = "it has not found its group yet"
 	}
-}
-
-// answerHello also mentions the sibling: when two linked groups split at once,
-// the new halves know only each other's old leaders.
-func (m *Machine) answerHello(g *Group, wanted bool) {
-	if !wanted {
-		return
-	}
-	m.reply(g.leader().ID, m.helloFrame(false))
-	if sibling := m.towardSibling(); sibling != nil && sibling.Prefix != g.Prefix {
-		m.reply(g.leader().ID, hintFrame(sibling, false))
-	}
-}
-
-func (m *Machine) onHint(from member.ID, hint *pb.Hint) {
-	g := parseGroup(hint.Group)
-	if l := m.ledBy(from); hint.Follower && l != nil && m.leads() {
-		// A leader that follows a successor leaves the group in good hands.
-		if g == nil || !g.Prefix.Overlaps(l.Prefix) {
-			m.forget(func(other *link) bool { return other == l })
-		}
-	}
-	if g != nil {
-		m.consider(g)
-	}
-}
-
-// consider checks hearsay of g with its leader, if it would be news.
-func (m *Machine) consider(g *Group) {
-	switch known := m.ledBy(g.leader().ID); {
-	case m.group == nil:
-		m.remember(g.leader())
-	case g.leader().ID == m.group.leader().ID || known != nil && known.Prefix == g.Prefix:
-	case !m.leads():
-		// Only the leader is told, and a leader passes nothing on, so no hint circles.
-		if m.group.Prefix.Overlaps(g.Prefix) || m.related(g) {
-			m.send(m.group.leader(), hintFrame(g, false))
-		}
-	case m.group.Prefix.Overlaps(g.Prefix) || m.related(g):
-		m.send(g.leader(), m.helloFrame(true))
+	if note = note.With(m.ring); !note.Equal(m.told) {
+		m.told = note
+		m.out.Early.Tell(step.Everyone, note)
 	}
 }

@@ -1,25 +1,25 @@
 // Package debruijn forms the overlay of "Churn Resistant de Bruijn Networks for
-// Wireless on Demand Systems" (Thiele, Kutzner and Fuhrmann), from local
-// knowledge alone.
+// Wireless on Demand Systems" (Thiele, Kutzner and Fuhrmann).
 //
 // Once members stop coming and going, the groups' ids form a complete prefix
 // code, linked groups are within one level, each group has between MinMembers
 // and MaxMembers (unless it is the only one), and nothing changes any more.
 //
-// Groups do not vote on a change. A member follows one leader, a leader speaks
-// only for its own group, and whatever is not repeated expires. So a death in
-// the middle of a split or merge, a lost group and a healed partition all come
-// down to two faults, each with one cure: claims that overlap (conflict.go) and
-// points that nobody claims (hole.go).
+// Groups have no leader, and nobody tells a member where to go. Each states its own
+// place in its signed directory record. From those records every member draws the same
+// Chart, applies the paper's rules to it (split.go, merge.go, balance.go), and takes the
+// step that they give it. So all that a liar can do is come, go, or be in the wrong
+// group, and it counts for one member wherever it is.
 //
-// Forming the overlay tolerates crashes, and only limits liars. A lookup
-// tolerates as many lying members as the cluster's Faults.
+// The machine takes the directory's View, the ring's links and the ledger's Locate. It
+// tells Everyone its Neighbors, and the ledger Placed and Located.
 package debruijn
 
 import (
 	"slices"
 	"time"
 
+	"github.com/peerd/peerd/internal/budget"
 	"github.com/peerd/peerd/internal/member"
 	"github.com/peerd/peerd/internal/step"
 	"github.com/peerd/peerd/internal/wire"
@@ -30,135 +30,152 @@ import (
 type Machine struct {
 	env    step.Env
 	config Config
-	shift  int
-	// pace is how long an answer may take, and the unit of time for repairs.
+	// pace is how long an answer may take, and the unit of time for a change of place.
 	pace time.Duration
-	view *step.View
+	now  time.Duration
 	out  *step.Output
+	// wake is the next tick, apart from those of the links' monitor.
+	wake time.Duration
 
-	// now leaves out the time for which this member was paused, so that it does
-	// not wake up to find everyone silent.
-	now, paused time.Duration
-	// wake is the next tick. The other times are when each duty is next due.
-	wake, beatAt, greetAt, seekAt, auditAt, balanceAt time.Duration
-
-	// group is nil while the member has no place.
+	view     *step.View
+	ring     step.RingLinks
+	surveyor *Surveyor
+	// chart is the last one that was adopted, and drawn a later one that is in doubt.
+	chart, drawn *Chart
+	doubtUntil   time.Duration
+	// group is where the chart has this member, or nil.
 	group *Group
-	mates map[member.ID]*mate
-	// table holds the related groups, sorted, no two of which overlap.
-	table []*link
-	// changed says that group or table differs from what was last published.
-	changed   bool
-	published publication
 
-	// gaps are the parts of the key space that the table should cover but does not.
-	gaps []Prefix
-	// holeSince is when the points below and above the group lost their cover.
-	holeSince [2]time.Duration
-	// The group keeps its shape until steadyUntil, while a merge takes effect.
-	steadyUntil time.Duration
-	offeredTo   member.ID
-
-	placement *placement
-	// contacts are ways back into the overlay, the latest last.
-	contacts []step.Contact
-	// down holds members whose connection failed lately, and when.
-	down    map[member.ID]time.Duration
-	lookups map[uint64]*lookup
+	placement
+	links
+	router
+	frames  *budget.PerPeer
+	greetAt time.Duration
 }
 
 // New returns the overlay for a member. The config must be valid.
 func New(env step.Env, config Config) *Machine {
-	return &Machine{
-		env: env, config: config, shift: config.Shift(), pace: min(config.Heartbeat, time.Second),
-		down: map[member.ID]time.Duration{}, lookups: map[uint64]*lookup{},
+	m := &Machine{
+		env: env, config: config.tolerating(env.Cluster.Faults), pace: min(config.Heartbeat, time.Second),
+		surveyor: NewSurveyor(config, env.Cluster.Faults), frames: budget.NewPerPeer(frameRate, frameBurst),
+		router: router{lookups: map[uint64]*lookup{}, unreachable: map[member.ID]time.Duration{}},
 	}
+	m.links = m.newLinks()
+	return m
 }
 
 // Deadline implements step.Machine.
-func (m *Machine) Deadline() time.Duration { return m.wake + m.paused }
+func (m *Machine) Deadline() time.Duration { return min(m.wake, m.monitor.Deadline()) }
 
-// Step implements step.Machine.
+// Step implements step.Machine. It takes a *Chart in place of the View that it was drawn
+// from, so that a simulation of thousands of members need draw each only once.
 func (m *Machine) Step(now time.Duration, event step.Event, out *step.Output) {
-	m.paused = max(m.paused, now-m.wake-m.config.Heartbeat/2)
-	m.now, m.out = now-m.paused, out
+	m.now, m.out = now, out
 	switch e := event.(type) {
 	case step.Start:
-		m.start()
+		m.resume()
 	case step.Tick:
 		m.tick()
+	case *step.View:
+		m.take(m.surveyor.Draw(now, e))
+	case *Chart:
+		m.take(e)
+	case step.RingLinks:
+		m.ring = e
+		m.relink()
 	case step.Frame:
 		m.receive(e)
 	case step.Found:
-		m.found(e.Peer)
+		m.monitor.Reconnected(e.Peer)
+		m.joinLegacy(e.Peer)
 	case step.LinkUp:
-		delete(m.down, e.Peer)
+		delete(m.unreachable, e.Peer)
+		m.monitor.Reconnected(e.Peer)
 	case step.LinkDown:
 		m.linkDown(e.Peer)
-	case *step.View:
-		m.view = e
-		m.wakeBy(m.now)
 	case Locate:
 		m.locate(e)
 	case step.Call:
 		m.call(e)
 	}
+	m.tellNeighbors()
 }
 
-func (m *Machine) start() {
-	if m.env.Self == m.env.Cluster.Founder {
-		m.foundOverlay()
-	} else {
-		m.leaveGroup()
-	}
-	m.publish()
+func (m *Machine) take(chart *Chart) {
+	m.view, m.drawn, m.wake = chart.view, chart, m.now
+	m.relink()
 }
 
 func (m *Machine) tick() {
-	m.wake = m.now + m.config.Heartbeat
-	m.watchMates()
-	if m.leads() {
-		m.watchLinks()
-		m.reshape()
+	if m.monitor.Tick(m.now) {
+		m.relink()
 	}
-	m.place()
-	m.publish()
-	m.beat()
+	if m.now < m.wake {
+		return
+	}
+	m.wake = step.Never
+	m.adoptChart()
+	m.followChart()
+	m.chooseLinks()
+	m.greetLegacy()
 	m.expireLookups()
+}
+
+// adoptChart takes the latest chart for true. One in which most members are suddenly down
+// must first last a while: more often it is this member's own links that have just changed.
+func (m *Machine) adoptChart() {
+	if m.drawn == nil || m.drawn.live <= m.ring.Needed && (m.chart != nil || m.drawn.live == 1) {
+		return // it is cut off, and learns nothing about the others from that
+	}
+	before := m.drawn.present
+	if m.chart != nil {
+		before = min(m.chart.live, before)
+	}
+	if 2*m.drawn.live < before {
+		if m.doubtUntil == 0 {
+			m.doubtUntil = m.now + m.config.Suspect/2
+		}
+		if m.now < m.doubtUntil {
+			m.wakeBy(m.doubtUntil)
+			return
+		}
+	}
+	old := m.group
+	m.chart, m.drawn, m.doubtUntil = m.drawn, nil, 0
+	if m.group = m.chart.homes[m.env.Self]; !m.group.sameAs(old) {
+		m.out.Early.Tell(step.Ledger, Placed{m.group})
+		m.stale = true
+	}
 }
 
 func (m *Machine) receive(frame step.Frame) {
 	var f pb.Frame
 	from := frame.From
-	if from == m.env.Self || m.banned(from) || !wire.Decode(frame.Data, &f) {
+	if from == m.env.Self || m.view.Excludes(from) || !wire.Decode(frame.Data, &f) {
 		return
 	}
-	delete(m.down, from)
+	cost := controlCost
+	if f.GetPacket() != nil || f.GetAnswer() != nil {
+		cost = 1
+	}
+	if !m.frames.Allow(m.now, from, cost) {
+		m.out.Count("overlay_rate_limited", 1)
+		return
+	}
+	if delete(m.unreachable, from); m.monitor.Heard(m.now, from) {
+		m.relink()
+	}
 	switch k := f.Kind.(type) {
-	case *pb.Frame_Beat:
-		m.onBeat(from, k.Beat)
-	case *pb.Frame_State:
-		m.onState(from, k.State)
-	case *pb.Frame_Leave:
-		m.onLeave(from, parseGroup(k.Leave.Group))
-	case *pb.Frame_Hello:
-		m.onHello(from, k.Hello)
-	case *pb.Frame_Hint:
-		m.onHint(from, k.Hint)
-	case *pb.Frame_Join:
-		m.onJoin(k.Join)
-	case *pb.Frame_Borrow:
-		m.onBorrow(from)
-	case *pb.Frame_Move:
-		m.onMove(from, k.Move)
-	case *pb.Frame_Yield:
-		m.onYield(from, k.Yield)
-	case *pb.Frame_Offer:
-		m.onOffer(from, k.Offer)
 	case *pb.Frame_Packet:
-		m.onPacket(from, k.Packet)
+		m.onPacket(k.Packet)
 	case *pb.Frame_Answer:
 		m.onAnswer(from, k.Answer)
+	default:
+		if m.isLegacy(from) {
+			m.answerLegacy(from, &f)
+		} else if f.GetBeat().GetAnswer() {
+			m.send(from, &pb.Frame{Kind: &pb.Frame_Beat{Beat: &pb.Beat{}}})
+		}
 	}
 }
 
@@ -166,15 +183,19 @@ func (m *Machine) receive(frame step.Frame) {
 type Status struct {
 	// Group is nil while the member has no place.
 	Group *Group
-	// Related lists the other groups that the member knows.
+	// Related lists the groups that it routes by.
 	Related []*Group
-	// Gaps counts the parts of the key space whose groups it is looking for.
+	// Gaps counts those of them that have lost all their members.
 	Gaps int
 }
 
 // Status describes the member's place.
 func (m *Machine) Status() Status {
-	return Status{Group: m.group, Related: m.groups(func(*Group) bool { return true }), Gaps: len(m.gaps)}
+	if m.group == nil {
+		return Status{}
+	}
+	related := slices.DeleteFunc(slices.Clone(m.group.related), (*Group).empty)
+	return Status{Group: m.group, Related: related, Gaps: len(m.group.related) - len(related)}
 }
 
 func (m *Machine) call(call step.Call) {
@@ -188,57 +209,6 @@ func (m *Machine) call(call step.Call) {
 	}
 }
 
-func (m *Machine) self() step.Contact {
-	return step.Contact{ID: m.env.Self, Addrs: boundAddrs(slices.Clone(m.env.Addrs()))}
-}
-
-func (m *Machine) leads() bool { return m.group != nil && m.group.leader().ID == m.env.Self }
-
-func (m *Machine) banned(id member.ID) bool {
-	known := m.view.Lookup(id)
-	return m.view.IsRevoked(id) || known != nil && known.Left
-}
-
 func (m *Machine) wakeBy(at time.Duration) { m.wake = min(m.wake, at) }
 
-// due reports whether a periodic duty's time has come, and books its next.
-func (m *Machine) due(at *time.Duration, period time.Duration) bool {
-	due := m.now >= *at
-	if due {
-		*at = m.now + period
-	}
-	m.wakeBy(*at)
-	return due
-}
-
-// touch has the next tick, which comes at once, publish a change.
-func (m *Machine) touch() {
-	m.changed = true
-	m.wakeBy(m.now)
-}
-
-func (m *Machine) meet(c step.Contact) {
-	if len(c.Addrs) > 0 && c.ID != m.env.Self {
-		m.out.Meet(c.ID, c.Addrs)
-	}
-}
-
-func (m *Machine) send(to step.Contact, frame *pb.Frame) {
-	if to.ID != m.env.Self && !m.banned(to.ID) {
-		m.meet(to)
-		m.reply(to.ID, frame)
-	}
-}
-
-// reply sends to a member whose address the driver has already.
-func (m *Machine) reply(to member.ID, frame *pb.Frame) { m.out.Send(to, wire.Encode(frame)) }
-
-func (m *Machine) remember(c step.Contact) {
-	if c.ID != m.env.Self {
-		m.contacts = slices.DeleteFunc(m.contacts, func(old step.Contact) bool { return old.ID == c.ID })
-		m.contacts = append(m.contacts[max(len(m.contacts)+1-maxContacts, 0):], c)
-	}
-}
-
-// pick returns a random element of a list that is not empty.
-func pick[T any](m *Machine, list []T) T { return list[m.env.Rand.IntN(len(list))] }
+func (m *Machine) send(to member.ID, frame *pb.Frame) { m.out.Send(to, wire.Encode(frame)) }

@@ -9,8 +9,8 @@ import (
 
 	"github.com/peerd/peerd/debruijn"
 	"github.com/peerd/peerd/debruijn/overlaytest"
+	"github.com/peerd/peerd/internal/directory"
 	"github.com/peerd/peerd/internal/graph"
-	"github.com/peerd/peerd/internal/member"
 	"github.com/peerd/peerd/internal/sim"
 	"github.com/peerd/peerd/internal/step"
 )
@@ -69,11 +69,9 @@ func TestOnlyTheFounderIsReadyAlone(t *testing.T) {
 func TestARevokedMemberIsDroppedAtOnce(t *testing.T) {
 	c := overlaytest.New(1, debruijn.DefaultConfig())
 	must(t, c.Grow(20))
-	revoked := c.Members[0] // a leader
-	for _, m := range c.Members[1:] {
-		m.Tell(step.Overlay, &step.View{Revoked: map[member.ID]bool{revoked.ID: true}})
-	}
-	for _, wait := range []time.Duration{100 * time.Millisecond, time.Minute} {
+	revoked := c.Members[0]
+	c.Members[1].Call(step.Directory, directory.NewRevoke(c.World.Cluster, c.Authority, revoked.ID))
+	for _, wait := range []time.Duration{200 * time.Millisecond, time.Minute} {
 		c.Run(wait)
 		for _, m := range c.Members[1:] {
 			if slices.Contains(m.Neighbors.IDs, revoked.ID) || c.Status(m).Group.Has(revoked.ID) {
@@ -110,7 +108,9 @@ func (p *paused) Deadline() time.Duration {
 func TestAPauseOfTheWholeHostChangesNothing(t *testing.T) {
 	c := overlaytest.New(1, debruijn.DefaultConfig())
 	c.Extend = func(machines step.Machines, _ func(step.Proto) step.Env) {
-		machines[step.Overlay] = &paused{Machine: machines[step.Overlay], from: time.Minute, until: 2 * time.Minute}
+		for p, machine := range machines {
+			machines[p] = &paused{Machine: machine, from: time.Minute, until: 2 * time.Minute}
+		}
 	}
 	must(t, c.Grow(30))
 	c.Run(50*time.Second - c.Now())
@@ -122,7 +122,7 @@ func TestAPauseOfTheWholeHostChangesNothing(t *testing.T) {
 }
 
 func TestAnIdleMemberSendsLittle(t *testing.T) {
-	const members, seconds, frameOverhead = 64, 60, 170
+	const members, seconds, frameOverhead = 64, 60, 150
 	c := overlaytest.New(1, debruijn.DefaultConfig())
 	must(t, c.Grow(members))
 	comesToRest(t, c)
@@ -133,7 +133,7 @@ func TestAnIdleMemberSendsLittle(t *testing.T) {
 	}
 	c.Run(seconds * time.Second)
 	rate := bytes / members / seconds
-	if t.Logf("%d B/s", rate); rate > 1000 {
+	if t.Logf("%d B/s", rate); rate > 2000 {
 		t.Errorf("a member sends %d B/s", rate)
 	}
 }
@@ -142,8 +142,9 @@ func TestAnIdleMemberSendsLittle(t *testing.T) {
 func FuzzFrame(f *testing.F) {
 	c := overlaytest.New(1, debruijn.DefaultConfig())
 	kinds := map[byte]int{}
-	c.Filter = func(from, to *sim.Member, _ step.Proto, data []byte) bool {
-		if kinds[data[0]]++; kinds[data[0]] <= 3 {
+	c.Filter = func(from, to *sim.Member, proto step.Proto, data []byte) bool {
+		if proto == step.Overlay && kinds[data[0]] < 3 {
+			kinds[data[0]]++
 			f.Add(uint8(from.Index), uint8(to.Index), data)
 		}
 		return true

@@ -40,6 +40,15 @@ func PrefixFrom(wire uint64) (Prefix, bool) {
 	return Prefix{Point(wire << (64 - level)), level}, true
 }
 
+// parsePrefix reads what String returned.
+func parsePrefix(bits string) (Prefix, bool) {
+	wire, err := strconv.ParseUint("1"+bits, 2, 64)
+	if err != nil {
+		return Prefix{}, false
+	}
+	return PrefixFrom(wire)
+}
+
 // Wire is the prefix as one number: a 1, then its bits.
 func (p Prefix) Wire() uint64 { return 1<<p.level | uint64(p.first)>>(64-p.level) }
 
@@ -77,12 +86,6 @@ func (p Prefix) child(bit Point) Prefix { return Prefix{p.Then(bit << 63), p.lev
 func (p Prefix) parent() Prefix { return p.first.Prefix(max(p.level-1, 0)) }
 
 func (p Prefix) sibling() Prefix { return Prefix{p.first ^ 1<<(64-p.level), p.level} }
-
-// upper reports whether the last bit is 1.
-func (p Prefix) upper() bool { return p.first != p.parent().first }
-
-// precedes reports whether q's points start where p's end.
-func (p Prefix) precedes(q Prefix) bool { return q.first != 0 && p.last() == q.first-1 }
 
 func (p Prefix) compare(q Prefix) int {
 	return cmp.Or(cmp.Compare(p.first, q.first), cmp.Compare(p.level, q.level))

@@ -1,8 +1,12 @@
 package debruijn
 
 import (
+	"cmp"
+	"maps"
 	"slices"
+	"time"
 
+	"github.com/peerd/peerd/internal/heartbeat"
 	"github.com/peerd/peerd/internal/member"
 	"github.com/peerd/peerd/internal/step"
 	"github.com/peerd/peerd/internal/wire"
@@ -42,16 +46,41 @@ func (p Prefix) detour(target Point, shift, digits int) int {
 
 func (p Prefix) digits(shift int) int { return (p.level + shift - 1) / shift }
 
-// nextGroup returns where to send a packet for a point outside this group. Where
-// the table has a gap, any other group may know a way.
+// router is the state of the packets under way.
+type router struct {
+	// lookups holds this member's own, by the nonce of each path.
+	lookups map[uint64]*lookup
+	// dialling holds the latest packets that went to members without a link to this one.
+	dialling []dialled
+	// unreachable holds the members whose connection failed lately, and when.
+	unreachable map[member.ID]time.Duration
+}
+
+type dialled struct {
+	packet *pb.Packet
+	group  *Group
+	to     member.ID
+	at     time.Duration
+}
+
+// relatedAt returns the related group that covers point, if it has a member.
+func (m *Machine) relatedAt(point Point) *Group {
+	if g := m.chart.covering(point); !g.empty() && slices.Contains(m.group.related, g) {
+		return g
+	}
+	return nil
+}
+
+// nextGroup returns where to send a packet for a point outside this group. Where the
+// route leads through a group that is lost, any other may know a way.
 func (m *Machine) nextGroup(point Point, digits int) *Group {
-	if g := m.covering(point); g != nil {
+	if g := cmp.Or(m.relatedAt(point), m.relatedAt(m.group.Prefix.toward(point, m.config.Shift(), digits))); g != nil {
 		return g
 	}
-	if g := m.covering(m.group.Prefix.toward(point, m.shift, digits)); g != nil || len(m.table) == 0 {
-		return g
+	if related := m.Status().Related; len(related) > 0 {
+		return related[m.env.Rand.IntN(len(related))]
 	}
-	return pick(m, m.table).Group
+	return nil
 }
 
 // firstHops returns up to Degree groups for a multi-path route to start with:
@@ -62,102 +91,99 @@ func (m *Machine) firstHops(point Point) []*Group {
 	if greedy == nil {
 		return nil
 	}
-	own, hops := m.group.Prefix, []*Group{greedy}
+	hops, shift := []*Group{greedy}, m.config.Shift()
 	add := func(groups ...*Group) {
 		for _, g := range groups {
-			if g != nil && len(hops) < m.config.Degree && !slices.Contains(hops, g) {
+			if g != nil && !g.empty() && len(hops) < m.config.Degree && !slices.Contains(hops, g) {
 				hops = append(hops, g)
 			}
 		}
 	}
-	rest := own.drop(m.shift)
+	rest := m.group.Prefix.drop(shift)
 	for digit := range Point(m.config.Degree) {
-		next := rest.Then(digit<<(64-m.shift) | point>>m.shift)
-		if !next.Prefix(rest.level + m.shift).Overlaps(greedy.Prefix) {
-			add(m.covering(next))
+		next := rest.Then(digit<<(64-shift) | point>>shift)
+		if !next.Prefix(rest.level + shift).Overlaps(greedy.Prefix) {
+			add(m.relatedAt(next))
 		}
 	}
-	add(m.groups(func(g *Group) bool { return m.irregular(own, g.Prefix) })...)
-	add(m.Status().Related...)
+	add(m.chart.irregular(m.group)...)
+	add(m.group.related...)
 	return hops
 }
 
-// reachable returns g's member of the given rank, or the next whose connection
-// has not failed.
-func (m *Machine) reachable(g *Group, rank int) step.Contact {
-	for i := range g.size() {
-		c := g.Members[(rank+i)%g.size()]
-		if _, down := m.down[c.ID]; !down && c.ID != m.env.Self && !m.banned(c.ID) {
-			return c
-		}
+func (m *Machine) self() step.Contact { return step.Contact{ID: m.env.Self, Addrs: m.env.Addrs()} }
+
+// forward passes a packet to this member's partner in g, or to the member so many ranks
+// after it. In the last group, each path has a member of its own.
+func (m *Machine) forward(packet *pb.Packet, g *Group, ranksAfter int) {
+	rank := max(slices.IndexFunc(g.Members, func(c step.Contact) bool { return m.monitor.State(c.ID) == heartbeat.Up }), 0) + ranksAfter
+	if g.Prefix.Covers(Point(packet.Point)) {
+		rank = int((packet.Point + uint64(packet.Path)) % uint64(g.size()))
 	}
-	return g.Members[rank%g.size()]
-}
-
-func (m *Machine) newPacket(nonce uint64, point Point, path int) *pb.Packet {
-	return &pb.Packet{Origin: encodeContact(m.self()), Nonce: nonce, Point: uint64(point), Path: uint32(path)}
-}
-
-func (m *Machine) sendPacket(to step.Contact, packet *pb.Packet) {
 	origin := member.ID(packet.Origin.Id)
 	if origin == m.env.Self {
 		origin = member.ID{}
 	}
-	if to.ID != m.env.Self {
-		m.meet(to)
-		m.out.Relay(to.ID, origin, wire.Encode(&pb.Frame{Kind: &pb.Frame_Packet{Packet: packet}}))
-	}
-}
-
-// forward passes a packet to this member's partner in g, or to the member so
-// many ranks after it. In the last group, each path has a member of its own.
-func (m *Machine) forward(packet *pb.Packet, g *Group, ranksAfter int) {
-	rank := m.group.rank(m.env.Self) + ranksAfter
-	if g.Prefix.Covers(Point(packet.Point)) {
-		rank = int((packet.Nonce>>32 + uint64(packet.Path)) % uint64(g.size()))
-	}
-	m.sendPacket(m.reachable(g, rank), packet)
-}
-
-func (m *Machine) onPacket(from member.ID, packet *pb.Packet) {
-	origin, ok := parseContact(packet.Origin)
-	if !ok || m.banned(origin.ID) {
+	for i := range g.size() {
+		to := g.Members[(rank+i)%g.size()].ID
+		if at, failed := m.unreachable[to]; failed && m.now-at < 2*m.config.Suspect || to == m.env.Self {
+			continue
+		}
+		if m.monitor.State(to) != heartbeat.Up {
+			m.dialling = append(m.dialling[max(len(m.dialling)+1-maxDialling, 0):], dialled{packet, g, to, m.now})
+		}
+		m.out.Relay(to, origin, wire.Encode(&pb.Frame{Kind: &pb.Frame_Packet{Packet: packet}}))
 		return
 	}
-	if m.group == nil {
-		if m.meetUnplaced(from); m.group == nil {
-			return
+}
+
+// reroute gives the packets that could not be handed to a member to another of its group.
+// A chart lists a dead member until the news has gone round.
+func (m *Machine) reroute(failed member.ID) {
+	maps.DeleteFunc(m.unreachable, func(_ member.ID, at time.Duration) bool { return m.now-at > 2*m.config.Suspect })
+	if m.monitor.State(failed) == heartbeat.Down {
+		m.unreachable[failed] = m.now
+	}
+	pending := m.dialling
+	m.dialling = nil
+	for _, d := range pending {
+		switch {
+		case m.now-d.at > m.pace/2:
+		case d.to == failed:
+			m.unreachable[failed] = m.now
+			m.forward(d.packet, d.group, 0)
+		default:
+			m.dialling = append(m.dialling, d)
 		}
 	}
-	own := m.group.Prefix
-	if len(packet.Trail) > min(maxHops, 2*own.level/m.shift+6) {
-		return // it is circling a hole
+}
+
+func (m *Machine) onPacket(packet *pb.Packet) {
+	origin, ok := parseContact(packet.Origin)
+	if !ok || m.group == nil || m.view.Excludes(origin.ID) {
+		return
+	}
+	own, point, shift := m.group.Prefix, Point(packet.Point), m.config.Shift()
+	if len(packet.Trail) > min(maxHops, 2*own.level/shift+6) {
+		return // it is circling a group that is lost
 	}
 	packet.Origin, packet.Trail = encodeContact(origin), append(packet.Trail, own.Wire())
-	if !own.Covers(Point(packet.Point)) {
-		digits := own.detour(Point(packet.Point), m.shift, int(min(packet.Digits, maxLevel)))
-		if g := m.nextGroup(Point(packet.Point), digits); g != nil {
+	if !own.Covers(point) {
+		digits := own.detour(point, shift, int(min(packet.Digits, maxLevel)))
+		if g := m.nextGroup(point, digits); g != nil {
 			packet.Digits = uint32(max(digits-1, 0))
 			m.forward(packet, g, 0)
 		}
 		return
 	}
-	answer := &pb.Answer{Nonce: packet.Nonce, Path: packet.Path, Trail: packet.Trail, Group: m.group.encoded}
-	m.send(origin, &pb.Frame{Kind: &pb.Frame_Answer{Answer: answer}})
-}
-
-func (m *Machine) onAnswer(from member.ID, answer *pb.Answer) {
-	l, sampled := m.lookups[answer.Nonce], m.placement != nil && answer.Nonce == m.placement.nonce
-	if l == nil && !sampled && answer.Nonce != 0 {
+	answer := &pb.Answer{Nonce: packet.Nonce, Path: packet.Path, Trail: packet.Trail}
+	switch known := m.view.Lookup(origin.ID); {
+	case origin.ID == m.env.Self:
+		m.onAnswer(origin.ID, answer)
 		return
+	case known == nil || known.Legacy:
+		answer.Group = encodeGroup(m.group)
+		m.out.Meet(origin.ID, origin.Addrs)
 	}
-	switch g := parseGroup(answer.Group); {
-	case g == nil || !g.Has(from):
-	case answer.Nonce == 0:
-		m.consider(g)
-	case sampled:
-		m.sampled(g)
-	default:
-		m.tally(l, from, g, answer)
-	}
+	m.send(origin.ID, &pb.Frame{Kind: &pb.Frame_Answer{Answer: answer}})
 }

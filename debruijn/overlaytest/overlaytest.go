@@ -11,7 +11,9 @@ import (
 	"time"
 
 	"github.com/peerd/peerd/debruijn"
+	"github.com/peerd/peerd/internal/directory"
 	"github.com/peerd/peerd/internal/member"
+	"github.com/peerd/peerd/internal/ring"
 	"github.com/peerd/peerd/internal/sim"
 	"github.com/peerd/peerd/internal/step"
 )
@@ -22,8 +24,11 @@ type Cluster struct {
 	Config debruijn.Config
 	// Extend, if set, adds to or wraps a member's machines at each start.
 	Extend func(machines step.Machines, env func(step.Proto) step.Env)
+	// OnChart, if set, sees each chart that a Model draws.
+	OnChart func(*debruijn.Chart)
 
 	overlays map[member.ID]*debruijn.Machine
+	model    *model
 }
 
 // New returns a cluster with no members, that tolerates one liar.
@@ -32,29 +37,26 @@ func New(seed uint64, config debruijn.Config) *Cluster {
 	return &Cluster{World: world, Config: config, overlays: map[member.ID]*debruijn.Machine{}}
 }
 
-// Join starts a member. As in the daemon, it is offered the first member that
-// is up as its join address, and now and then any other.
+// Join starts a member, with the first two that are up as its join addresses.
 func (c *Cluster) Join() *sim.Member {
 	m := c.Add(func(env func(step.Proto) step.Env) step.Machines {
 		overlayEnv := env(step.Overlay)
 		overlay := debruijn.New(overlayEnv, c.Config)
 		c.overlays[overlayEnv.Self] = overlay
 		machines := step.Machines{step.Overlay: overlay}
+		if c.model == nil {
+			machines[step.Directory] = directory.New(env(step.Directory), directory.Config{Name: overlayEnv.Self.String()})
+			machines[step.Ring] = ring.New(env(step.Ring), c.Config.Suspect)
+		}
 		if c.Extend != nil {
 			c.Extend(machines, env)
 		}
 		return machines
 	})
-	m.Discover(2*time.Second, func() *sim.Member {
-		switch {
-		case !m.Up():
-		case !m.Neighbors.InGroup && c.Rand.IntN(4) > 0:
-			return c.Members[slices.IndexFunc(c.Members, (*sim.Member).Up)]
-		case !m.Neighbors.InGroup || len(m.Neighbors.IDs) == 0 || c.Rand.IntN(8) == 0:
-			return c.Members[c.Rand.IntN(len(c.Members))]
-		}
-		return nil
-	})
+	if c.model == nil {
+		others := slices.DeleteFunc(c.Live(), func(other *sim.Member) bool { return other == m })
+		m.Join(others[:min(len(others), 2)]...)
+	}
 	return m
 }
 
@@ -129,7 +131,7 @@ func (c *Cluster) Check() error {
 			return fmt.Errorf("%s is in no group", m.Name)
 		case len(mates) > c.Config.MaxMembers || len(mates) < c.Config.MinMembers && len(ids) > 1:
 			return fmt.Errorf("group %q has %d members", m.Neighbors.Group, len(mates))
-		case status.Gaps > 0:
+		case status.Gaps > 0 || len(m.Neighbors.IDs) < len(mates)-1:
 			return fmt.Errorf("%s lacks links", m.Name)
 		}
 		for _, g := range append(status.Related, status.Group) {

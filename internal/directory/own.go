@@ -27,6 +27,11 @@ const (
 	duplicateMemory  = time.Minute
 )
 
+// RecordSpacing is the least time between two records that differ only in their links.
+func RecordSpacing(members int) time.Duration {
+	return min(max(spacingPerMember*time.Duration(members), minSpacing), maxSpacing)
+}
+
 // SetTags is the command to replace this member's tags.
 type SetTags map[string]string
 
@@ -104,7 +109,7 @@ func (m *Machine) publish(now time.Duration, out *step.Output) {
 	}
 	o.version, o.addrs = min(o.version+1, maxVersion), m.addrs()
 	o.publishAt = step.Never
-	o.notBefore = now + min(max(spacingPerMember*time.Duration(len(m.records)), minSpacing), maxSpacing)
+	o.notBefore = now + RecordSpacing(len(m.records))
 	pb := &directorypb.Record{
 		Id: m.env.Self[:], Credential: m.env.Credential, Version: o.version, Run: o.run,
 		Name: o.Name, Tags: o.Tags, Addrs: o.addrs, Left: o.left, Revision: revision,

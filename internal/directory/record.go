@@ -94,6 +94,7 @@ func parseRecord(signed *directorypb.SignedRecord) *record {
 		return nil
 	}
 	slices.SortFunc(links, member.ID.Compare)
+	links = slices.Compact(links)
 	parent, _ := member.IDFrom(pb.Parent)
 	sum := sha256.Sum256(signed.Record)
 	return &record{

@@ -16,8 +16,11 @@ const (
 	viewSpacingPerMember = 2 * time.Millisecond
 )
 
+// ViewSpacing is the least time between two views.
+func ViewSpacing(members int) time.Duration { return viewSpacingPerMember * time.Duration(members) }
+
 func (m *Machine) changed(now time.Duration) {
-	m.viewAt = min(m.viewAt, max(now+viewAfter, m.viewedAt+viewSpacingPerMember*time.Duration(len(m.records))))
+	m.viewAt = min(m.viewAt, max(now+viewAfter, m.viewedAt+ViewSpacing(len(m.records))))
 	m.unsettle(now)
 }
 
@@ -32,29 +35,49 @@ func (m *Machine) tellView(now time.Duration, out *step.Output) {
 		view.Revoked[key], view.Revocations[key] = true, r.Signature
 	}
 	records := make([]*record, len(ids))
-	index := make(map[member.ID]int, len(ids))
 	for i, id := range ids {
-		records[i], index[id] = m.records[id], i
+		records[i] = m.records[id]
 		view.Members[i] = records[i].Member
 		view.Members[i].Revoked = m.revoked(records[i])
 	}
-	for i, r := range records {
-		for _, id := range r.Lists {
-			// Each link is added from its lower end. An unknown id has index 0, and so fails.
-			if j := index[id]; j > i && records[j].Claims(r.ID) && view.Members[i].Present() && view.Members[j].Present() {
-				view.Links[i], view.Links[j] = append(view.Links[i], j), append(view.Links[j], i)
-			}
-		}
-	}
+	listsUnknown := drawLinks(view)
 	m.markLive(view)
 	view.Hidden = m.reviewAcquaintances(view, records, out)
-	view.Partial = view.Hidden
-	for i, r := range records {
-		unknown := func(id member.ID) bool { return m.records[id] == nil }
-		view.Partial = view.Partial || view.Members[i].Live && slices.ContainsFunc(r.Lists, unknown)
-	}
+	view.Partial = view.Hidden || slices.ContainsFunc(listsUnknown, func(i int) bool { return view.Members[i].Live })
 	settleNames(view, records)
 	out.Early.Tell(step.Everyone, view)
+}
+
+// drawLinks keeps the links that both ends list. It returns the members that list one
+// without a record.
+func drawLinks(view *step.View) (listsUnknown []int) {
+	index, total := make(map[member.ID]int, len(view.Members)), 0
+	for i := range view.Members {
+		index[view.Members[i].ID], total = i, total+len(view.Members[i].Lists)
+	}
+	listed, all := make([][]int, len(view.Members)), make([]int, 0, total)
+	for i := range view.Members {
+		start := len(all)
+		for _, id := range view.Members[i].Lists {
+			if j, known := index[id]; !known {
+				listsUnknown = append(listsUnknown, i)
+			} else if view.Members[i].Present() {
+				all = append(all, j)
+			}
+		}
+		listed[i] = all[start:]
+	}
+	agreed := make([]int, 0, len(all))
+	for i := range listed {
+		start := len(agreed)
+		for _, j := range listed[i] {
+			if _, found := slices.BinarySearch(listed[j], i); found {
+				agreed = append(agreed, j)
+			}
+		}
+		view.Links[i] = slices.Clip(agreed[start:])
+	}
+	return listsUnknown
 }
 
 // settleNames leaves a name with the member that was first seen to claim it, for

@@ -24,10 +24,10 @@ func (m *Machine) review() {
 		case !m.wanted[id] && !slices.Contains(welcome, id):
 			m.monitor.Forget(id)
 			if delete(m.guests, id); up {
-				m.send(id, &ringpb.Frame{Closed: true})
+				m.send(id, ringpb.Kind_KIND_CLOSED)
 			}
 		case up && before[id] != m.wanted[id]:
-			m.send(id, &ringpb.Frame{Wanted: m.wanted[id]})
+			m.send(id, ringpb.Kind_KIND_ANSWER)
 		}
 	}
 	if links := m.monitor.Up(); m.view != nil {

@@ -55,7 +55,7 @@ type Machine struct {
 // New returns a member's ring. A neighbor that is silent for suspect is dropped.
 func New(env step.Env, suspect time.Duration) *Machine {
 	m := &Machine{env: env, suspect: suspect, guests: map[member.ID]bool{}, frames: budget.NewPerPeer(frameRate, frameBurst)}
-	m.monitor = heartbeat.New(env.Self, suspect, func(id member.ID) { m.send(id, &ringpb.Frame{Wanted: m.wanted[id], Question: true}) })
+	m.monitor = heartbeat.New(env.Self, suspect, func(id member.ID) { m.send(id, ringpb.Kind_KIND_QUESTION) })
 	return m
 }
 
@@ -140,7 +140,7 @@ func (m *Machine) receive(in step.Frame) {
 	if from == m.env.Self || m.view.Excludes(from) || !m.frames.Allow(m.now, from, 1) || !wire.Decode(in.Data, &frame) {
 		return
 	}
-	if frame.Closed {
+	if frame.Kind == ringpb.Kind_KIND_CLOSED {
 		delete(m.guests, from)
 		m.monitor.Fail(m.now, from)
 		m.review()
@@ -152,9 +152,11 @@ func (m *Machine) receive(in step.Frame) {
 	if m.guests[from] = frame.Wanted; changed {
 		m.review()
 	}
-	if frame.Question && m.monitor.State(from) == heartbeat.Up {
-		m.send(from, &ringpb.Frame{Wanted: m.wanted[from]})
+	if frame.Kind == ringpb.Kind_KIND_QUESTION && m.monitor.State(from) == heartbeat.Up {
+		m.send(from, ringpb.Kind_KIND_ANSWER)
 	}
 }
 
-func (m *Machine) send(to member.ID, frame *ringpb.Frame) { m.out.Send(to, wire.Encode(frame)) }
+func (m *Machine) send(to member.ID, kind ringpb.Kind) {
+	m.out.Send(to, wire.Encode(&ringpb.Frame{Kind: kind, Wanted: m.wanted[to]}))
+}

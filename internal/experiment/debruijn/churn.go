@@ -3,6 +3,7 @@ package debruijn
 import (
 	"fmt"
 	"slices"
+	"strings"
 	"time"
 
 	"github.com/spf13/pflag"
@@ -10,11 +11,12 @@ import (
 	"github.com/peerd/peerd/debruijn"
 	"github.com/peerd/peerd/debruijn/overlaytest"
 	"github.com/peerd/peerd/internal/experiment"
+	"github.com/peerd/peerd/internal/sim"
 )
 
 // churn replaces members at a steady rate. Nobody learns of a failure until it
 // next sends to that member. The paper calls a network stable if no group is cut
-// off from its neighbors; here, if no group is given up for lost or has to give way.
+// off from its neighbors; here, if no group loses all its members.
 type churn struct {
 	members, runs, failures func(experiment.Options) int
 	duration                func(experiment.Options) time.Duration
@@ -84,14 +86,18 @@ func (ch churn) trial(t trials, minMembers int, rate float64, run int) (lost uin
 	if err != nil {
 		return 0, err
 	}
-	before, end := repairs(c), c.Now()+ch.length(t.Options, rate)
+	end := c.Now() + ch.length(t.Options, rate)
 	poisson(c, func() float64 {
 		if c.Now() >= end {
 			return 0
 		}
 		return rate * float64(n)
 	}, func() {
-		c.Any().Vanish()
+		m := c.Any()
+		place := m.Neighbors
+		if m.Vanish(); place.InGroup && !claimed(c, place.Group) {
+			lost++
+		}
 		c.Join()
 	})
 	if err := t.runWhile(c, time.Second, func() bool { return c.Now() < end }); err != nil {
@@ -100,11 +106,12 @@ func (ch churn) trial(t trials, minMembers int, rate float64, run int) (lost uin
 	if err := c.Settle(5 * time.Minute); err != nil {
 		return 0, fmt.Errorf("the overlay did not recover from %g failures per member per second: %w", rate, err)
 	}
-	return repairs(c) - before, t.step()
+	return lost, t.step()
 }
 
-// repairs counts the times that a group was given up for lost, or had to give
-// way to another that had taken its place.
-func repairs(c *overlaytest.Cluster) uint64 {
-	return c.Count("debruijn_holes_closed") + c.Count("debruijn_conflicts_lost")
+// claimed reports whether a member that is up claims any of a group's keys.
+func claimed(c *overlaytest.Cluster, group string) bool {
+	return slices.ContainsFunc(c.Members, func(m *sim.Member) bool {
+		return m.Neighbors.InGroup && (strings.HasPrefix(group, m.Neighbors.Group) || strings.HasPrefix(m.Neighbors.Group, group))
+	})
 }

@@ -1,5 +1,6 @@
 // Package debruijn repeats the measurements of "Churn Resistant de Bruijn
-// Networks for Wireless on Demand Systems" on the daemon's own overlay and ledger.
+// Networks for Wireless on Demand Systems" on the daemon's own overlay and ledger, over a
+// model of the directory.
 package debruijn
 
 import (
@@ -62,7 +63,7 @@ func New() experiment.Experiment {
 // grow returns a settled cluster of n members, which joined in waves of half its size.
 func (t trials) grow(config debruijn.Config, n int, prepare func(*overlaytest.Cluster), labels ...int) (*overlaytest.Cluster, error) {
 	c := overlaytest.New(t.Rand(labels...).Uint64(), config)
-	if prepare != nil {
+	if c.Model(); prepare != nil {
 		prepare(c)
 	}
 	for len(c.Members) < n && t.ctx.Err() == nil {

@@ -1,7 +1,6 @@
 package debruijn
 
 import (
-	"maps"
 	"slices"
 	"time"
 
@@ -10,12 +9,10 @@ import (
 	"github.com/peerd/peerd/debruijn"
 	"github.com/peerd/peerd/debruijn/overlaytest"
 	"github.com/peerd/peerd/internal/experiment"
-	"github.com/peerd/peerd/internal/sim"
-	"github.com/peerd/peerd/internal/step"
 )
 
 // levels grows and shrinks a cluster tenfold, and checks the level rule whenever
-// a leader's group takes a new id.
+// a group takes a new id.
 type levels struct {
 	members, runs, minMembers func(experiment.Options) int
 	rates                     func(experiment.Options) []float64
@@ -77,7 +74,7 @@ func (l levels) trial(t trials, joins bool, rate float64, run int) (share float6
 		if live == goal {
 			return 0
 		}
-		return rate * float64(max(len(w.claims), 1))
+		return rate * float64(max(len(w.ids), 1))
 	}, func() {
 		if joins {
 			live++
@@ -96,44 +93,26 @@ func (l levels) trial(t trials, joins bool, rate float64, run int) (share float6
 	return float64(w.broken) / float64(max(w.changes, 1)), t.step()
 }
 
-// levelWatch follows the ids that leaders claim. The latest claim to a point
-// stands, whether or not the group's members have heard of it yet.
+// levelWatch follows the groups' ids from chart to chart.
 type levelWatch struct {
-	claims          map[debruijn.Prefix]bool
+	ids             []string
 	changes, broken int
 }
 
 func watchLevels(c *overlaytest.Cluster) *levelWatch {
-	w := &levelWatch{claims: map[debruijn.Prefix]bool{}}
-	claim := func(m *sim.Member, g *debruijn.Group) (changed bool) {
-		if g == nil || g.Members[0].ID != m.ID {
-			return false
-		}
-		known := w.claims[g.Prefix]
-		maps.DeleteFunc(w.claims, func(p debruijn.Prefix, _ bool) bool { return p.Overlaps(g.Prefix) })
-		w.claims[g.Prefix] = true
-		return !known
-	}
-	for _, m := range c.Members {
-		claim(m, c.Status(m).Group)
-	}
-	c.Observe = func(m *sim.Member, _ step.Proto, _ step.Event, out *step.Output) {
-		for _, note := range out.Notes {
-			if placed, ok := note.Event.(debruijn.Placed); ok && claim(m, placed.Group) {
-				w.check(c.Config.Shift())
+	w := &levelWatch{ids: c.IDs()}
+	c.OnChart = func(chart *debruijn.Chart) {
+		var ids []string
+		changes := 0
+		for _, g := range chart.Groups() {
+			ids = append(ids, g.Prefix.String())
+			if _, known := slices.BinarySearch(w.ids, g.Prefix.String()); !known {
+				changes++
 			}
+		}
+		if w.ids, w.changes = ids, w.changes+changes; changes > 0 && overlaytest.CheckLevels(ids, c.Config.Shift()) != nil {
+			w.broken += changes
 		}
 	}
 	return w
-}
-
-func (w *levelWatch) check(shift int) {
-	var ids []string
-	for prefix := range w.claims {
-		ids = append(ids, prefix.String())
-	}
-	slices.Sort(ids)
-	if w.changes++; overlaytest.CheckLevels(ids, shift) != nil {
-		w.broken++
-	}
 }

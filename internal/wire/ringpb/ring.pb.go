@@ -21,15 +21,66 @@ const (
 	_ = protoimpl.EnforceVersion(protoimpl.MaxVersion - 20)
 )
 
+type Kind int32
+
+const (
+	Kind_KIND_UNSPECIFIED Kind = 0
+	// The sender asks for a heartbeat in return.
+	Kind_KIND_QUESTION Kind = 1
+	Kind_KIND_ANSWER   Kind = 2
+	// The sender keeps no link to the receiver.
+	Kind_KIND_CLOSED Kind = 3
+)
+
+// Enum value maps for Kind.
+var (
+	Kind_name = map[int32]string{
+		0: "KIND_UNSPECIFIED",
+		1: "KIND_QUESTION",
+		2: "KIND_ANSWER",
+		3: "KIND_CLOSED",
+	}
+	Kind_value = map[string]int32{
+		"KIND_UNSPECIFIED": 0,
+		"KIND_QUESTION":    1,
+		"KIND_ANSWER":      2,
+		"KIND_CLOSED":      3,
+	}
+)
+
+func (x Kind) Enum() *Kind {
+	p := new(Kind)
+	*p = x
+	return p
+}
+
+func (x Kind) String() string {
+	return protoimpl.X.EnumStringOf(x.Descriptor(), protoreflect.EnumNumber(x))
+}
+
+func (Kind) Descriptor() protoreflect.EnumDescriptor {
+	return file_internal_wire_ringpb_ring_proto_enumTypes[0].Descriptor()
+}
+
+func (Kind) Type() protoreflect.EnumType {
+	return &file_internal_wire_ringpb_ring_proto_enumTypes[0]
+}
+
+func (x Kind) Number() protoreflect.EnumNumber {
+	return protoreflect.EnumNumber(x)
+}
+
+// Deprecated: Use Kind.Descriptor instead.
+func (Kind) EnumDescriptor() ([]byte, []int) {
+	return file_internal_wire_ringpb_ring_proto_rawDescGZIP(), []int{0}
+}
+
 // Frame is a heartbeat. It says nothing about any third member.
 type Frame struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
+	Kind  Kind                   `protobuf:"varint,1,opt,name=kind,proto3,enum=peerd.ring.v1.Kind" json:"kind,omitempty"`
 	// The receiver is among the nearest that answer the sender.
-	Wanted bool `protobuf:"varint,1,opt,name=wanted,proto3" json:"wanted,omitempty"`
-	// The sender asks for a heartbeat in return.
-	Question bool `protobuf:"varint,2,opt,name=question,proto3" json:"question,omitempty"`
-	// The sender keeps no link to the receiver.
-	Closed        bool `protobuf:"varint,3,opt,name=closed,proto3" json:"closed,omitempty"`
+	Wanted        bool `protobuf:"varint,2,opt,name=wanted,proto3" json:"wanted,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -64,23 +115,16 @@ func (*Frame) Descriptor() ([]byte, []int) {
 	return file_internal_wire_ringpb_ring_proto_rawDescGZIP(), []int{0}
 }
 
+func (x *Frame) GetKind() Kind {
+	if x != nil {
+		return x.Kind
+	}
+	return Kind_KIND_UNSPECIFIED
+}
+
 func (x *Frame) GetWanted() bool {
 	if x != nil {
 		return x.Wanted
-	}
-	return false
-}
-
-func (x *Frame) GetQuestion() bool {
-	if x != nil {
-		return x.Question
-	}
-	return false
-}
-
-func (x *Frame) GetClosed() bool {
-	if x != nil {
-		return x.Closed
 	}
 	return false
 }
@@ -89,11 +133,15 @@ var File_internal_wire_ringpb_ring_proto protoreflect.FileDescriptor
 
 const file_internal_wire_ringpb_ring_proto_rawDesc = "" +
 	"\n" +
-	"\x1finternal/wire/ringpb/ring.proto\x12\rpeerd.ring.v1\"S\n" +
-	"\x05Frame\x12\x16\n" +
-	"\x06wanted\x18\x01 \x01(\bR\x06wanted\x12\x1a\n" +
-	"\bquestion\x18\x02 \x01(\bR\bquestion\x12\x16\n" +
-	"\x06closed\x18\x03 \x01(\bR\x06closedB5Z3github.com/peerd/peerd/internal/wire/ringpbb\x06proto3"
+	"\x1finternal/wire/ringpb/ring.proto\x12\rpeerd.ring.v1\"H\n" +
+	"\x05Frame\x12'\n" +
+	"\x04kind\x18\x01 \x01(\x0e2\x13.peerd.ring.v1.KindR\x04kind\x12\x16\n" +
+	"\x06wanted\x18\x02 \x01(\bR\x06wanted*Q\n" +
+	"\x04Kind\x12\x14\n" +
+	"\x10KIND_UNSPECIFIED\x10\x00\x12\x11\n" +
+	"\rKIND_QUESTION\x10\x01\x12\x0f\n" +
+	"\vKIND_ANSWER\x10\x02\x12\x0f\n" +
+	"\vKIND_CLOSED\x10\x03B5Z3github.com/peerd/peerd/internal/wire/ringpbb\x06proto3"
 
 var (
 	file_internal_wire_ringpb_ring_proto_rawDescOnce sync.Once
@@ -107,16 +155,19 @@ func file_internal_wire_ringpb_ring_proto_rawDescGZIP() []byte {
 	return file_internal_wire_ringpb_ring_proto_rawDescData
 }
 
+var file_internal_wire_ringpb_ring_proto_enumTypes = make([]protoimpl.EnumInfo, 1)
 var file_internal_wire_ringpb_ring_proto_msgTypes = make([]protoimpl.MessageInfo, 1)
 var file_internal_wire_ringpb_ring_proto_goTypes = []any{
-	(*Frame)(nil), // 0: peerd.ring.v1.Frame
+	(Kind)(0),     // 0: peerd.ring.v1.Kind
+	(*Frame)(nil), // 1: peerd.ring.v1.Frame
 }
 var file_internal_wire_ringpb_ring_proto_depIdxs = []int32{
-	0, // [0:0] is the sub-list for method output_type
-	0, // [0:0] is the sub-list for method input_type
-	0, // [0:0] is the sub-list for extension type_name
-	0, // [0:0] is the sub-list for extension extendee
-	0, // [0:0] is the sub-list for field type_name
+	0, // 0: peerd.ring.v1.Frame.kind:type_name -> peerd.ring.v1.Kind
+	1, // [1:1] is the sub-list for method output_type
+	1, // [1:1] is the sub-list for method input_type
+	1, // [1:1] is the sub-list for extension type_name
+	1, // [1:1] is the sub-list for extension extendee
+	0, // [0:1] is the sub-list for field type_name
 }
 
 func init() { file_internal_wire_ringpb_ring_proto_init() }
@@ -129,13 +180,14 @@ func file_internal_wire_ringpb_ring_proto_init() {
 		File: protoimpl.DescBuilder{
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_internal_wire_ringpb_ring_proto_rawDesc), len(file_internal_wire_ringpb_ring_proto_rawDesc)),
-			NumEnums:      0,
+			NumEnums:      1,
 			NumMessages:   1,
 			NumExtensions: 0,
 			NumServices:   0,
 		},
 		GoTypes:           file_internal_wire_ringpb_ring_proto_goTypes,
 		DependencyIndexes: file_internal_wire_ringpb_ring_proto_depIdxs,
+		EnumInfos:         file_internal_wire_ringpb_ring_proto_enumTypes,
 		MessageInfos:      file_internal_wire_ringpb_ring_proto_msgTypes,
 	}.Build()
 	File_internal_wire_ringpb_ring_proto = out.File

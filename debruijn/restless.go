@@ -1,0 +1,67 @@
+package debruijn
+
+import (
+	"cmp"
+	"maps"
+	"slices"
+	"time"
+
+	"github.com/peerd/peerd/internal/member"
+)
+
+const (
+	// A member is restless from so many hops on. Its count starts again once it has
+	// stayed in one place for calmAfter.
+	restlessHops = 4
+	calmAfter    = 5 * time.Minute
+)
+
+// restless remembers how often each member has turned up in a new place.
+//
+// When a member leaves a group, another may have to take its place. A liar could use that
+// to keep the others moving, by hopping from group to group or by coming and going. So the
+// rules stop counting a member that does, as BGP damps a route that flaps. They ignore at
+// most f, since it may be this member's own view that flaps.
+type restless map[member.ID]*whereabouts
+
+type whereabouts struct {
+	place Prefix
+	hops  int
+	// hoppedAt is the time of the last hop, and absent says that the last chart lacked it.
+	hoppedAt time.Duration
+	absent   bool
+	seen     bool
+}
+
+// mark takes note of the seats, and marks the most restless.
+func (r restless) mark(now time.Duration, seats []seat, limit int) {
+	var suspects []int
+	for i, s := range seats {
+		w := r[s.ID]
+		if w == nil {
+			w = &whereabouts{place: s.place}
+			r[s.ID] = w
+		}
+		if now-w.hoppedAt > calmAfter {
+			w.hops = 0
+		}
+		// A split or a merge is no hop.
+		if w.absent || s.place != w.place && s.place.parent() != w.place && s.place != w.place.parent() {
+			w.hops, w.hoppedAt = w.hops+1, now
+		}
+		if w.place, w.seen = s.place, true; w.hops >= restlessHops {
+			suspects = append(suspects, i)
+		}
+	}
+	maps.DeleteFunc(r, func(_ member.ID, w *whereabouts) bool {
+		if !w.seen && !w.absent {
+			w.hoppedAt = now
+		}
+		w.absent, w.seen = !w.seen, false
+		return w.absent && now-w.hoppedAt > calmAfter
+	})
+	slices.SortStableFunc(suspects, func(a, b int) int { return cmp.Compare(r[seats[b].ID].hops, r[seats[a].ID].hops) })
+	for _, i := range suspects[:min(len(suspects), limit)] {
+		seats[i].restless = true
+	}
+}
