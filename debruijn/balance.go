@@ -1,6 +1,13 @@
 package debruijn
 
-import "github.com/peerd/peerd/internal/member"
+import (
+	"cmp"
+	"encoding/binary"
+	"math/rand/v2"
+	"slices"
+
+	"github.com/peerd/peerd/internal/member"
+)
 
 // spares reports whether donor would be no lighter than taker after giving it a
 // member. Each such move lowers the sum of size times weight over all groups,
@@ -43,11 +50,29 @@ func (c *Chart) planMoves(rule func(donor, taker *Group) bool) {
 
 func (g *Group) keepsItsID() bool { return g.halves == nil && g.whole == nil }
 
-// taker returns the group that a member is to move to, or nil. The last members go. A liar
-// among them may stay, so for each wait that is overdue the next in line goes too.
+// movers lists the members in the order in which they leave. It differs from group to
+// group, so that it is not always the same members that move.
+func (g *Group) movers() (ids []member.ID) {
+	for _, s := range g.seats {
+		if !s.restless {
+			ids = append(ids, s.ID)
+		}
+	}
+	turn := func(id member.ID) uint64 {
+		return rand.NewPCG(binary.BigEndian.Uint64(id[:]), g.Prefix.Wire()).Uint64()
+	}
+	slices.SortFunc(ids, func(a, b member.ID) int { return cmp.Compare(turn(a), turn(b)) })
+	return ids
+}
+
+// taker returns the group that a member is to move to, or nil. A liar may stay when it is
+// its turn, so for each wait that is overdue the next in line goes too.
 func (g *Group) taker(id member.ID, overdue int) *Group {
-	if place := g.size() - 1 - g.rank(id); len(g.takers) > 0 && place < len(g.takers)+overdue {
-		return g.takers[place%len(g.takers)]
+	if len(g.takers) == 0 {
+		return nil
+	}
+	if turn := slices.Index(g.movers(), id); turn >= 0 && turn < len(g.takers)+overdue {
+		return g.takers[turn%len(g.takers)]
 	}
 	return nil
 }

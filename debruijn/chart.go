@@ -27,6 +27,8 @@ type Chart struct {
 	hasLegacy     bool
 	groups        []*Group
 	homes         map[member.ID]*Group
+	// staleAt is when the same view would give another chart.
+	staleAt time.Duration
 }
 
 // Surveyor draws a member's charts. From one to the next it remembers who is restless.
@@ -56,7 +58,7 @@ func (s *Surveyor) Draw(now time.Duration, view *step.View) *Chart {
 			seats = append(seats, seat{Member: m, place: place})
 		}
 	}
-	s.restless.mark(now, seats, s.faults)
+	c.staleAt = s.restless.mark(now, seats, s.faults)
 	c.homes = make(map[member.ID]*Group, len(seats))
 	c.draw(Prefix{}, seats)
 	c.link()
@@ -65,6 +67,13 @@ func (s *Surveyor) Draw(now time.Duration, view *step.View) *Chart {
 	c.planMerges()
 	c.planMoves(c.mustSpare)
 	return c
+}
+
+// shared returns the chart for a member that has not drawn it, and so does not renew it.
+func (c *Chart) shared() *Chart {
+	shared := *c
+	shared.staleAt = step.Never
+	return &shared
 }
 
 // Groups lists the groups in the order of their ids. One may have no members.

@@ -79,7 +79,7 @@ func (m *Machine) Step(now time.Duration, event step.Event, out *step.Output) {
 	case *step.View:
 		m.take(m.surveyor.Draw(now, e))
 	case *Chart:
-		m.take(e)
+		m.take(e.shared())
 	case step.RingLinks:
 		m.ring = e
 		m.relink()
@@ -114,7 +114,9 @@ func (m *Machine) tick() {
 		return
 	}
 	m.wake = step.Never
-	m.adoptChart()
+	if m.adoptChart(); m.chart != nil && m.drawn == nil {
+		m.refreshChart()
+	}
 	m.followChart()
 	m.chooseLinks()
 	m.greetLegacy()
@@ -145,6 +147,14 @@ func (m *Machine) adoptChart() {
 	if m.group = m.chart.homes[m.env.Self]; !m.group.sameAs(old) {
 		m.out.Early.Tell(step.Ledger, Placed{m.group})
 		m.stale = true
+	}
+}
+
+func (m *Machine) refreshChart() {
+	if m.now >= m.chart.staleAt {
+		m.take(m.surveyor.Draw(m.now, m.view))
+	} else {
+		m.wakeBy(m.chart.staleAt)
 	}
 }
 

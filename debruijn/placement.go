@@ -76,7 +76,7 @@ func (m *Machine) overdue() int {
 		m.mover = member.ID{}
 		return 0
 	}
-	if mover := m.group.Members[m.group.size()-1].ID; mover != m.mover {
+	if mover := m.group.movers()[0]; mover != m.mover {
 		m.mover, m.moverSince = mover, m.now
 	}
 	waits := (m.now - m.moverSince) / m.config.Suspect

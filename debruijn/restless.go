@@ -7,13 +7,14 @@ import (
 	"time"
 
 	"github.com/peerd/peerd/internal/member"
+	"github.com/peerd/peerd/internal/step"
 )
 
 const (
 	// A member is restless from so many hops on. Its count starts again once it has
 	// stayed in one place for calmAfter.
-	restlessHops = 4
-	calmAfter    = 5 * time.Minute
+	restlessHops = 6
+	calmAfter    = 2 * time.Minute
 )
 
 // restless remembers how often each member has turned up in a new place.
@@ -33,8 +34,9 @@ type whereabouts struct {
 	seen     bool
 }
 
-// mark takes note of the seats, and marks the most restless.
-func (r restless) mark(now time.Duration, seats []seat, limit int) {
+// mark takes note of the seats, and marks the most restless. It returns when
+// the first of those will have calmed down, or step.Never.
+func (r restless) mark(now time.Duration, seats []seat, limit int) (calmAt time.Duration) {
 	var suspects []int
 	for i, s := range seats {
 		w := r[s.ID]
@@ -42,7 +44,7 @@ func (r restless) mark(now time.Duration, seats []seat, limit int) {
 			w = &whereabouts{place: s.place}
 			r[s.ID] = w
 		}
-		if now-w.hoppedAt > calmAfter {
+		if now-w.hoppedAt >= calmAfter {
 			w.hops = 0
 		}
 		// A split or a merge is no hop.
@@ -61,7 +63,9 @@ func (r restless) mark(now time.Duration, seats []seat, limit int) {
 		return w.absent && now-w.hoppedAt > calmAfter
 	})
 	slices.SortStableFunc(suspects, func(a, b int) int { return cmp.Compare(r[seats[b].ID].hops, r[seats[a].ID].hops) })
+	calmAt = step.Never
 	for _, i := range suspects[:min(len(suspects), limit)] {
-		seats[i].restless = true
+		seats[i].restless, calmAt = true, min(calmAt, r[seats[i].ID].hoppedAt+calmAfter)
 	}
+	return calmAt
 }

@@ -5,27 +5,31 @@ import (
 	"encoding/hex"
 	"errors"
 	"fmt"
+	"strings"
 
+	"github.com/peerd/peerd/broadcast/evidence"
 	"github.com/peerd/peerd/internal/member"
-	"github.com/peerd/peerd/internal/slot"
 	"github.com/peerd/peerd/internal/step"
 	"github.com/peerd/peerd/internal/wire"
 	"github.com/peerd/peerd/internal/wire/broadcastpb"
 	"github.com/peerd/peerd/p2p"
 )
 
-// Evidence proves that a member signed two different messages under one id. It is
+// Evidence proves that a member signed two different things for one place. It is
 // complete in itself: Verify needs no daemon and no key.
 type Evidence struct {
 	// Accused is a name, for convenience. What the proof names is AccusedID.
 	Accused   string `json:"accused"`
 	AccusedID string `json:"accused_id"`
-	// Kind is "equivocation".
-	Kind      string    `json:"kind"`
-	ID        string    `json:"id"`
-	Guarantee Guarantee `json:"guarantee"`
+	// Kind is "equivocation" for two messages with one id, "double_spend" for two transfers
+	// with one number, or "two_records" for two directory records with one version.
+	Kind string `json:"kind"`
+	// ID is that message id, ACCOUNT#NUMBER, or that version.
+	ID string `json:"id"`
+	// Guarantee is set for an equivocation.
+	Guarantee Guarantee `json:"guarantee,omitempty"`
 	Cluster   string    `json:"cluster"`
-	// Genesis is the record whose hash is Cluster, and Proof the two signed headers.
+	// Genesis is the record whose hash is Cluster, and Proof the two that were signed.
 	Genesis []byte `json:"genesis"`
 	Proof   []byte `json:"proof"`
 }
@@ -52,15 +56,18 @@ func readEvidence(cluster *member.Cluster, proof []byte) (Evidence, member.ID, e
 	if !wire.Decode(proof, &pb) {
 		return Evidence{}, member.ID{}, errors.New("the proof is malformed")
 	}
-	claim, _, err := slot.Conflict(cluster, &pb)
+	found, err := evidence.Judge(cluster, &pb)
 	if err != nil {
 		return Evidence{}, member.ID{}, err
 	}
-	return Evidence{
-		AccusedID: p2p.PeerID(claim.Source).String(), Kind: "equivocation",
-		ID: claim.Stream.MessageID(claim.Seq, 0), Guarantee: Guarantee(claim.Guarantee.String()),
+	e := Evidence{
+		AccusedID: p2p.PeerID(found.Accused).String(), Kind: found.Kind, ID: found.Place,
 		Cluster: hex.EncodeToString(cluster.ID[:]), Genesis: cluster.Encoded, Proof: proof,
-	}, claim.Source, nil
+	}
+	if found.Kind == evidence.Equivocation {
+		e.Guarantee = Guarantee(found.Guarantee.String())
+	}
+	return e, found.Accused, nil
 }
 
 // Verify checks that the proof holds and says what the other fields claim, apart
@@ -75,8 +82,8 @@ func (e Evidence) Verify() error {
 		return err
 	}
 	if e.AccusedID != proven.AccusedID || e.Kind != proven.Kind || e.ID != proven.ID || e.Guarantee != proven.Guarantee || e.Cluster != proven.Cluster {
-		return fmt.Errorf("the fields do not match the proof, which is against %s for %s message %s in cluster %s",
-			proven.AccusedID, proven.Guarantee, proven.ID, proven.Cluster)
+		return fmt.Errorf("the fields do not match the proof, which is against %s for %s at %s in cluster %s",
+			proven.AccusedID, strings.TrimSpace(string(proven.Guarantee)+" "+proven.Kind), proven.ID, proven.Cluster)
 	}
 	return nil
 }

@@ -3,6 +3,7 @@ package node
 import (
 	"context"
 	"errors"
+	"fmt"
 	"time"
 	"unicode/utf8"
 
@@ -134,7 +135,7 @@ func (n *Node) OpenAccount(ctx context.Context, o Opening) (Account, error) {
 	if err != nil {
 		return Account{}, err
 	}
-	open, err := ledger.NewOpen(n.identity.Cluster, authority, o.Name, owner, o.Credit)
+	open, err := ledger.NewOpen(n.identity.Cluster, authority, o.Name, owner, o.Credit, ledger.Floor(n.currentView(), *n.replicas.Load()))
 	if err != nil {
 		return Account{}, as(ErrInvalid, err)
 	}
@@ -174,6 +175,9 @@ func askLedger[T any](ctx context.Context, n *Node, command any) (result T, err 
 		return result, err
 	}
 	result, err = ask[T](ctx, n, step.Ledger, command)
+	if noQuorum := n.quorumProblem(); errors.Is(err, ledger.ErrNoQuorum) && noQuorum != "" {
+		err = fmt.Errorf("%w; %s", err, noQuorum)
+	}
 	for cause, kind := range map[error]error{
 		ledger.ErrInvalid: ErrInvalid, ledger.ErrNotFound: ErrNotFound, ledger.ErrUnavailable: ErrTimeout,
 		ledger.ErrNotOwner: ErrDenied, ledger.ErrConflict: ErrDenied, ledger.ErrOverdraft: ErrDenied, ledger.ErrLimit: ErrDenied,

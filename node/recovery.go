@@ -7,6 +7,7 @@ import (
 	"fmt"
 
 	"github.com/peerd/peerd/broadcast/pbft"
+	"github.com/peerd/peerd/debruijn/ledger"
 	"github.com/peerd/peerd/internal/step"
 )
 
@@ -59,11 +60,23 @@ func orderProblem(order pbft.Status) string {
 }
 
 // ResumeOrdering lets a replica that has lost part of the ordered log go on without it.
-// Call it only if no other member holds that part: otherwise the log forks.
+// Call it only if no other member holds that part: otherwise the log forks. It also
+// lets a replica vote without the ledger's locks that it is waiting for.
 func (n *Node) ResumeOrdering(ctx context.Context) error {
 	_, err := ask[pbft.Status](ctx, n, step.PBFT, pbft.Resume{})
+	if errors.Is(err, pbft.ErrNothingLost) && n.awaitsLocks() {
+		_, err = ask[bool](ctx, n, step.Ledger, ledger.Resume{})
+	}
 	if errors.Is(err, pbft.ErrNothingLost) {
 		return as(ErrInvalid, err)
 	}
 	return err
+}
+
+const locksProblem = "this replica certifies no new key or payment until other replicas have handed it the ledger's locks: " +
+	"start those of this epoch and the last or, if they are gone for good, run `peerctl replicas resume` here"
+
+// awaitsLocks reports whether this member is a replica that lacks the ledger's locks.
+func (n *Node) awaitsLocks() bool {
+	return n.lanes[step.Ledger] != nil && inspect[ledger.Status](n, step.Ledger).AwaitsLocks
 }

@@ -36,8 +36,10 @@ type Status struct {
 	Members   int      `json:"members"`
 	Links     int      `json:"links"`
 	Neighbors []string `json:"neighbors"`
-	Parent    *string  `json:"parent"`
-	Group     *string  `json:"group"`
+	// Ring lists those of the neighbors that the ring keeps, which no liar can take away.
+	Ring   []string `json:"ring"`
+	Parent *string  `json:"parent"`
+	Group  *string  `json:"group"`
 	// FaultsTolerated is how many faulty relays this member's routes survive, up
 	// to the cluster's Faults. Flooding says that they fall short, and are not used.
 	Faults          int  `json:"faults"`
@@ -70,6 +72,8 @@ type PBFTStatus struct {
 	HasQuorum bool `json:"has_quorum"`
 	// Recovering says that this replica waits to fetch a part of the log that it has lost.
 	Recovering bool `json:"recovering,omitempty"`
+	// AwaitsLocks says that it waits for the ledger's locks from other replicas.
+	AwaitsLocks bool `json:"awaits_locks,omitempty"`
 	// Conflict is set if this member has seen the log fork.
 	Conflict *Conflict `json:"conflict,omitempty"`
 }
@@ -100,11 +104,12 @@ func (n *Node) Status() Status {
 	s := Status{
 		Name: n.config.Name, PeerID: n.peerID(n.identity.ID()), Cluster: n.ClusterID(), Version: version.String(),
 		Ready: unready == "", Revoked: n.revoked(), Overlay: n.overlay(), Members: len(live), Neighbors: n.namesOf(place.IDs),
-		Faults: n.identity.Cluster.Faults, FaultsTolerated: routes.Tolerated, Flooding: routes.Flooding,
+		Ring:   n.namesOf(place.Ring),
+		Faults: n.identity.Cluster.Faults, FaultsTolerated: n.faultsTolerated(routes.Tolerated), Flooding: routes.Flooding,
 		PBFT: PBFTStatus{
 			Epoch: order.Epoch, View: order.View, Primary: n.nameOf(order.Primary), Committed: order.Committed, Height: order.Height,
 			Replicas: n.namesOf(replicas), Quorum: member.Quorum(len(replicas)), HasQuorum: noQuorum == "",
-			Recovering: order.Recovering, Conflict: n.conflictStatus(),
+			Recovering: order.Recovering, AwaitsLocks: n.awaitsLocks(), Conflict: n.conflictStatus(),
 		},
 		Log:       LogStatus{usage.Last, usage.Trimmed, usage.Bytes},
 		Addresses: n.host.Addrs(), Misbehave: n.config.Misbehave, Uptime: n.now().Round(time.Millisecond).Seconds(),
@@ -123,6 +128,9 @@ func (n *Node) Status() Status {
 	s.Problems = []string{unready, s.PBFT.Conflict.problem(), noQuorum}
 	if noQuorum == "" || order.Recovering {
 		s.Problems = append(s.Problems, orderProblem(order))
+	}
+	if s.PBFT.AwaitsLocks {
+		s.Problems = append(s.Problems, locksProblem)
 	}
 	if routes.Flooding && s.Ready && routes.Tolerated < s.Faults {
 		s.Problems = append(s.Problems, fmt.Sprintf("the links tolerate %d faulty relays, not %d, so broadcasts are flooded", routes.Tolerated, s.Faults))
@@ -148,6 +156,15 @@ func (n *Node) Status() Status {
 	}
 	s.Problems = slices.DeleteFunc(s.Problems, func(p string) bool { return p == "" })
 	return s
+}
+
+// faultsTolerated lowers the routes' figure for a member with too few neighbors. The routes
+// cover only the members that it sees, and those neighbors may be hiding the rest.
+func (n *Node) faultsTolerated(byRoutes int) int {
+	if place := n.neighbors.Load(); place.TooFew {
+		return max(min(byRoutes, len(place.IDs)-1), 0)
+	}
+	return byRoutes
 }
 
 // ClusterID identifies the cluster, in hexadecimal.
@@ -188,6 +205,8 @@ func (n *Node) unready() string {
 		return "cut off: it has no neighbors" + n.failedDials(view)
 	case place.Unready != "" && len(place.IDs) == 0:
 		return "not joined: " + place.Unready + n.failedDials(view)
+	case place.TooFew:
+		return "cut off: it " + place.Unready + n.failedDials(view)
 	case place.Unready != "":
 		return "joining: " + place.Unready
 	case len(place.IDs) > 0 && len(view.Links[self]) == 0:

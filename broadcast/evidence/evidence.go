@@ -1,9 +1,9 @@
-// Package evidence keeps proofs that a source signed two batches for one place,
+// Package evidence keeps proofs that a member signed two things for one place,
 // and spreads them between neighbors.
 //
 // A proof is two signatures of the accused, so nobody can frame an honest
-// member. Nor can it frame itself by losing its disk: it signs in a new stream,
-// with a random name, after every start.
+// member. Nor can it frame itself by losing its disk: all that it signs names
+// the run, which is drawn afresh at every start.
 package evidence
 
 import (
@@ -28,7 +28,7 @@ const (
 )
 
 // Machine is the step.Evidence machine. It is told each *broadcastpb.Equivocation
-// that broadcast finds, and answers step.Inspect with a slice of encoded ones.
+// that another machine finds, and answers step.Inspect with a slice of encoded ones.
 type Machine struct {
 	env  step.Env
 	view *step.View
@@ -121,19 +121,17 @@ func (m *Machine) receive(now time.Duration, in step.Frame, out *step.Output) {
 }
 
 func (m *Machine) consider(proof *broadcastpb.Equivocation, out *step.Output) {
-	claim := slot.Parse(proof.First)
-	if claim == nil || m.proofs[claim.Source] != nil || m.view.Lookup(claim.Source) == nil {
+	if claim := slot.Parse(proof.First); claim != nil && m.proofs[claim.Source] != nil {
+		return // which spares the signatures
+	}
+	found, err := Judge(m.env.Cluster, proof)
+	if err != nil || m.proofs[found.Accused] != nil || m.view.Lookup(found.Accused) == nil {
 		return
 	}
-	first, second, err := slot.Conflict(m.env.Cluster, proof)
-	if err != nil {
-		return
-	}
-	proof = &broadcastpb.Equivocation{First: first.Batch(nil), Second: second.Batch(nil)}
-	m.add(first.Source, wire.Encode(proof))
-	out.Put(first.Source[:], m.proofs[first.Source])
-	out.Log(slog.LevelWarn, "a member signed two messages for one place; see `peerctl evidence`", "member", first.Source)
-	m.sendAll(&broadcastpb.EvidenceFrame{Proof: proof}, out)
+	m.add(found.Accused, wire.Encode(found.Proof))
+	out.Put(found.Accused[:], m.proofs[found.Accused])
+	out.Log(slog.LevelWarn, "a member signed two messages for one place; see `peerctl evidence`", "member", found.Accused, "kind", found.Kind)
+	m.sendAll(&broadcastpb.EvidenceFrame{Proof: found.Proof}, out)
 }
 
 func (m *Machine) sendAll(frame *broadcastpb.EvidenceFrame, out *step.Output) {

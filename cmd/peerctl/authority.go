@@ -179,7 +179,9 @@ func (a *app) resume() *cobra.Command {
 		Use: "resume", Short: "Let a replica that has lost its data order again, without what it lost", Args: cobra.NoArgs,
 		Long: "A replica that has lost its data fetches the ordered log from the other members, and orders\n" +
 			"nothing until it has. If no member is left that holds the log, this lets it go on from what\n" +
-			"it has. If one does hold more, the log forks, and members stop ordering when they meet.",
+			"it has. If one does hold more, the log forks, and members stop ordering when they meet.\n\n" +
+			"On the de Bruijn overlay it also lets a replica vote without the ledger's locks, if the\n" +
+			"replicas that should hand them over are gone for good.",
 	}
 	cmd.Flags().BoolVar(&yes, "yes", false, "do not ask")
 	cmd.RunE = a.withClient(func(ctx context.Context, client *api.Client, _ []string) error {
@@ -187,6 +189,9 @@ func (a *app) resume() *cobra.Command {
 		if err == nil && s.PBFT.Recovering && !yes {
 			err = confirm(fmt.Sprintf("This gives up the ordered messages and the changes of replicas after position %d, which leaves as replicas: %s. "+
 				"It forks the log if any member still has them.", s.PBFT.Committed, strings.Join(s.PBFT.Replicas, ", ")))
+		} else if err == nil && s.PBFT.AwaitsLocks && !yes {
+			err = confirm("This gives up the ledger's locks that only other replicas hold. " +
+				"A key or a transfer's number that they certified may then be certified again, if its holders are out of reach.")
 		}
 		if err == nil {
 			s.PBFT, err = client.ResumeOrdering(ctx)

@@ -1,6 +1,7 @@
 package main
 
 import (
+	"cmp"
 	"context"
 	"encoding/json"
 	"fmt"
@@ -15,6 +16,9 @@ import (
 )
 
 const maxEvidenceBytes = 64 << 20
+
+// signedTwice says what each kind of evidence shows, up to its id.
+var signedTwice = map[string]string{"equivocation": "messages as", "double_spend": "transfers as", "two_records": "directory records with version"}
 
 func (a *app) evidence() *cobra.Command {
 	cmd := &cobra.Command{
@@ -32,7 +36,7 @@ func (a *app) evidence() *cobra.Command {
 				}
 				t.row("ACCUSED", "KIND", "GUARANTEE", "MESSAGE")
 				for _, e := range all {
-					t.row(e.Accused, e.Kind, e.Guarantee, e.ID)
+					t.row(e.Accused, e.Kind, cmp.Or(e.Guarantee, "-"), e.ID)
 				}
 			})
 		}),
@@ -69,7 +73,7 @@ func (a *app) verifyEvidence(path string) error {
 	}
 	return a.show(all, func(t *table) {
 		for _, e := range all {
-			t.line("Proven: %s (said to be %s) signed two messages as %s in cluster %s", e.AccusedID, e.Accused, e.ID, e.Cluster)
+			t.line("Proven: %s (said to be %s) signed two %s %s in cluster %s", e.AccusedID, e.Accused, signedTwice[e.Kind], e.ID, e.Cluster)
 		}
 	})
 }

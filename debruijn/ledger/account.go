@@ -1,10 +1,10 @@
 package ledger
 
 import (
+	"bytes"
 	"fmt"
 
-	"google.golang.org/protobuf/proto"
-
+	"github.com/peerd/peerd/internal/member"
 	pb "github.com/peerd/peerd/internal/wire/ledgerpb"
 )
 
@@ -35,30 +35,50 @@ func (m *Machine) prepareBalance(o *operation, balance Balance) error {
 }
 
 func (m *Machine) prepareOpen(o *operation, open Open) error {
-	e := verifyEntry(m.env.Cluster, open.opening)
+	e := m.verify(open.opening)
 	if e == nil {
 		return fmt.Errorf("%w opening: it is not signed by this cluster's authority", ErrInvalid)
 	}
-	o.writes = &e.subject
+	o.writes, o.entry = &e.subject, e
+	// The same opening may have been signed before, with another floor.
+	follow := func(earlier *entry) bool {
+		if !bytes.Equal(earlier.opening.Owner, e.opening.Owner) || earlier.opening.Credit != e.opening.Credit {
+			m.finish(o, nil, fmt.Errorf("the name %q is %w for an account with another owner or credit", e.opening.Account, ErrConflict))
+			return false
+		}
+		o.entry = earlier
+		return true
+	}
 	o.attempt = func() {
 		m.ask(o, e.subject, nil, func(p *poll) {
-			last := m.lastWritten(e.subject)
-			for _, earlier := range []*entry{p.book[slotOpening], last} {
-				if earlier != nil && !proto.Equal(earlier.opening, e.opening) {
-					m.finish(o, nil, fmt.Errorf("the name %q is %w for an account with another owner or credit", e.opening.Account, ErrConflict))
-					return
-				}
+			held := p.book[slotOpening]
+			if last := m.lastWritten(e.subject); held == nil && last != nil && last.transfer == nil {
+				held = last
 			}
-			p.book.merge(e)
+			if held != nil && !follow(held) {
+				return
+			}
+			p.book.merge(o.entry)
 			account, whole := p.book.account()
 			if !whole {
 				m.retry(o)
 				return
 			}
-			if o.entry = e; last == nil {
+			done := func() { m.complete(o, account) }
+			if held != nil {
+				m.commit(o, done)
+				return
+			}
+			if m.journaled(e.subject) == nil {
 				m.journal(o)
 			}
-			m.commit(o, func() { m.complete(o, account) })
+			m.write(o, p.holders, done, func(rival *entry) {
+				m.yield(o, rival, func() {
+					if follow(rival) {
+						m.retry(o)
+					}
+				})
+			})
 		})
 	}
 	return nil
@@ -73,6 +93,8 @@ func (m *Machine) prepareTransfer(o *operation, t Transfer) error {
 			switch {
 			case account.Owner != m.env.Self:
 				m.finish(o, nil, fmt.Errorf("account %q is %w, and only that one can pay from it", t.From, ErrNotOwner))
+			case account.Transfers < m.signed[about]:
+				m.retry(o) // the holders that answered have yet to learn of this member's last payment
 			case lock != nil && lock.author == m.env.Self && p.book.allows(lock):
 				// This member signed it before it lost its disk, and it holds the next number.
 				m.resumeFirst(lock)
@@ -88,6 +110,7 @@ func (m *Machine) prepareTransfer(o *operation, t Transfer) error {
 			}
 		})
 	}
+	o.afresh = o.attempt
 	return t.check()
 }
 
@@ -104,8 +127,26 @@ func (m *Machine) pay(o *operation, payer *poll, t Transfer) {
 			m.finish(o, nil, fmt.Errorf("%w: account %q has been paid by %d others", ErrLimit, t.To, MaxCounterparts))
 			return
 		}
+		next.Run, m.signed[payer.subject] = m.run, next.Number
 		o.entry = m.sign(&pb.Body{Kind: &pb.Body_Transfer{Transfer: next}})
 		m.journal(o)
-		m.write(o, payer.holders, func() { m.complete(o, o.entry.command()) })
+		m.transfer(o, payer.holders)
 	})
+}
+
+// transfer sees a journaled transfer through. Its number goes to another only if this member
+// signed that one before it lost its disk. Then the command starts again, after that one.
+func (m *Machine) transfer(o *operation, holders []member.ID) {
+	m.write(o, holders, func() { m.complete(o, o.entry.command()) }, func(rival *entry) {
+		m.yield(o, rival, func() { m.startOver(o) })
+	})
+}
+
+func (m *Machine) startOver(o *operation) {
+	if o.call == nil { // the caller has been told that this number goes on
+		m.finish(o, nil, nil)
+		return
+	}
+	o.entry, o.attempt = nil, o.afresh
+	m.retry(o)
 }

@@ -3,10 +3,11 @@ package ledger
 import (
 	"bytes"
 	"fmt"
+	"maps"
+	"slices"
 	"strings"
 
 	"github.com/peerd/peerd/internal/member"
-	"github.com/peerd/peerd/internal/wire"
 	pb "github.com/peerd/peerd/internal/wire/ledgerpb"
 )
 
@@ -17,6 +18,14 @@ func (b book) merge(e *entry) {
 	if old := b[e.slot]; old == nil || e.supersedes(old.header) {
 		b[e.slot] = e
 	}
+}
+
+// entries lists them in the order of their slots.
+func (b book) entries() (all []*entry) {
+	for _, slot := range slices.Sorted(maps.Keys(b)) {
+		all = append(all, b[slot])
+	}
+	return all
 }
 
 // totals sums up an account's book.
@@ -56,10 +65,8 @@ func (b book) account() (Account, bool) {
 func (b book) next(to string, amount uint64) (*pb.Transfer, error) {
 	account, _ := b.account()
 	t, earlier := b.totals(), b[slotPaid+to]
-	// A holder may have padded the opening with anything that its signature does not cover.
-	opening := &pb.Entry{Body: b[slotOpening].signed.Body, Signature: b[slotOpening].signed.Signature}
 	next := &pb.Transfer{
-		Opening: wire.Encode(opening), To: to, Number: t.last + 1, Amount: amount, Total: amount, Spent: t.spent + amount,
+		Opening: b[slotOpening].bare(), To: to, Number: t.last + 1, Amount: amount, Total: amount, Spent: t.spent + amount,
 	}
 	switch {
 	case amount > account.Balance:
@@ -80,7 +87,10 @@ func (b book) allows(e *entry) bool {
 		return b[slotRecord] == nil || b[slotRecord].author == e.author
 	}
 	opening := b[slotOpening]
-	if opening == nil || !bytes.Equal(opening.opening.Owner, e.author[:]) {
+	if e.transfer == nil {
+		return opening == nil || opening.sameBody(e)
+	}
+	if opening == nil || !bytes.Equal(opening.opening.Owner, e.author[:]) || opening.opening.Floor != e.opening.Floor {
 		return false
 	}
 	_, whole := b.account()

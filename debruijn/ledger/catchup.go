@@ -1,17 +1,16 @@
 package ledger
 
 import (
-	"slices"
 	"time"
 
 	"github.com/peerd/peerd/debruijn"
-	"github.com/peerd/peerd/internal/step"
+	"github.com/peerd/peerd/internal/member"
 )
 
 const (
-	// sourceTime is how long a member of the group may leave a pull unanswered.
+	// sourceTime is how long a member of the group may take to bring something new.
 	sourceTime = time.Second
-	// maxSourceTime bounds how long one that keeps answering can hold this one up.
+	// maxSourceTime bounds how long one that keeps doing so can hold this one up.
 	maxSourceTime = time.Minute
 	// restartQuiet is how long a restarted member must get nothing new before it
 	// votes. If all restarted, the groups are new, and the entries are still on
@@ -33,7 +32,7 @@ type catchUp struct {
 	// ready is where the member votes, if anywhere.
 	ready *debruijn.Prefix
 	// sources are the members to pull from after the current session, if any.
-	sources                []step.Contact
+	sources                []member.ID
 	session                uint64
 	began, progressAt      time.Duration
 	restarted              bool
@@ -59,7 +58,11 @@ func (m *Machine) placed(g *debruijn.Group) {
 	case c.ready != nil && !g.Prefix.Contains(*c.ready):
 		c.ready = nil
 	}
-	c.sources = slices.DeleteFunc(slices.Clone(g.Members), func(s step.Contact) bool { return s.ID == m.env.Self })
+	for _, mate := range g.Members {
+		if mate.ID != m.env.Self {
+			c.sources = append(c.sources, mate.ID)
+		}
+	}
 	m.missedEntries()
 	m.pullNext()
 }
@@ -147,7 +150,7 @@ func (m *Machine) repair() {
 				return
 			}
 			if c := g.Members[m.env.Rand.IntN(len(g.Members))]; c.ID != m.env.Self {
-				m.pull(c, g)
+				m.pull(c.ID, g)
 			}
 		})
 	}

@@ -3,12 +3,14 @@ package ledger
 import (
 	"errors"
 	"fmt"
+	"slices"
 	"strings"
 	"time"
 	"unicode"
 	"unicode/utf8"
 
 	"github.com/peerd/peerd/internal/member"
+	"github.com/peerd/peerd/internal/step"
 	"github.com/peerd/peerd/internal/wire"
 	pb "github.com/peerd/peerd/internal/wire/ledgerpb"
 )
@@ -43,7 +45,14 @@ var (
 	ErrLimit     = errors.New("limit reached")
 	// ErrUnavailable leaves open whether a write took effect, or still will.
 	ErrUnavailable = errors.New("too few holders answered")
+	// ErrNoQuorum is the ErrUnavailable of a write that the replicas have not certified.
+	ErrNoQuorum error = noQuorumError{}
 )
+
+type noQuorumError struct{}
+
+func (noQuorumError) Error() string { return "too few replicas voted" }
+func (noQuorumError) Unwrap() error { return ErrUnavailable }
 
 // Put is the command to write a record. The reply is the Record.
 type Put struct {
@@ -67,16 +76,25 @@ type Record struct {
 type Open struct{ opening []byte }
 
 // NewOpen issues credit, on the authority's word, to a new account from which
-// only owner can pay.
-func NewOpen(c *member.Cluster, authority member.Key, account string, owner member.ID, credit uint64) (Open, error) {
+// only owner can pay. See Floor for floor.
+func NewOpen(c *member.Cluster, authority member.Key, account string, owner member.ID, credit, floor uint64) (Open, error) {
 	if err := checkName("an account's name", account); err != nil {
 		return Open{}, err
 	}
 	if credit > MaxAmount {
 		return Open{}, fmt.Errorf("%w credit: the most is %d", ErrInvalid, uint64(MaxAmount))
 	}
-	body := wire.Encode(&pb.Body{Kind: &pb.Body_Opening{Opening: &pb.Opening{Account: account, Owner: owner[:], Credit: credit}}})
+	body := wire.Encode(&pb.Body{Kind: &pb.Body_Opening{Opening: &pb.Opening{Account: account, Owner: owner[:], Credit: credit, Floor: floor}}})
 	return Open{wire.Encode(&pb.Entry{Body: body, Signature: authority.Sign(c, kindEntry, body)})}, nil
+}
+
+// Floor is what an opening says about who may certify the account's transfers: the current
+// replicas and later ones or, while a member has not upgraded, witnesses too.
+func Floor(view *step.View, replicas step.Replicas) uint64 {
+	if view != nil && slices.ContainsFunc(view.Members, func(m step.Member) bool { return m.Legacy && m.Present() }) {
+		return 0
+	}
+	return uint64(len(replicas.Sets))
 }
 
 // Balance is the command to read an account. The reply is the Account.

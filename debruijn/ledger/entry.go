@@ -7,8 +7,11 @@ import (
 	"encoding/binary"
 	"math"
 
+	"google.golang.org/protobuf/proto"
+
 	"github.com/peerd/peerd/debruijn"
 	"github.com/peerd/peerd/internal/member"
+	"github.com/peerd/peerd/internal/notary"
 	"github.com/peerd/peerd/internal/wire"
 	pb "github.com/peerd/peerd/internal/wire/ledgerpb"
 )
@@ -19,8 +22,8 @@ const (
 
 	maxOpeningBytes = 512
 	maxBodyBytes    = MaxValueBytes + 1<<10
-	// maxEntryBytes leaves the largest body room for the most witnesses.
-	maxEntryBytes = 12 << 10
+	// maxEntryBytes leaves the largest body room for the most signatures.
+	maxEntryBytes = 15 << 10
 
 	// copies is how many groups hold a subject, at points spread evenly.
 	copies  = 3
@@ -55,7 +58,7 @@ func (s subject) within(prefix debruijn.Prefix) (points uint32) {
 const (
 	slotRecord  = "r"
 	slotOpening = "o"
-	// slotLock holds the last transfer proposed.
+	// slotLock holds the last transfer reserved: see legacy.go.
 	slotLock = "l"
 	// These two go on with the other account's name, and hold the last transfer
 	// to or from it. That has the total, so no earlier one is needed.
@@ -67,22 +70,27 @@ type entryID [16]byte
 
 // header is what a holder keeps in memory of an entry.
 type header struct {
-	// id covers the body and the slot, but not who the witnesses were.
+	// id covers the body and the slot, but not who certified them.
 	id      entryID
 	subject subject
 	slot    string
 	author  member.ID
 	// order is a record's stamp or a transfer's number.
 	order uint64
+	// grade is one more than the epoch of its certificate, or zero if it has none.
+	grade uint64
 }
 
-// supersedes is a total order on a slot's entries, so holders converge. Authors
-// differ only if both sides of a partition took the same key.
+// supersedes is a total order on a slot's entries, so holders converge. A key has two
+// authors only if an earlier release gave it two, or the founder's key certified one alone.
 func (h header) supersedes(old header) bool {
 	if h.slot == slotLock {
 		return h.order > old.order
 	}
-	return cmp.Or(old.author.Compare(h.author), cmp.Compare(h.order, old.order), bytes.Compare(h.id[:], old.id[:])) > 0
+	if h.author != old.author {
+		return cmp.Or(cmp.Compare(h.grade, old.grade), old.author.Compare(h.author)) > 0
+	}
+	return cmp.Or(cmp.Compare(h.order, old.order), cmp.Compare(h.grade, old.grade), bytes.Compare(h.id[:], old.id[:])) > 0
 }
 
 // entry is a parsed pb.Entry. A transfer also has its payer's opening.
@@ -103,6 +111,9 @@ func parseEntry(c *member.Cluster, encoded []byte) *entry {
 	if len(encoded) > maxEntryBytes || !wire.Decode(encoded, e.signed) ||
 		len(e.signed.Body) > maxBodyBytes || !wire.Decode(e.signed.Body, &body) {
 		return nil
+	}
+	if certificate := e.signed.Certificate; certificate != nil {
+		e.grade = min(certificate.Ballot.GetEpoch(), math.MaxUint64-1) + 1
 	}
 	var ok bool
 	switch e.record, e.opening, e.transfer = body.GetRecord(), body.GetOpening(), body.GetTransfer(); {
@@ -141,33 +152,87 @@ func (e *entry) parseTransfer(c *member.Cluster) bool {
 	case e.signed.Incoming:
 		e.subject, e.slot = accountSubject(t.To), slotReceived+e.opening.Account
 	}
-	return e.command().check() == nil && t.Number > 0 && t.Amount <= t.Total && t.Total <= t.Spent && t.Spent <= MaxSpent
+	return e.command().check() == nil && t.Number > 0 && t.Number <= t.Spent && t.Amount <= t.Total && t.Total <= t.Spent && t.Spent <= MaxSpent
 }
 
 func (e *entry) command() Transfer {
 	return Transfer{From: e.opening.Account, To: e.transfer.To, Amount: e.transfer.Amount, Number: e.transfer.Number}
 }
 
-// certified tells an entry from a proposal. The authority needs no witness.
-func (e *entry) certified() bool { return e.slot == slotOpening || len(e.signed.Witnesses) > 0 }
+// certified tells an entry from a proposal. An account with a floor takes no witnesses'
+// word, and no certificate from before it was opened, which retired replicas could make.
+func (e *entry) certified() bool {
+	if floor := e.opening.GetFloor(); floor > 0 {
+		return e.grade >= floor
+	}
+	return e.grade > 0 || e.slot == slotOpening || len(e.signed.Witnesses) > 0
+}
+
+// storable reports whether an honest holder may have the entry.
+func (e *entry) storable() bool { return e.certified() || e.slot == slotLock }
 
 func (e *entry) sameBody(other *entry) bool { return bytes.Equal(e.signed.Body, other.signed.Body) }
 
-// refiled returns the entry with the given witnesses, under the payee if incoming.
-func (e *entry) refiled(c *member.Cluster, witnesses []*pb.Witness, incoming bool) *entry {
-	return parseEntry(c, wire.Encode(&pb.Entry{
-		Body: e.signed.Body, Signature: e.signed.Signature, Witnesses: witnesses, Incoming: incoming,
-	}))
+// claim is what the replicas certify. For a record that is only its owner, who then
+// writes the key again without them. An account's opening takes its place 1, and transfer n
+// its place n+1.
+func (e *entry) claim() notary.Claim {
+	switch {
+	case e.record != nil:
+		return notary.Claim{Subject: e.subject, Value: e.author}
+	case e.transfer != nil:
+		return notary.Claim{Subject: accountSubject(e.opening.Account), Number: e.order + 1, Value: sha256.Sum256(e.signed.Body)}
+	}
+	return notary.Claim{Subject: e.subject, Number: 1, Value: sha256.Sum256(e.signed.Body)}
 }
 
-// verifyEntry returns the entry if its author signed it, and its witnesses, if
-// it has any, suffice. Otherwise it returns nil.
-func verifyEntry(c *member.Cluster, encoded []byte) *entry {
-	e := parseEntry(c, encoded)
-	switch {
-	case e == nil || len(e.signed.Witnesses) > c.Faults+1 || !c.Verify(e.author, kindEntry, e.signed.Body, e.signed.Signature):
+// edited returns a changed copy of the entry. The change must leave the body alone.
+func (e *entry) edited(c *member.Cluster, change func(*pb.Entry)) *entry {
+	signed := proto.CloneOf(e.signed)
+	change(signed)
+	return parseEntry(c, wire.Encode(signed))
+}
+
+func (e *entry) withCertificate(c *member.Cluster, certificate *pb.Certificate) *entry {
+	return e.edited(c, func(signed *pb.Entry) { signed.Certificate = certificate })
+}
+
+// side returns a transfer as it is filed under the payee if incoming, or else under the payer.
+func (e *entry) side(c *member.Cluster, incoming bool) *entry {
+	return e.edited(c, func(signed *pb.Entry) { signed.Incoming = incoming })
+}
+
+// bare is the entry with nothing that its signature does not cover.
+func (e *entry) bare() []byte {
+	return wire.Encode(&pb.Entry{Body: e.signed.Body, Signature: e.signed.Signature})
+}
+
+// forLock is what a replica keeps of a proposal, so that anybody can finish it.
+func (e *entry) forLock() []byte {
+	if e.record != nil {
 		return nil
-	case e.transfer != nil && verifyEntry(c, e.transfer.Opening) == nil:
+	}
+	return e.bare()
+}
+
+// verifySigned returns the entry if its author signed it, and otherwise nil.
+func verifySigned(c *member.Cluster, encoded []byte) *entry {
+	e := parseEntry(c, encoded)
+	if e == nil || !c.Verify(e.author, kindEntry, e.signed.Body, e.signed.Signature) || e.transfer != nil && verifySigned(c, e.transfer.Opening) == nil {
+		return nil
+	}
+	return e
+}
+
+// verify is verifySigned that also demands that a certificate holds, and that witnesses suffice.
+func (m *Machine) verify(encoded []byte) *entry {
+	c := m.env.Cluster
+	e := verifySigned(c, encoded)
+	if e == nil || len(e.signed.Witnesses) > c.Faults+1 {
+		return nil
+	}
+	if certificate := e.signed.Certificate; certificate != nil &&
+		(!e.claim().Is(certificate.Ballot) || !notary.Verify(c, m.replicas.Sets, notary.Commit, certificate)) {
 		return nil
 	}
 	for _, w := range e.signed.Witnesses {
@@ -181,21 +246,11 @@ func verifyEntry(c *member.Cluster, encoded []byte) *entry {
 	return e
 }
 
-func (e *entry) witnessedBy(c *member.Cluster, w *pb.Witness) bool {
-	id, ok := member.IDFrom(w.GetId())
-	if ok {
-		_, ok = c.Admits(id, w.Credential)
-	}
-	return ok && c.Verify(id, kindWitness, e.signed.Body, w.Signature)
-}
+// Sign signs an entry's body as its author.
+func Sign(author *member.Identity, e *pb.Entry) { e.Signature = author.Sign(kindEntry, e.Body) }
 
-// suffice reports whether one of the witnesses must be honest. The founder
-// suffices alone: a cluster starts with no other member, and its machine holds
-// the authority's key, with which it could make any number of witnesses.
-func suffice(c *member.Cluster, witnesses []*pb.Witness) bool {
-	distinct := map[member.ID]bool{}
-	for _, w := range witnesses {
-		distinct[member.ID(w.Id)] = true
-	}
-	return len(distinct) > c.Faults || distinct[c.Founder]
+// Witness returns a member's word for an entry, as earlier releases took it.
+func Witness(witness *member.Identity, e *pb.Entry) *pb.Witness {
+	id := witness.ID()
+	return &pb.Witness{Id: id[:], Credential: witness.Credential, Signature: witness.Sign(kindWitness, e.Body)}
 }

@@ -2,102 +2,98 @@ package ledger
 
 import (
 	"maps"
-	"math/bits"
+	"slices"
 	"time"
 
-	"github.com/peerd/peerd/debruijn"
 	"github.com/peerd/peerd/internal/member"
 )
 
 const (
-	// handOffDelay lets the news of a split or merge spread first.
-	handOffDelay = 250 * time.Millisecond
-	allPoints    = 1<<copies - 1
+	// handOffDelay lets the news of a split or merge spread first. It doubles up to
+	// maxHandOffDelay while rounds fail.
+	handOffDelay    = 250 * time.Millisecond
+	maxHandOffDelay = 30 * time.Second
 )
 
-// handOff is how a member gets rid of subjects that are no longer its group's.
-// It deletes one only after a quorum in each of its groups has it on disk, since
-// after a restart of the whole cluster it may have the only copy.
+// handOff is how a member gets rid of entries that are no longer its group's. It may have the
+// only copy, as after a partition. So it deletes one only when a quorum of its holders have it
+// on disk, and at least 2f+1, of which f+1 are honest.
+//
+// Two members cannot each delete on the other's word. A member confirms only entries of its
+// own group, and counts only confirmations that it asked for since its group last changed.
 type handOff struct {
-	// handed has a bit for each point at which a subject is known to be safe.
-	// It holds only while the member's prefix stays the same: otherwise two
-	// members could each rely on the other.
-	handed map[subject]uint32
 	// round changes whenever what is under way stops counting.
 	round int
+	wait  time.Duration
 }
 
 func (m *Machine) restartHandOff() {
-	m.handOff.handed = map[subject]uint32{}
-	maps.DeleteFunc(m.sessions, func(key sessionKey, _ *session) bool { return key.handOff })
+	m.handOff.wait = handOffDelay
 	m.nextRound(handOffDelay)
 }
 
 func (m *Machine) nextRound(wait time.Duration) {
+	maps.DeleteFunc(m.sessions, func(key sessionKey, _ *session) bool { return key.handOff })
 	m.handOff.round++
+	m.inRound(wait, m.startRound)
+}
+
+// inRound does something later, unless the round has ended by then.
+func (m *Machine) inRound(wait time.Duration, do func()) {
 	round := m.handOff.round
 	m.after(wait, func() {
 		if round == m.handOff.round && m.group != nil {
-			m.startRound(round)
+			do()
 		}
 	})
 }
 
 func (m *Machine) stray(about subject) bool { return about.within(m.group.Prefix) == 0 }
 
-// startRound serves one group, chosen at random so that none holds up the rest.
-func (m *Machine) startRound(round int) {
-	strays := m.store.subjects(m.stray)
+// startRound serves the holders of one subject, chosen at random so that none holds up the rest.
+func (m *Machine) startRound() {
+	strays, round := m.store.subjects(m.stray), m.handOff.round
 	if len(strays) == 0 {
 		return
 	}
-	about := strays[m.env.Rand.IntN(len(strays))]
-	point := about.point(bits.TrailingZeros32(^m.handOff.handed[about]))
-	m.locate(point, func(g *debruijn.Group) {
-		switch {
-		case round != m.handOff.round:
-		case g == nil || g.Has(m.env.Self):
-			m.nextRound(handOffDelay)
-		default:
-			m.handTo(g, round)
+	m.findHolders(strays[m.env.Rand.IntN(len(strays))], func(h *holding) {
+		if round == m.handOff.round {
+			m.handTo(h, m.store.ids(slices.DeleteFunc(strays, func(s subject) bool { return !h.holds(s) })))
 		}
 	})
 }
 
-func (m *Machine) handTo(g *debruijn.Group, round int) {
-	subjects := m.store.subjects(func(s subject) bool { return m.stray(s) && s.within(g.Prefix)&^m.handOff.handed[s] != 0 })
-	ids, missing := m.store.ids(subjects), member.Quorum(len(g.Members))
-	done := func() {
-		if missing--; missing != 0 || round != m.handOff.round {
-			return
-		}
-		for _, about := range subjects {
-			if m.handOff.handed[about] |= about.within(g.Prefix); m.handOff.handed[about] == allPoints {
-				delete(m.handOff.handed, about)
-				m.store.remove(about, m.out)
+func (m *Machine) handTo(h *holding, ids []entryID) {
+	confirmed := map[entryID]int{}
+	for _, g := range h.groups {
+		for i := 0; g != nil && i < len(g.Members); i++ {
+			if key := (sessionKey{g.Members[i].ID, true}); m.sessions[key] == nil && key.peer != m.env.Self {
+				m.openSession(key, &session{number: m.env.Rand.Uint64(), prefix: g.Prefix, ids: ids, kept: func(id entryID) { confirmed[id]++ }})
 			}
 		}
-		m.nextRound(0)
 	}
-	for _, c := range g.Members {
-		m.out.Meet(c.ID, c.Addrs)
-		m.openSession(sessionKey{c.ID, true}, &session{number: m.env.Rand.Uint64(), prefix: g.Prefix, ids: ids, done: done})
-	}
-	m.watchRound(g, round)
-}
-
-// watchRound moves on once the sessions have ended short of a quorum.
-func (m *Machine) watchRound(g *debruijn.Group, round int) {
-	m.after(handOffDelay, func() {
-		if round != m.handOff.round {
+	needed := max(h.quorum(), 2*m.env.Cluster.Faults+1)
+	var review func()
+	review = func() {
+		safe := func(id entryID) bool { return confirmed[id] >= needed }
+		busy := slices.ContainsFunc(h.holders, func(id member.ID) bool { return m.sessions[sessionKey{id, true}] != nil })
+		left := slices.DeleteFunc(slices.Clone(ids), safe)
+		if busy && len(left) > 0 {
+			m.inRound(handOffDelay, review)
 			return
 		}
-		for _, c := range g.Members {
-			if m.sessions[sessionKey{c.ID, true}] != nil {
-				m.watchRound(g, round)
-				return
+		for _, id := range ids {
+			if safe(id) {
+				m.store.remove(id, m.out)
 			}
 		}
-		m.nextRound(0)
-	})
+		if len(left) < len(ids) {
+			m.handOff.wait = handOffDelay
+			m.nextRound(0)
+		} else {
+			m.handOff.wait = min(2*m.handOff.wait, maxHandOffDelay)
+			m.nextRound(m.handOff.wait)
+		}
+	}
+	m.inRound(handOffDelay/2, review)
 }

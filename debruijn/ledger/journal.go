@@ -1,7 +1,6 @@
 package ledger
 
 import (
-	"fmt"
 	"slices"
 )
 
@@ -30,12 +29,33 @@ func (m *Machine) complete(o *operation, result any) {
 	m.finish(o, result, nil)
 }
 
+// yield commits the rival that has taken the place of the operation's entry, and forgets that entry.
+func (m *Machine) yield(o *operation, rival *entry, then func()) {
+	own := o.entry
+	m.commit(&operation{entry: rival, attempt: func() { m.attemptAfter(o, 0) }}, func() {
+		if o.finished {
+			return
+		}
+		if o.journaled {
+			o.journaled = false
+			m.out.Delete(journalKey(own.subject))
+		}
+		then()
+	})
+}
+
+// journaled returns the journal's entry for an account, or nil.
+func (m *Machine) journaled(about subject) *entry {
+	if value, _ := m.env.Store.Get(journalKey(about)); len(value) > 0 {
+		return parseEntry(m.env.Cluster, value[1:])
+	}
+	return nil
+}
+
 // lastWritten returns the journal's entry for an account, if it is certified.
 func (m *Machine) lastWritten(about subject) *entry {
-	if value, _ := m.env.Store.Get(journalKey(about)); len(value) > 0 {
-		if e := parseEntry(m.env.Cluster, value[1:]); e != nil && e.certified() {
-			return e
-		}
+	if e := m.journaled(about); e != nil && e.certified() {
+		return e
 	}
 	return nil
 }
@@ -63,30 +83,27 @@ func (m *Machine) resumeFirst(e *entry) {
 // resume goes on with a journaled entry from wherever it stopped.
 func (m *Machine) resume(o *operation) {
 	e := o.entry
-	if e.transfer == nil {
-		m.ask(o, e.subject, nil, func(p *poll) {
+	m.ask(o, e.subject, nil, func(p *poll) {
+		if e.transfer == nil {
+			done := func() { m.complete(o, nil) }
 			if held := p.book[slotOpening]; held != nil {
 				o.entry = held
+				m.commit(o, done)
+			} else {
+				m.write(o, p.holders, done, func(rival *entry) { m.yield(o, rival, done) })
 			}
-			m.commit(o, func() { m.complete(o, nil) })
-		})
-		return
-	}
-	done := func() { m.complete(o, e.command()) }
-	if e.certified() {
-		m.commit(o, done)
-		return
-	}
-	m.ask(o, e.subject, nil, func(p *poll) {
+			return
+		}
 		switch held := p.book[slotPaid+e.transfer.To]; {
 		case held != nil && held.sameBody(e):
 			o.entry = held
-			m.commit(o, done)
-		case p.book.totals().last >= e.order: // the disk came from a backup
+			m.commit(o, func() { m.complete(o, e.command()) })
+		case !e.certified() && p.book.totals().last >= e.order: // the disk came from a backup
+			o.journaled = false
 			m.out.Delete(journalKey(e.subject))
-			m.finish(o, nil, fmt.Errorf("number %d is %w by account %q", e.order, ErrConflict, e.opening.Account))
+			m.startOver(o)
 		default:
-			m.write(o, p.holders, done)
+			m.transfer(o, p.holders)
 		}
 	})
 }

@@ -5,6 +5,8 @@ import (
 	"slices"
 	"time"
 
+	"github.com/peerd/peerd/internal/member"
+	"github.com/peerd/peerd/internal/notary"
 	"github.com/peerd/peerd/internal/step"
 	pb "github.com/peerd/peerd/internal/wire/ledgerpb"
 )
@@ -20,11 +22,18 @@ type operation struct {
 	// call is nil if nobody waits for the result.
 	call *step.CallID
 	// writes is the subject of a write. Those to one subject take turns.
-	writes  *subject
-	attempt func()
-	backoff time.Duration
+	writes *subject
+	// attempt is the next try, and afresh the first.
+	attempt, afresh func()
+	backoff         time.Duration
 	// entry is what the operation has signed so far.
 	entry *entry
+	// proposer carries what the replicas have answered from one attempt to the next.
+	proposer *notary.Proposer
+	// unvoted says that the last attempt failed at the replicas, not at the holders.
+	unvoted bool
+	// ended, if set, is called when the operation finishes.
+	ended func()
 	// journaled says that entry is on disk, and must be seen through.
 	journaled bool
 	finished  bool
@@ -45,17 +54,28 @@ func (m *Machine) begin(o *operation, patience time.Duration) error {
 	return nil
 }
 
+func (o *operation) proposerFor(c *member.Cluster) *notary.Proposer {
+	if o.proposer == nil || o.proposer.Claim() != o.entry.claim() {
+		o.proposer = notary.NewProposer(c, o.entry.claim(), o.entry.encoded)
+	}
+	return o.proposer
+}
+
 func (m *Machine) giveUp(o *operation) {
+	cause := ErrUnavailable
+	if o.unvoted {
+		cause = ErrNoQuorum
+	}
 	switch {
 	case o.writes != nil && o.entry != nil && o.entry.record != nil:
-		m.finish(o, nil, fmt.Errorf("%w in %v: the write may still take effect, and is safe to repeat", ErrUnavailable, Patience))
+		m.finish(o, nil, fmt.Errorf("%w in %v: the write may still take effect, and is safe to repeat", cause, Patience))
 	case !o.journaled:
-		m.finish(o, nil, fmt.Errorf("%w in %v: check that the members are up, and try again", ErrUnavailable, Patience))
+		m.finish(o, nil, fmt.Errorf("%w in %v: check that the members are up, and try again", cause, Patience))
 	case o.entry.transfer != nil:
 		m.answer(o, nil, fmt.Errorf("%w in %v: transfer %d goes on, so repeat it only with that number",
-			ErrUnavailable, Patience, o.entry.order))
+			cause, Patience, o.entry.order))
 	default:
-		m.answer(o, nil, fmt.Errorf("%w in %v: the opening goes on, and is safe to repeat", ErrUnavailable, Patience))
+		m.answer(o, nil, fmt.Errorf("%w in %v: the opening goes on, and is safe to repeat", cause, Patience))
 	}
 }
 
@@ -72,7 +92,9 @@ func (m *Machine) finish(o *operation, result any, err error) {
 	}
 	o.finished = true
 	m.operations--
-	m.answer(o, result, err)
+	if m.answer(o, result, err); o.ended != nil {
+		o.ended()
+	}
 	if o.writes == nil {
 		return
 	}
@@ -108,43 +130,71 @@ func (m *Machine) ask(o *operation, about subject, e *entry, then func(*poll)) {
 		case ok:
 			then(p)
 		default:
+			o.unvoted = false
 			m.retry(o)
 		}
 	})
 }
 
-// write certifies and commits the operation's proposal.
-func (m *Machine) write(o *operation, holders []step.Contact, then func()) {
-	m.certify(o.entry, holders, func(certified *entry) {
+// write certifies and commits the operation's entry. If its place goes to another value, it
+// calls taken instead, with that value's entry unless it is a key's.
+func (m *Machine) write(o *operation, holders []member.ID, then func(), taken func(rival *entry)) {
+	commit := func(witnessed *entry) {
+		if witnessed != nil {
+			o.entry = witnessed
+		}
 		switch {
 		case o.finished:
-		case certified == nil:
-			// Writers that split the holders between them must not both hold on.
-			if o.entry.record != nil {
-				m.sendAll(holders, &pb.Frame{Kind: &pb.Frame_Release{Release: &pb.Release{Subject: o.entry.subject[:]}}})
-			}
-			m.retry(o)
-		default:
-			o.entry = certified
+		case o.entry.certified():
 			m.commit(o, then)
+		default:
+			m.release(o, holders)
 		}
-	})
+	}
+	if o.entry.grade == 0 && m.certifying() {
+		m.decide(o.proposerFor(m.env.Cluster), o.entry, func(v verdict) {
+			switch o.unvoted = v == (verdict{}); {
+			case o.finished:
+			case v.certified != nil:
+				o.entry = v.certified
+				m.write(o, holders, then, taken)
+			case v.taken:
+				taken(v.rival)
+			case v.full:
+				m.finish(o, nil, errKeysUsedUp)
+			default:
+				m.release(o, holders)
+			}
+		})
+	} else if o.entry.slot != slotOpening && (o.entry.grade == 0 || m.census().legacy > 0) {
+		m.gatherWitnesses(o.entry, holders, commit)
+	} else {
+		commit(nil)
+	}
+}
+
+// release tries again later. Writers that split the holders' reservations between them must
+// not both hold on.
+func (m *Machine) release(o *operation, holders []member.ID) {
+	if o.entry.record != nil && m.census().legacy > 0 {
+		m.sendAll(holders, &pb.Frame{Kind: &pb.Frame_Release{Release: &pb.Release{Subject: o.entry.subject[:]}}})
+	}
+	m.retry(o)
 }
 
 // commit stores the operation's certified entry at a quorum: for a transfer, at
 // the payer's and then at the payee's.
 func (m *Machine) commit(o *operation, then func()) {
 	e := o.entry
-	m.ask(o, e.subject, e, func(payer *poll) {
-		if e.transfer == nil {
-			then()
-			return
-		}
-		credit := e.refiled(m.env.Cluster, e.signed.Witnesses, true)
-		m.ask(o, credit.subject, credit, func(*poll) {
-			if e.author == m.env.Self {
-				m.sendAll(payer.holders, &pb.Frame{Kind: &pb.Frame_Settled{Settled: &pb.Settled{Id: e.id[:]}}})
-			}
+	if e.transfer == nil {
+		m.ask(o, e.subject, e, func(*poll) { then() })
+		return
+	}
+	debit, credit := e.side(m.env.Cluster, false), e.side(m.env.Cluster, true)
+	m.ask(o, debit.subject, debit, func(payer *poll) {
+		m.ask(o, credit.subject, credit, func(payee *poll) {
+			m.tellSettled(debit, payer)
+			m.tellSettled(credit, payee)
 			then()
 		})
 	})

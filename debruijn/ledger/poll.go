@@ -6,21 +6,64 @@ import (
 
 	"github.com/peerd/peerd/debruijn"
 	"github.com/peerd/peerd/internal/member"
-	"github.com/peerd/peerd/internal/step"
 	pb "github.com/peerd/peerd/internal/wire/ledgerpb"
 )
 
 const pollTime = 3 * time.Second
 
+// holding is who holds a subject: the members of the groups at its points.
+type holding struct {
+	// groups has nil for one that is lost.
+	groups  [copies]*debruijn.Group
+	holders []member.ID
+	faults  int
+	// least is f+1, or the size of a cluster that is smaller.
+	least int
+}
+
+func (m *Machine) findHolders(about subject, then func(*holding)) {
+	h, searching := &holding{faults: m.env.Cluster.Faults, least: m.census().least}, copies
+	for i := range copies {
+		m.locate(about.point(i), func(g *debruijn.Group) {
+			if h.groups[i] = g; g != nil {
+				for _, c := range g.Members {
+					if !slices.Contains(h.holders, c.ID) {
+						h.holders = append(h.holders, c.ID)
+					}
+				}
+			}
+			if searching--; searching == 0 {
+				then(h)
+			}
+		})
+	}
+}
+
+// holds reports whether another subject has the same holders.
+func (h *holding) holds(about subject) bool {
+	for i, g := range h.groups {
+		if g != nil && !g.Prefix.Covers(about.point(i)) {
+			return false
+		}
+	}
+	return true
+}
+
+// tolerated is how many of the holders may lie.
+func (h *holding) tolerated() int { return min(h.faults, member.Tolerated(len(h.holders))) }
+
+// quorum is the fewest holders such that any two quorums share an honest one. However few
+// are within reach, it includes one.
+func (h *holding) quorum() int { return max((len(h.holders)+h.tolerated()+2)/2, h.least) }
+
 // poll is one question to all of a subject's holders.
 type poll struct {
-	ask     *pb.Ask
+	*holding
+	id      uint64
 	subject subject
-	// groups holds those found so far, by point.
-	groups    [copies]*debruijn.Group
-	searching int
-	holders   []step.Contact
-	votes     map[member.ID]uint32
+	// votes says of each holder that has answered whether it said yes.
+	votes map[member.ID]bool
+	yes   int
 	// full lists the holders that have no room for this member's new records.
 	full []member.ID
 	// book merges the replies, and reporters says who sent each of its entries.
@@ -33,115 +76,76 @@ type poll struct {
 
 // poll reads a subject or, given an entry, proposes or stores it.
 func (m *Machine) poll(about subject, e *entry, done func(p *poll, ok bool)) {
-	p := &poll{
-		ask: &pb.Ask{Poll: m.env.Rand.Uint64(), Subject: about[:]}, subject: about, searching: copies, done: done,
-		votes: map[member.ID]uint32{}, book: book{}, reporters: map[entryID][]member.ID{}, verified: map[string]*entry{},
-	}
-	if e != nil {
-		p.ask.Entry = e.encoded
-	}
-	id := p.ask.Poll
-	m.polls[id] = p
-	for i := range copies {
-		m.locate(about.point(i), func(g *debruijn.Group) { m.askGroup(p, i, g) })
-	}
-	m.after(pollTime, func() {
-		if p := m.polls[id]; p != nil {
-			m.closePoll(p, false)
+	m.findHolders(about, func(h *holding) {
+		id := m.env.Rand.Uint64()
+		p := &poll{
+			holding: h, id: id, subject: about, done: done,
+			votes: map[member.ID]bool{}, book: book{}, reporters: map[entryID][]member.ID{}, verified: map[string]*entry{},
 		}
+		ask := &pb.Ask{Poll: id, Subject: about[:]}
+		if e != nil {
+			ask.Entry = e.encoded
+		}
+		m.polls[id] = p
+		m.sendAll(h.holders, &pb.Frame{Kind: &pb.Frame_Ask{Ask: ask}})
+		m.after(pollTime, func() { m.closePoll(id, false) })
+		m.count(p)
 	})
-}
-
-// askGroup goes on after the poll has closed, so that the last group gets a
-// write too.
-func (m *Machine) askGroup(p *poll, point int, g *debruijn.Group) {
-	p.searching--
-	if p.groups[point] = g; g != nil {
-		for _, c := range g.Members {
-			if !p.asked(c.ID) {
-				p.holders = append(p.holders, c)
-				m.send(c, &pb.Frame{Kind: &pb.Frame_Ask{Ask: p.ask}})
-			}
-		}
-	}
-	m.count(p)
-}
-
-func (p *poll) asked(id member.ID) bool {
-	return slices.ContainsFunc(p.holders, func(c step.Contact) bool { return c.ID == id })
 }
 
 func (m *Machine) onReply(from member.ID, reply *pb.Reply) {
 	p := m.polls[reply.Poll]
-	if p == nil || !p.asked(from) || len(reply.Entries) > maxSlots {
+	if p == nil || !slices.Contains(p.holders, from) || len(reply.Entries) > maxSlots {
 		return
 	}
 	if _, voted := p.votes[from]; voted {
 		return
 	}
-	if p.votes[from] = reply.Votes; reply.Full {
-		p.full = append(p.full, from)
+	if p.votes[from] = m.takeEntries(p, from, reply.Entries) && reply.Votes != 0; p.votes[from] {
+		p.yes++
 	}
-	for _, encoded := range reply.Entries {
-		e := p.verified[string(encoded)]
-		if e == nil {
-			e = verifyEntry(m.env.Cluster, encoded)
-		}
-		if e == nil || e.subject != p.subject || e.slot == slotRecord && !e.certified() {
-			p.votes[from] = 0 // no honest holder stores that
-			break
-		}
-		p.verified[string(encoded)] = e
-		p.book.merge(e)
-		p.reporters[e.id] = append(p.reporters[e.id], from)
+	if reply.Full {
+		p.full = append(p.full, from)
 	}
 	m.count(p)
 }
 
-// quorum reports whether enough holders in most of the groups agree.
-func (p *poll) quorum(agrees func(id member.ID, point int) bool) bool {
-	groups := 0
-	for point, g := range p.groups {
-		if g == nil {
-			continue
+// takeEntries reports false if one of them is something that no honest holder stores.
+func (m *Machine) takeEntries(p *poll, from member.ID, entries [][]byte) bool {
+	for _, encoded := range entries {
+		e := p.verified[string(encoded)]
+		if e == nil {
+			e = m.verify(encoded)
 		}
-		members := 0
-		for _, c := range g.Members {
-			if agrees(c.ID, point) {
-				members++
-			}
+		if e == nil || e.subject != p.subject || !e.storable() {
+			return false
 		}
-		if members >= member.Quorum(len(g.Members)) {
-			groups++
+		p.verified[string(encoded)] = e
+		if p.book.merge(e); !slices.Contains(p.reporters[e.id], from) {
+			p.reporters[e.id] = append(p.reporters[e.id], from)
 		}
 	}
-	return groups > copies/2
+	return true
 }
 
 func (m *Machine) count(p *poll) {
-	yes := func(id member.ID, point int) bool { return p.votes[id]>>point&1 == 1 }
-	yesOrSilent := func(id member.ID, point int) bool {
-		_, voted := p.votes[id]
-		return !voted || yes(id, point)
-	}
-	if ok := p.quorum(yes); ok || p.searching == 0 && !p.quorum(yesOrSilent) {
-		m.closePoll(p, ok)
+	silent := len(p.holders) - len(p.votes)
+	if ok := p.yes >= p.quorum(); ok || p.yes+silent < p.quorum() {
+		m.closePoll(p.id, ok)
 	}
 }
 
-func (m *Machine) closePoll(p *poll, ok bool) {
-	if m.polls[p.ask.Poll] == p {
-		delete(m.polls, p.ask.Poll)
+func (m *Machine) closePoll(id uint64, ok bool) {
+	if p := m.polls[id]; p != nil {
+		delete(m.polls, id)
 		p.done(p, ok)
 	}
 }
 
 // hasRoom reports whether a quorum could take a new record from this member.
 func (p *poll) hasRoom() bool {
-	return p.quorum(func(id member.ID, _ int) bool { return !slices.Contains(p.full, id) })
+	return len(p.full) <= p.tolerated() || len(p.holders)-len(p.full) >= p.quorum()
 }
 
 // widelyHeld reports whether a quorum sent e.
-func (p *poll) widelyHeld(e *entry) bool {
-	return p.quorum(func(id member.ID, _ int) bool { return slices.Contains(p.reporters[e.id], id) })
-}
+func (p *poll) widelyHeld(e *entry) bool { return len(p.reporters[e.id]) >= p.quorum() }

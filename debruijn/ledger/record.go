@@ -30,19 +30,22 @@ func (m *Machine) prepareGet(o *operation, get Get) error {
 func (m *Machine) preparePut(o *operation, put Put) error {
 	about := recordSubject(put.Key)
 	done := func() { m.finish(o, o.entry.asRecord(), nil) }
+	taken := func(*entry) {
+		m.finish(o, nil, fmt.Errorf("record %q is %w, which wrote it first", put.Key, ErrNotOwner))
+	}
 	o.writes = &about
 	o.attempt = func() {
 		m.ask(o, about, nil, func(p *poll) {
 			switch held := p.book[slotRecord]; {
 			case held != nil && held.author != m.env.Self:
-				m.finish(o, nil, fmt.Errorf("record %q is %w, which wrote it first", put.Key, ErrNotOwner))
+				taken(held)
 			case o.entry != nil && o.entry.certified():
-				m.commit(o, done)
+				m.write(o, p.holders, done, taken)
 			case held == nil && !p.hasRoom():
 				m.finish(o, nil, fmt.Errorf("%w: the key's holders keep %d of this member's records already", ErrLimit, MaxRecords))
 			default:
 				o.entry = m.nextRecord(put, held)
-				m.write(o, p.holders, done)
+				m.write(o, p.holders, done, taken)
 			}
 		})
 	}
@@ -56,5 +59,9 @@ func (m *Machine) nextRecord(put Put, held *entry) *entry {
 	}
 	m.stamp++
 	record.Stamp = m.stamp
-	return m.sign(&pb.Body{Kind: &pb.Body_Record{Record: record}})
+	next := m.sign(&pb.Body{Kind: &pb.Body_Record{Record: record}})
+	if held != nil && held.grade > 0 { // the certificate names the owner, so it serves again
+		return next.withCertificate(m.env.Cluster, held.signed.Certificate)
+	}
+	return next
 }

@@ -3,11 +3,11 @@ package ledger
 import (
 	"bytes"
 	"crypto/subtle"
+	"slices"
 	"time"
 
 	"github.com/peerd/peerd/debruijn"
 	"github.com/peerd/peerd/internal/member"
-	"github.com/peerd/peerd/internal/step"
 	pb "github.com/peerd/peerd/internal/wire/ledgerpb"
 )
 
@@ -36,26 +36,30 @@ type session struct {
 	ids      []entryID
 	pushed   bool
 	deadline time.Duration
-	// done, if set, is called once the receiver has everything on disk.
-	done func()
+	// kept, if set, is called for each entry that the receiver has on disk.
+	kept func(entryID)
 }
 
-// shared lists the entries here that groups with both prefixes should hold, and
-// sums up their ids.
-func (m *Machine) shared(a, b debruijn.Prefix) (ids []entryID, digest []byte) {
-	ids = m.store.ids(m.store.subjects(func(s subject) bool { return s.within(a) != 0 && s.within(b) != 0 }))
-	digest = make([]byte, len(entryID{}))
-	for _, id := range ids {
-		subtle.XORBytes(digest, digest, id[:])
+func sharedBy(a, b debruijn.Prefix) func(subject) bool {
+	return func(s subject) bool { return s.within(a) != 0 && s.within(b) != 0 }
+}
+
+// digest sums up the ids of the entries here whose subjects match.
+func (m *Machine) digest(match func(subject) bool) []byte {
+	digest := make([]byte, len(entryID{}))
+	for id, h := range m.store.byID {
+		if match(h.subject) {
+			subtle.XORBytes(digest, digest, id[:])
+		}
 	}
-	return ids, digest
+	return digest
 }
 
 // pull asks a member of g for what this member lacks, and returns the session's number.
-func (m *Machine) pull(from step.Contact, g *debruijn.Group) uint64 {
-	_, digest := m.shared(m.group.Prefix, g.Prefix)
+func (m *Machine) pull(from member.ID, g *debruijn.Group) uint64 {
+	digest := m.digest(sharedBy(m.group.Prefix, g.Prefix))
 	summary := &pb.Summary{Session: m.env.Rand.Uint64(), Prefix: m.group.Prefix.Wire(), YourPrefix: g.Prefix.Wire(), Digest: digest}
-	m.send(from, &pb.Frame{Kind: &pb.Frame_Summary{Summary: summary}})
+	m.reply(from, &pb.Frame{Kind: &pb.Frame_Summary{Summary: summary}})
 	return summary.Session
 }
 
@@ -66,8 +70,9 @@ func (m *Machine) onSummary(from member.ID, summary *pb.Summary) {
 		return
 	}
 	s := &session{number: summary.Session, prefix: theirs}
-	if ids, digest := m.shared(theirs, ours); !bytes.Equal(digest, summary.Digest) {
-		s.ids = ids
+	m.charge(from, len(m.store.byID)/2)
+	if shared := sharedBy(theirs, ours); !bytes.Equal(m.digest(shared), summary.Digest) {
+		s.ids = m.store.ids(m.store.subjects(shared))
 	}
 	m.openSession(sessionKey{peer: from}, s)
 }
@@ -101,9 +106,6 @@ func (m *Machine) offerPage(key sessionKey, s *session) {
 	}
 	if len(s.ids) == 0 {
 		delete(m.sessions, key)
-		if s.done != nil {
-			s.done()
-		}
 	}
 }
 
@@ -121,7 +123,8 @@ func (m *Machine) onOffer(from member.ID, offer *pb.Offer) {
 	if m.refuse(from, offer.Session, offer.Prefix) || len(offer.Ids) > pageEntries {
 		return
 	}
-	if m.progressed(offer.Session, len(offer.Ids) == 0); len(offer.Ids) == 0 {
+	if len(offer.Ids) == 0 {
+		m.progressed(offer.Session, true)
 		return
 	}
 	want := &pb.Want{Session: offer.Session}
@@ -143,10 +146,15 @@ func (m *Machine) onWant(from member.ID, want *pb.Want) {
 	}
 	s := m.sessions[key]
 	switch {
-	case s == nil || s.number != want.Session || len(want.Ids) > pageEntries:
+	case s == nil || s.number != want.Session || len(want.Ids)+len(want.Unkept) > pageEntries:
 	case want.Refused:
 		delete(m.sessions, key)
 	case len(want.Ids) == 0:
+		for _, id := range s.page() {
+			if s.kept != nil && !slices.ContainsFunc(want.Unkept, func(unkept []byte) bool { return bytes.Equal(unkept, id[:]) }) {
+				s.kept(id)
+			}
+		}
 		s.ids = s.ids[len(s.page()):]
 		m.offerPage(key, s)
 	case !s.pushed:
@@ -158,6 +166,7 @@ func (m *Machine) onWant(from member.ID, want *pb.Want) {
 		}
 		s.pushed, s.deadline = true, m.now+sessionTime
 		push := &pb.Push{Session: s.number, Prefix: s.prefix.Wire(), Entries: m.store.read(wanted)}
+		m.charge(from, entryCost*len(wanted))
 		m.reply(from, &pb.Frame{Kind: &pb.Frame_Push{Push: push}})
 	}
 }
@@ -166,19 +175,24 @@ func (m *Machine) onPush(from member.ID, push *pb.Push) {
 	if m.refuse(from, push.Session, push.Prefix) || len(push.Entries) > pageEntries {
 		return
 	}
-	news := 0
+	news, answer := 0, &pb.Want{Session: push.Session}
 	for _, encoded := range push.Entries {
-		e := verifyEntry(m.env.Cluster, encoded)
+		e := m.verify(encoded)
 		if e == nil {
 			return
 		}
-		if e.subject.within(m.group.Prefix) != 0 && (e.certified() || e.slot == slotLock) && m.store.merge(e, m.out) {
+		if _, held := m.store.byID[e.id]; !m.stray(e.subject) && e.storable() && m.keep(e) && !held && m.store.byID[e.id].id == e.id {
 			news++
+		}
+		// One that has lost to another for its slot is as good as stored.
+		if _, taken := m.store.find(e.subject, e.slot); !taken || m.stray(e.subject) {
+			answer.Unkept = append(answer.Unkept, e.id[:])
 		}
 	}
 	if news > 0 {
 		m.out.Count("ledger_entries_copied", news)
+		m.progressed(push.Session, false)
 		m.missedEntries()
 	}
-	m.reply(from, &pb.Frame{Kind: &pb.Frame_Want{Want: &pb.Want{Session: push.Session}}})
+	m.reply(from, &pb.Frame{Kind: &pb.Frame_Want{Want: answer}})
 }

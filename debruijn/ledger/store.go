@@ -3,6 +3,7 @@ package ledger
 import (
 	"bytes"
 	"slices"
+	"strings"
 
 	"github.com/peerd/peerd/internal/member"
 	"github.com/peerd/peerd/internal/step"
@@ -14,6 +15,10 @@ const (
 	keyJournal = 'j'
 	// keyStarted is present from the second start on.
 	keyStarted = 's'
+	// keySettled goes on with the id of a transfer that is settled.
+	keySettled = 'd'
+	// keyRetired is present once the replicas certify writes. Package notary has two more.
+	keyRetired = 'r'
 )
 
 // maxSlots leaves room for payers that raced past MaxCounterparts.
@@ -25,11 +30,12 @@ type store struct {
 	shelves map[subject][]header
 	byID    map[entryID]header
 	// counts holds each author's number of records or openings.
-	counts map[member.ID]int
+	counts  map[member.ID]int
+	settled map[entryID]bool
 }
 
 func newStore(env step.Env) store {
-	return store{env, map[subject][]header{}, map[entryID]header{}, map[member.ID]int{}}
+	return store{env, map[subject][]header{}, map[entryID]header{}, map[member.ID]int{}, map[entryID]bool{}}
 }
 
 func (h header) key() []byte { return append(append([]byte{keyEntry}, h.subject[:]...), h.slot...) }
@@ -53,6 +59,25 @@ func (s *store) load() {
 		}
 		return true
 	})
+	s.env.Store.Scan([]byte{keySettled}, []byte{keySettled + 1}, func(key, _ []byte) bool {
+		s.settled[entryID(key[1:])] = true
+		return true
+	})
+}
+
+func settledKey(id entryID) []byte { return append([]byte{keySettled}, id[:]...) }
+
+// unsettled reports whether h is one side of a transfer whose other side may be missing.
+func (s *store) unsettled(h header) bool {
+	return (strings.HasPrefix(h.slot, slotPaid) || strings.HasPrefix(h.slot, slotReceived)) && !s.settled[h.id]
+}
+
+// settle notes that a quorum holds both sides of a transfer, if it is here.
+func (s *store) settle(id entryID, out *step.Output) {
+	if h, held := s.byID[id]; held && s.unsettled(h) {
+		s.settled[id] = true
+		out.Put(settledKey(id), nil)
+	}
 }
 
 func (s *store) find(about subject, slot string) (header, bool) {
@@ -71,7 +96,11 @@ func (s *store) index(h header) {
 	}
 }
 
-func (s *store) unindex(h header) {
+func (s *store) unindex(h header, out *step.Output) {
+	if s.settled[h.id] {
+		delete(s.settled, h.id)
+		out.Delete(settledKey(h.id))
+	}
 	delete(s.byID, h.id)
 	s.shelves[h.subject] = slices.DeleteFunc(s.shelves[h.subject], func(other header) bool { return other == h })
 	if len(s.shelves[h.subject]) == 0 {
@@ -96,16 +125,16 @@ func (s *store) merge(e *entry, out *step.Output) bool {
 		return false
 	}
 	if taken {
-		s.unindex(old)
+		s.unindex(old, out)
 	}
 	s.index(e.header)
 	out.Put(e.key(), e.encoded)
 	return true
 }
 
-func (s *store) remove(about subject, out *step.Output) {
-	for _, h := range slices.Clone(s.shelves[about]) {
-		s.unindex(h)
+func (s *store) remove(id entryID, out *step.Output) {
+	if h, held := s.byID[id]; held {
+		s.unindex(h, out)
 		out.Delete(h.key())
 	}
 }

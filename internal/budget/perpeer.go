@@ -37,4 +37,6 @@ func (p *PerPeer) Of(now time.Duration, id member.ID) Budget {
 }
 
 // Allow spends n of a member's tokens if any is left.
-func (p *PerPeer) Allow(now time.Duration, id member.ID, n int) bool { return p.Of(now, id).Allow(now, n) }
+func (p *PerPeer) Allow(now time.Duration, id member.ID, n int) bool {
+	return p.Of(now, id).Allow(now, n)
+}

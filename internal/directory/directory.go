@@ -15,6 +15,7 @@ import (
 	"github.com/peerd/peerd/internal/member"
 	"github.com/peerd/peerd/internal/step"
 	"github.com/peerd/peerd/internal/wire"
+	"github.com/peerd/peerd/internal/wire/broadcastpb"
 	"github.com/peerd/peerd/internal/wire/directorypb"
 )
 
@@ -172,6 +173,10 @@ func (m *Machine) takeRecord(now time.Duration, signed *directorypb.SignedRecord
 	r := parseRecord(signed)
 	if r == nil {
 		return false
+	}
+	if old := m.records[r.ID]; old != nil && !old.exposed && old.contradicts(r) && r.verify(m.env.Cluster) {
+		old.exposed = true
+		out.Early.Tell(step.Evidence, &broadcastpb.Equivocation{Records: [][]byte{wire.Encode(old.signed), wire.Encode(signed)}})
 	}
 	if old := m.records[r.ID]; old != nil && !r.newerThan(old.version, old.hash) || !m.authors.patient(now, r.ID) {
 		return true

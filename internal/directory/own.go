@@ -121,8 +121,8 @@ func (m *Machine) publish(now time.Duration, out *step.Output) {
 	if o.neighbors.InGroup {
 		pb.Group = &o.neighbors.Group
 	}
-	encoded := wire.Encode(pb)
-	signed := &directorypb.SignedRecord{Record: encoded, Signature: m.env.Sign(kindRecord, encoded)}
+	signed := &directorypb.SignedRecord{Record: wire.Encode(pb)}
+	Sign(m.env.Identity, signed)
 	r := parseRecord(signed)
 	if r == nil {
 		out.Log(slog.LevelError, "this member's directory record breaks a limit, and is not published")

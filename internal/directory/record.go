@@ -46,6 +46,8 @@ type record struct {
 	signed       *directorypb.SignedRecord
 	hash         uint64
 	seniority    uint64
+	// exposed says that the evidence of a rival record has been filed.
+	exposed bool
 }
 
 func printable(s string) bool {
@@ -94,7 +96,6 @@ func parseRecord(signed *directorypb.SignedRecord) *record {
 		return nil
 	}
 	slices.SortFunc(links, member.ID.Compare)
-	links = slices.Compact(links)
 	parent, _ := member.IDFrom(pb.Parent)
 	sum := sha256.Sum256(signed.Record)
 	return &record{

@@ -26,6 +26,8 @@ type Neighbors struct {
 	Fixed int
 	// Unready says why the member has not taken its place yet, or is empty.
 	Unready string
+	// TooFew says that the reason is too few neighbors for the size of the cluster.
+	TooFew bool
 }
 
 // Equal reports whether two notes say the same.
@@ -38,7 +40,8 @@ func (n Neighbors) Equal(o Neighbors) bool {
 func (n Neighbors) With(ring RingLinks) Neighbors {
 	n.IDs, n.Ring = slices.Concat(n.IDs, ring.IDs), ring.IDs
 	slices.SortFunc(n.IDs, member.ID.Compare)
-	if n.IDs = slices.Compact(n.IDs); len(n.IDs) < ring.Needed && n.Unready == "" {
+	if n.IDs = slices.Compact(n.IDs); len(n.IDs) < ring.Needed {
+		n.TooFew = true
 		n.Unready = fmt.Sprintf("has too few neighbors for a cluster of its size: %d, where it needs %d", len(n.IDs), ring.Needed)
 	}
 	return n

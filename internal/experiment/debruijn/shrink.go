@@ -24,7 +24,8 @@ const (
 )
 
 // shrink is the paper's table I: members are killed until few are left, while
-// accounts are opened and pay each other. Payers are killed like anyone else.
+// accounts are opened and pay each other. Payers are killed like anyone else,
+// but for the one replica.
 type shrink struct {
 	from, to          func(experiment.Options) int
 	rate, trafficRate func(experiment.Options) float64
@@ -65,7 +66,14 @@ func (s shrink) run(t trials) ([]experiment.Figure, error) {
 		return func() float64 { return rate() * float64(min(live-to, 1)) }
 	}
 	var probes []*sim.Result
-	poisson(c, while(func() float64 { return s.rate(t.Options) * float64(live) }), func() { live--; c.Any().Crash() })
+	poisson(c, while(func() float64 { return s.rate(t.Options) * float64(live) }), func() {
+		victim := c.Any()
+		for victim == c.Members[0] { // the replica
+			victim = c.Any()
+		}
+		live--
+		victim.Crash()
+	})
 	poisson(c, while(func() float64 { return s.trafficRate(t.Options) }), b.operate)
 	poisson(c, while(func() float64 { return probeRate }), func() {
 		probes = append(probes, c.Any().Call(step.Overlay, debruijn.Lookup{Point: debruijn.Point(c.Rand.Uint64())}))

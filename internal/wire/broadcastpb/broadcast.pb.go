@@ -979,11 +979,14 @@ func (x *Progress) GetLast() *Batch {
 	return nil
 }
 
-// Equivocation is two batches that one source signed for one place.
+// Equivocation is two things that one member signed for one place: batches, the ledger's
+// entries, or the directory's signed records.
 type Equivocation struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	First         *Batch                 `protobuf:"bytes,1,opt,name=first,proto3" json:"first,omitempty"`
 	Second        *Batch                 `protobuf:"bytes,2,opt,name=second,proto3" json:"second,omitempty"`
+	Transfers     [][]byte               `protobuf:"bytes,3,rep,name=transfers,proto3" json:"transfers,omitempty"`
+	Records       [][]byte               `protobuf:"bytes,4,rep,name=records,proto3" json:"records,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1028,6 +1031,20 @@ func (x *Equivocation) GetFirst() *Batch {
 func (x *Equivocation) GetSecond() *Batch {
 	if x != nil {
 		return x.Second
+	}
+	return nil
+}
+
+func (x *Equivocation) GetTransfers() [][]byte {
+	if x != nil {
+		return x.Transfers
+	}
+	return nil
+}
+
+func (x *Equivocation) GetRecords() [][]byte {
+	if x != nil {
+		return x.Records
 	}
 	return nil
 }
@@ -1161,10 +1178,12 @@ const file_internal_wire_broadcastpb_broadcast_proto_rawDesc = "" +
 	"\x05below\x18\x02 \x01(\x04R\x05below\"M\n" +
 	"\bProgress\x12\x12\n" +
 	"\x04head\x18\x01 \x01(\x04R\x04head\x12-\n" +
-	"\x04last\x18\x02 \x01(\v2\x19.peerd.broadcast.v1.BatchR\x04last\"r\n" +
+	"\x04last\x18\x02 \x01(\v2\x19.peerd.broadcast.v1.BatchR\x04last\"\xaa\x01\n" +
 	"\fEquivocation\x12/\n" +
 	"\x05first\x18\x01 \x01(\v2\x19.peerd.broadcast.v1.BatchR\x05first\x121\n" +
-	"\x06second\x18\x02 \x01(\v2\x19.peerd.broadcast.v1.BatchR\x06second\"r\n" +
+	"\x06second\x18\x02 \x01(\v2\x19.peerd.broadcast.v1.BatchR\x06second\x12\x1c\n" +
+	"\ttransfers\x18\x03 \x03(\fR\ttransfers\x12\x18\n" +
+	"\arecords\x18\x04 \x03(\fR\arecords\"r\n" +
 	"\rEvidenceFrame\x126\n" +
 	"\x05proof\x18\x01 \x01(\v2 .peerd.broadcast.v1.EquivocationR\x05proof\x12\x1d\n" +
 	"\asummary\x18\x02 \x01(\x06H\x00R\asummary\x88\x01\x01B\n" +

@@ -200,10 +200,13 @@ func (x *Record) GetStamp() uint64 {
 
 // Opening is signed by the authority.
 type Opening struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
-	Account       string                 `protobuf:"bytes,1,opt,name=account,proto3" json:"account,omitempty"`
-	Owner         []byte                 `protobuf:"bytes,2,opt,name=owner,proto3" json:"owner,omitempty"`
-	Credit        uint64                 `protobuf:"varint,3,opt,name=credit,proto3" json:"credit,omitempty"`
+	state   protoimpl.MessageState `protogen:"open.v1"`
+	Account string                 `protobuf:"bytes,1,opt,name=account,proto3" json:"account,omitempty"`
+	Owner   []byte                 `protobuf:"bytes,2,opt,name=owner,proto3" json:"owner,omitempty"`
+	Credit  uint64                 `protobuf:"varint,3,opt,name=credit,proto3" json:"credit,omitempty"`
+	// One more than the earliest epoch whose replicas may certify the opening and the
+	// account's transfers. Zero also allows the witnesses of earlier releases.
+	Floor         uint64 `protobuf:"varint,4,opt,name=floor,proto3" json:"floor,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -259,6 +262,13 @@ func (x *Opening) GetCredit() uint64 {
 	return 0
 }
 
+func (x *Opening) GetFloor() uint64 {
+	if x != nil {
+		return x.Floor
+	}
+	return 0
+}
+
 // Transfer is signed by the owner of the paying account.
 type Transfer struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
@@ -268,8 +278,10 @@ type Transfer struct {
 	Number  uint64 `protobuf:"varint,3,opt,name=number,proto3" json:"number,omitempty"`
 	Amount  uint64 `protobuf:"varint,4,opt,name=amount,proto3" json:"amount,omitempty"`
 	// All that the account has paid so far, this included: to this payee, and to anyone.
-	Total         uint64 `protobuf:"varint,5,opt,name=total,proto3" json:"total,omitempty"`
-	Spent         uint64 `protobuf:"varint,6,opt,name=spent,proto3" json:"spent,omitempty"`
+	Total uint64 `protobuf:"varint,5,opt,name=total,proto3" json:"total,omitempty"`
+	Spent uint64 `protobuf:"varint,6,opt,name=spent,proto3" json:"spent,omitempty"`
+	// Drawn at each start of the owner, which signs one transfer for a number in one run.
+	Run           uint64 `protobuf:"fixed64,7,opt,name=run,proto3" json:"run,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -346,14 +358,23 @@ func (x *Transfer) GetSpent() uint64 {
 	return 0
 }
 
-// Entry is what holders store. Without witnesses it is only a proposal.
+func (x *Transfer) GetRun() uint64 {
+	if x != nil {
+		return x.Run
+	}
+	return 0
+}
+
+// Entry is what holders store. Without a certificate or witnesses it is only a proposal.
 type Entry struct {
 	state     protoimpl.MessageState `protogen:"open.v1"`
 	Body      []byte                 `protobuf:"bytes,1,opt,name=body,proto3" json:"body,omitempty"`
 	Signature []byte                 `protobuf:"bytes,2,opt,name=signature,proto3" json:"signature,omitempty"`
 	Witnesses []*Witness             `protobuf:"bytes,3,rep,name=witnesses,proto3" json:"witnesses,omitempty"`
 	// Files a transfer under the payee instead of the payer.
-	Incoming      bool `protobuf:"varint,4,opt,name=incoming,proto3" json:"incoming,omitempty"`
+	Incoming bool `protobuf:"varint,4,opt,name=incoming,proto3" json:"incoming,omitempty"`
+	// The replicas' commit votes for the key's owner, the opening or the transfer.
+	Certificate   *Certificate `protobuf:"bytes,5,opt,name=certificate,proto3" json:"certificate,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -416,7 +437,415 @@ func (x *Entry) GetIncoming() bool {
 	return false
 }
 
-// Witness is a member's word that a quorum of holders accepted a body.
+func (x *Entry) GetCertificate() *Certificate {
+	if x != nil {
+		return x.Certificate
+	}
+	return nil
+}
+
+// Ballot is what a replica votes on: that one value takes a place.
+type Ballot struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// The place is a subject, and 0 for a key, 1 for an opening, or n+1 for transfer n.
+	Subject []byte `protobuf:"bytes,1,opt,name=subject,proto3" json:"subject,omitempty"`
+	Number  uint64 `protobuf:"varint,2,opt,name=number,proto3" json:"number,omitempty"`
+	// A key's owner, or a hash of the opening or transfer.
+	Value         []byte `protobuf:"bytes,3,opt,name=value,proto3" json:"value,omitempty"`
+	Epoch         uint64 `protobuf:"varint,4,opt,name=epoch,proto3" json:"epoch,omitempty"`
+	Round         uint64 `protobuf:"varint,5,opt,name=round,proto3" json:"round,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Ballot) Reset() {
+	*x = Ballot{}
+	mi := &file_internal_wire_ledgerpb_ledger_proto_msgTypes[5]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Ballot) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Ballot) ProtoMessage() {}
+
+func (x *Ballot) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_wire_ledgerpb_ledger_proto_msgTypes[5]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Ballot.ProtoReflect.Descriptor instead.
+func (*Ballot) Descriptor() ([]byte, []int) {
+	return file_internal_wire_ledgerpb_ledger_proto_rawDescGZIP(), []int{5}
+}
+
+func (x *Ballot) GetSubject() []byte {
+	if x != nil {
+		return x.Subject
+	}
+	return nil
+}
+
+func (x *Ballot) GetNumber() uint64 {
+	if x != nil {
+		return x.Number
+	}
+	return 0
+}
+
+func (x *Ballot) GetValue() []byte {
+	if x != nil {
+		return x.Value
+	}
+	return nil
+}
+
+func (x *Ballot) GetEpoch() uint64 {
+	if x != nil {
+		return x.Epoch
+	}
+	return 0
+}
+
+func (x *Ballot) GetRound() uint64 {
+	if x != nil {
+		return x.Round
+	}
+	return 0
+}
+
+// Certificate is a quorum's votes to prepare or to commit a ballot.
+type Certificate struct {
+	state  protoimpl.MessageState `protogen:"open.v1"`
+	Ballot *Ballot                `protobuf:"bytes,1,opt,name=ballot,proto3" json:"ballot,omitempty"`
+	// The voters' places in the epoch's set, rising, and their signatures in that order.
+	Signers       []byte `protobuf:"bytes,2,opt,name=signers,proto3" json:"signers,omitempty"`
+	Signatures    []byte `protobuf:"bytes,3,opt,name=signatures,proto3" json:"signatures,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Certificate) Reset() {
+	*x = Certificate{}
+	mi := &file_internal_wire_ledgerpb_ledger_proto_msgTypes[6]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Certificate) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Certificate) ProtoMessage() {}
+
+func (x *Certificate) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_wire_ledgerpb_ledger_proto_msgTypes[6]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Certificate.ProtoReflect.Descriptor instead.
+func (*Certificate) Descriptor() ([]byte, []int) {
+	return file_internal_wire_ledgerpb_ledger_proto_rawDescGZIP(), []int{6}
+}
+
+func (x *Certificate) GetBallot() *Ballot {
+	if x != nil {
+		return x.Ballot
+	}
+	return nil
+}
+
+func (x *Certificate) GetSigners() []byte {
+	if x != nil {
+		return x.Signers
+	}
+	return nil
+}
+
+func (x *Certificate) GetSignatures() []byte {
+	if x != nil {
+		return x.Signatures
+	}
+	return nil
+}
+
+// Lock is a prepared ballot, and the proposal behind it unless that is a record.
+type Lock struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Prepared      *Certificate           `protobuf:"bytes,1,opt,name=prepared,proto3" json:"prepared,omitempty"`
+	Entry         []byte                 `protobuf:"bytes,2,opt,name=entry,proto3" json:"entry,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Lock) Reset() {
+	*x = Lock{}
+	mi := &file_internal_wire_ledgerpb_ledger_proto_msgTypes[7]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Lock) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Lock) ProtoMessage() {}
+
+func (x *Lock) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_wire_ledgerpb_ledger_proto_msgTypes[7]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Lock.ProtoReflect.Descriptor instead.
+func (*Lock) Descriptor() ([]byte, []int) {
+	return file_internal_wire_ledgerpb_ledger_proto_rawDescGZIP(), []int{7}
+}
+
+func (x *Lock) GetPrepared() *Certificate {
+	if x != nil {
+		return x.Prepared
+	}
+	return nil
+}
+
+func (x *Lock) GetEntry() []byte {
+	if x != nil {
+		return x.Entry
+	}
+	return nil
+}
+
+// Row is what a replica stores for one subject.
+type Row struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// The highest ballot that it has prepared, and the proposal as in a Lock.
+	Promise *Ballot `protobuf:"bytes,1,opt,name=promise,proto3" json:"promise,omitempty"`
+	Entry   []byte  `protobuf:"bytes,2,opt,name=entry,proto3" json:"entry,omitempty"`
+	// The lowest round of that epoch and number after all that it gave to other values.
+	Floor uint64 `protobuf:"varint,3,opt,name=floor,proto3" json:"floor,omitempty"`
+	Lock  *Lock  `protobuf:"bytes,4,opt,name=lock,proto3" json:"lock,omitempty"`
+	// The member whose share the row counts toward, if it is a key's.
+	Author        []byte `protobuf:"bytes,5,opt,name=author,proto3" json:"author,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Row) Reset() {
+	*x = Row{}
+	mi := &file_internal_wire_ledgerpb_ledger_proto_msgTypes[8]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Row) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Row) ProtoMessage() {}
+
+func (x *Row) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_wire_ledgerpb_ledger_proto_msgTypes[8]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Row.ProtoReflect.Descriptor instead.
+func (*Row) Descriptor() ([]byte, []int) {
+	return file_internal_wire_ledgerpb_ledger_proto_rawDescGZIP(), []int{8}
+}
+
+func (x *Row) GetPromise() *Ballot {
+	if x != nil {
+		return x.Promise
+	}
+	return nil
+}
+
+func (x *Row) GetEntry() []byte {
+	if x != nil {
+		return x.Entry
+	}
+	return nil
+}
+
+func (x *Row) GetFloor() uint64 {
+	if x != nil {
+		return x.Floor
+	}
+	return 0
+}
+
+func (x *Row) GetLock() *Lock {
+	if x != nil {
+		return x.Lock
+	}
+	return nil
+}
+
+func (x *Row) GetAuthor() []byte {
+	if x != nil {
+		return x.Author
+	}
+	return nil
+}
+
+// Standing is how far a replica's rows go back.
+type Standing struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// It holds the locks of so many epochs before the next, from the first.
+	Level uint64 `protobuf:"varint,1,opt,name=level,proto3" json:"level,omitempty"`
+	// The epoch that it has reached. It votes in no earlier one.
+	Epoch uint64 `protobuf:"varint,2,opt,name=epoch,proto3" json:"epoch,omitempty"`
+	// Its data comes from a release without these votes, and it has cast none since.
+	Inherited     bool `protobuf:"varint,3,opt,name=inherited,proto3" json:"inherited,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Standing) Reset() {
+	*x = Standing{}
+	mi := &file_internal_wire_ledgerpb_ledger_proto_msgTypes[9]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Standing) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Standing) ProtoMessage() {}
+
+func (x *Standing) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_wire_ledgerpb_ledger_proto_msgTypes[9]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Standing.ProtoReflect.Descriptor instead.
+func (*Standing) Descriptor() ([]byte, []int) {
+	return file_internal_wire_ledgerpb_ledger_proto_rawDescGZIP(), []int{9}
+}
+
+func (x *Standing) GetLevel() uint64 {
+	if x != nil {
+		return x.Level
+	}
+	return 0
+}
+
+func (x *Standing) GetEpoch() uint64 {
+	if x != nil {
+		return x.Epoch
+	}
+	return 0
+}
+
+func (x *Standing) GetInherited() bool {
+	if x != nil {
+		return x.Inherited
+	}
+	return false
+}
+
+// StoredStanding is a Standing on disk.
+type StoredStanding struct {
+	state    protoimpl.MessageState `protogen:"open.v1"`
+	Standing *Standing              `protobuf:"bytes,1,opt,name=standing,proto3" json:"standing,omitempty"`
+	// The member's count of losses of data, and whether it has yet to make up for the last.
+	Losses        uint64 `protobuf:"varint,2,opt,name=losses,proto3" json:"losses,omitempty"`
+	Lost          bool   `protobuf:"varint,3,opt,name=lost,proto3" json:"lost,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *StoredStanding) Reset() {
+	*x = StoredStanding{}
+	mi := &file_internal_wire_ledgerpb_ledger_proto_msgTypes[10]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *StoredStanding) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*StoredStanding) ProtoMessage() {}
+
+func (x *StoredStanding) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_wire_ledgerpb_ledger_proto_msgTypes[10]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use StoredStanding.ProtoReflect.Descriptor instead.
+func (*StoredStanding) Descriptor() ([]byte, []int) {
+	return file_internal_wire_ledgerpb_ledger_proto_rawDescGZIP(), []int{10}
+}
+
+func (x *StoredStanding) GetStanding() *Standing {
+	if x != nil {
+		return x.Standing
+	}
+	return nil
+}
+
+func (x *StoredStanding) GetLosses() uint64 {
+	if x != nil {
+		return x.Losses
+	}
+	return 0
+}
+
+func (x *StoredStanding) GetLost() bool {
+	if x != nil {
+		return x.Lost
+	}
+	return false
+}
+
+// Witness is a member's word that a body is certified, or that a quorum of holders
+// accepted it. Members of earlier releases read no certificate, and rely on these.
 type Witness struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Id            []byte                 `protobuf:"bytes,1,opt,name=id,proto3" json:"id,omitempty"`
@@ -428,7 +857,7 @@ type Witness struct {
 
 func (x *Witness) Reset() {
 	*x = Witness{}
-	mi := &file_internal_wire_ledgerpb_ledger_proto_msgTypes[5]
+	mi := &file_internal_wire_ledgerpb_ledger_proto_msgTypes[11]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -440,7 +869,7 @@ func (x *Witness) String() string {
 func (*Witness) ProtoMessage() {}
 
 func (x *Witness) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_ledgerpb_ledger_proto_msgTypes[5]
+	mi := &file_internal_wire_ledgerpb_ledger_proto_msgTypes[11]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -453,7 +882,7 @@ func (x *Witness) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Witness.ProtoReflect.Descriptor instead.
 func (*Witness) Descriptor() ([]byte, []int) {
-	return file_internal_wire_ledgerpb_ledger_proto_rawDescGZIP(), []int{5}
+	return file_internal_wire_ledgerpb_ledger_proto_rawDescGZIP(), []int{11}
 }
 
 func (x *Witness) GetId() []byte {
@@ -491,6 +920,11 @@ type Frame struct {
 	//	*Frame_Want
 	//	*Frame_Push
 	//	*Frame_Release
+	//	*Frame_Prepare
+	//	*Frame_Commit
+	//	*Frame_Vote
+	//	*Frame_Fetch
+	//	*Frame_Locks
 	Kind          isFrame_Kind `protobuf_oneof:"kind"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
@@ -498,7 +932,7 @@ type Frame struct {
 
 func (x *Frame) Reset() {
 	*x = Frame{}
-	mi := &file_internal_wire_ledgerpb_ledger_proto_msgTypes[6]
+	mi := &file_internal_wire_ledgerpb_ledger_proto_msgTypes[12]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -510,7 +944,7 @@ func (x *Frame) String() string {
 func (*Frame) ProtoMessage() {}
 
 func (x *Frame) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_ledgerpb_ledger_proto_msgTypes[6]
+	mi := &file_internal_wire_ledgerpb_ledger_proto_msgTypes[12]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -523,7 +957,7 @@ func (x *Frame) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Frame.ProtoReflect.Descriptor instead.
 func (*Frame) Descriptor() ([]byte, []int) {
-	return file_internal_wire_ledgerpb_ledger_proto_rawDescGZIP(), []int{6}
+	return file_internal_wire_ledgerpb_ledger_proto_rawDescGZIP(), []int{12}
 }
 
 func (x *Frame) GetKind() isFrame_Kind {
@@ -623,6 +1057,51 @@ func (x *Frame) GetRelease() *Release {
 	return nil
 }
 
+func (x *Frame) GetPrepare() *Prepare {
+	if x != nil {
+		if x, ok := x.Kind.(*Frame_Prepare); ok {
+			return x.Prepare
+		}
+	}
+	return nil
+}
+
+func (x *Frame) GetCommit() *Commit {
+	if x != nil {
+		if x, ok := x.Kind.(*Frame_Commit); ok {
+			return x.Commit
+		}
+	}
+	return nil
+}
+
+func (x *Frame) GetVote() *Vote {
+	if x != nil {
+		if x, ok := x.Kind.(*Frame_Vote); ok {
+			return x.Vote
+		}
+	}
+	return nil
+}
+
+func (x *Frame) GetFetch() *Fetch {
+	if x != nil {
+		if x, ok := x.Kind.(*Frame_Fetch); ok {
+			return x.Fetch
+		}
+	}
+	return nil
+}
+
+func (x *Frame) GetLocks() *Locks {
+	if x != nil {
+		if x, ok := x.Kind.(*Frame_Locks); ok {
+			return x.Locks
+		}
+	}
+	return nil
+}
+
 type isFrame_Kind interface {
 	isFrame_Kind()
 }
@@ -667,6 +1146,26 @@ type Frame_Release struct {
 	Release *Release `protobuf:"bytes,10,opt,name=release,proto3,oneof"`
 }
 
+type Frame_Prepare struct {
+	Prepare *Prepare `protobuf:"bytes,11,opt,name=prepare,proto3,oneof"`
+}
+
+type Frame_Commit struct {
+	Commit *Commit `protobuf:"bytes,12,opt,name=commit,proto3,oneof"`
+}
+
+type Frame_Vote struct {
+	Vote *Vote `protobuf:"bytes,13,opt,name=vote,proto3,oneof"`
+}
+
+type Frame_Fetch struct {
+	Fetch *Fetch `protobuf:"bytes,14,opt,name=fetch,proto3,oneof"`
+}
+
+type Frame_Locks struct {
+	Locks *Locks `protobuf:"bytes,15,opt,name=locks,proto3,oneof"`
+}
+
 func (*Frame_Ask) isFrame_Kind() {}
 
 func (*Frame_Reply) isFrame_Kind() {}
@@ -687,6 +1186,341 @@ func (*Frame_Push) isFrame_Kind() {}
 
 func (*Frame_Release) isFrame_Kind() {}
 
+func (*Frame_Prepare) isFrame_Kind() {}
+
+func (*Frame_Commit) isFrame_Kind() {}
+
+func (*Frame_Vote) isFrame_Kind() {}
+
+func (*Frame_Fetch) isFrame_Kind() {}
+
+func (*Frame_Locks) isFrame_Kind() {}
+
+// Prepare asks a replica for its first vote.
+type Prepare struct {
+	state   protoimpl.MessageState `protogen:"open.v1"`
+	Request uint64                 `protobuf:"fixed64,1,opt,name=request,proto3" json:"request,omitempty"`
+	Ballot  *Ballot                `protobuf:"bytes,2,opt,name=ballot,proto3" json:"ballot,omitempty"`
+	Entry   []byte                 `protobuf:"bytes,3,opt,name=entry,proto3" json:"entry,omitempty"`
+	// An earlier prepared ballot for the same value, which frees the replica of a lower lock.
+	Justification *Certificate `protobuf:"bytes,4,opt,name=justification,proto3" json:"justification,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Prepare) Reset() {
+	*x = Prepare{}
+	mi := &file_internal_wire_ledgerpb_ledger_proto_msgTypes[13]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Prepare) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Prepare) ProtoMessage() {}
+
+func (x *Prepare) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_wire_ledgerpb_ledger_proto_msgTypes[13]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Prepare.ProtoReflect.Descriptor instead.
+func (*Prepare) Descriptor() ([]byte, []int) {
+	return file_internal_wire_ledgerpb_ledger_proto_rawDescGZIP(), []int{13}
+}
+
+func (x *Prepare) GetRequest() uint64 {
+	if x != nil {
+		return x.Request
+	}
+	return 0
+}
+
+func (x *Prepare) GetBallot() *Ballot {
+	if x != nil {
+		return x.Ballot
+	}
+	return nil
+}
+
+func (x *Prepare) GetEntry() []byte {
+	if x != nil {
+		return x.Entry
+	}
+	return nil
+}
+
+func (x *Prepare) GetJustification() *Certificate {
+	if x != nil {
+		return x.Justification
+	}
+	return nil
+}
+
+// Commit asks a replica to store a lock, and for its second vote.
+type Commit struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Request       uint64                 `protobuf:"fixed64,1,opt,name=request,proto3" json:"request,omitempty"`
+	Lock          *Lock                  `protobuf:"bytes,2,opt,name=lock,proto3" json:"lock,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Commit) Reset() {
+	*x = Commit{}
+	mi := &file_internal_wire_ledgerpb_ledger_proto_msgTypes[14]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Commit) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Commit) ProtoMessage() {}
+
+func (x *Commit) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_wire_ledgerpb_ledger_proto_msgTypes[14]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Commit.ProtoReflect.Descriptor instead.
+func (*Commit) Descriptor() ([]byte, []int) {
+	return file_internal_wire_ledgerpb_ledger_proto_rawDescGZIP(), []int{14}
+}
+
+func (x *Commit) GetRequest() uint64 {
+	if x != nil {
+		return x.Request
+	}
+	return 0
+}
+
+func (x *Commit) GetLock() *Lock {
+	if x != nil {
+		return x.Lock
+	}
+	return nil
+}
+
+type Vote struct {
+	state   protoimpl.MessageState `protogen:"open.v1"`
+	Request uint64                 `protobuf:"fixed64,1,opt,name=request,proto3" json:"request,omitempty"`
+	// Absent for a refusal, which says what stands in the way.
+	Signature []byte `protobuf:"bytes,2,opt,name=signature,proto3" json:"signature,omitempty"`
+	Round     uint64 `protobuf:"varint,3,opt,name=round,proto3" json:"round,omitempty"`
+	Lock      *Lock  `protobuf:"bytes,4,opt,name=lock,proto3" json:"lock,omitempty"`
+	// The owner has used up its share of keys.
+	Full          bool `protobuf:"varint,5,opt,name=full,proto3" json:"full,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Vote) Reset() {
+	*x = Vote{}
+	mi := &file_internal_wire_ledgerpb_ledger_proto_msgTypes[15]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Vote) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Vote) ProtoMessage() {}
+
+func (x *Vote) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_wire_ledgerpb_ledger_proto_msgTypes[15]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Vote.ProtoReflect.Descriptor instead.
+func (*Vote) Descriptor() ([]byte, []int) {
+	return file_internal_wire_ledgerpb_ledger_proto_rawDescGZIP(), []int{15}
+}
+
+func (x *Vote) GetRequest() uint64 {
+	if x != nil {
+		return x.Request
+	}
+	return 0
+}
+
+func (x *Vote) GetSignature() []byte {
+	if x != nil {
+		return x.Signature
+	}
+	return nil
+}
+
+func (x *Vote) GetRound() uint64 {
+	if x != nil {
+		return x.Round
+	}
+	return 0
+}
+
+func (x *Vote) GetLock() *Lock {
+	if x != nil {
+		return x.Lock
+	}
+	return nil
+}
+
+func (x *Vote) GetFull() bool {
+	if x != nil {
+		return x.Full
+	}
+	return false
+}
+
+// Fetch asks a replica for a page of its locks.
+type Fetch struct {
+	state   protoimpl.MessageState `protogen:"open.v1"`
+	Request uint64                 `protobuf:"fixed64,1,opt,name=request,proto3" json:"request,omitempty"`
+	// The subject to start after, if any.
+	After []byte `protobuf:"bytes,2,opt,name=after,proto3" json:"after,omitempty"`
+	// The sender has all that goes with this standing, and wants no answer if it still holds.
+	Known         *Standing `protobuf:"bytes,3,opt,name=known,proto3" json:"known,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Fetch) Reset() {
+	*x = Fetch{}
+	mi := &file_internal_wire_ledgerpb_ledger_proto_msgTypes[16]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Fetch) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Fetch) ProtoMessage() {}
+
+func (x *Fetch) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_wire_ledgerpb_ledger_proto_msgTypes[16]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Fetch.ProtoReflect.Descriptor instead.
+func (*Fetch) Descriptor() ([]byte, []int) {
+	return file_internal_wire_ledgerpb_ledger_proto_rawDescGZIP(), []int{16}
+}
+
+func (x *Fetch) GetRequest() uint64 {
+	if x != nil {
+		return x.Request
+	}
+	return 0
+}
+
+func (x *Fetch) GetAfter() []byte {
+	if x != nil {
+		return x.After
+	}
+	return nil
+}
+
+func (x *Fetch) GetKnown() *Standing {
+	if x != nil {
+		return x.Known
+	}
+	return nil
+}
+
+type Locks struct {
+	state    protoimpl.MessageState `protogen:"open.v1"`
+	Request  uint64                 `protobuf:"fixed64,1,opt,name=request,proto3" json:"request,omitempty"`
+	Standing *Standing              `protobuf:"bytes,2,opt,name=standing,proto3" json:"standing,omitempty"`
+	// In the order of their subjects. None ends the table.
+	Locks         []*Lock `protobuf:"bytes,3,rep,name=locks,proto3" json:"locks,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Locks) Reset() {
+	*x = Locks{}
+	mi := &file_internal_wire_ledgerpb_ledger_proto_msgTypes[17]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Locks) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Locks) ProtoMessage() {}
+
+func (x *Locks) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_wire_ledgerpb_ledger_proto_msgTypes[17]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Locks.ProtoReflect.Descriptor instead.
+func (*Locks) Descriptor() ([]byte, []int) {
+	return file_internal_wire_ledgerpb_ledger_proto_rawDescGZIP(), []int{17}
+}
+
+func (x *Locks) GetRequest() uint64 {
+	if x != nil {
+		return x.Request
+	}
+	return 0
+}
+
+func (x *Locks) GetStanding() *Standing {
+	if x != nil {
+		return x.Standing
+	}
+	return nil
+}
+
+func (x *Locks) GetLocks() []*Lock {
+	if x != nil {
+		return x.Locks
+	}
+	return nil
+}
+
 // Ask reads a subject. With a proposal it also asks the holder to accept no
 // rival. With a certified entry it only stores that.
 type Ask struct {
@@ -700,7 +1534,7 @@ type Ask struct {
 
 func (x *Ask) Reset() {
 	*x = Ask{}
-	mi := &file_internal_wire_ledgerpb_ledger_proto_msgTypes[7]
+	mi := &file_internal_wire_ledgerpb_ledger_proto_msgTypes[18]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -712,7 +1546,7 @@ func (x *Ask) String() string {
 func (*Ask) ProtoMessage() {}
 
 func (x *Ask) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_ledgerpb_ledger_proto_msgTypes[7]
+	mi := &file_internal_wire_ledgerpb_ledger_proto_msgTypes[18]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -725,7 +1559,7 @@ func (x *Ask) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Ask.ProtoReflect.Descriptor instead.
 func (*Ask) Descriptor() ([]byte, []int) {
-	return file_internal_wire_ledgerpb_ledger_proto_rawDescGZIP(), []int{7}
+	return file_internal_wire_ledgerpb_ledger_proto_rawDescGZIP(), []int{18}
 }
 
 func (x *Ask) GetPoll() uint64 {
@@ -763,7 +1597,7 @@ type Reply struct {
 
 func (x *Reply) Reset() {
 	*x = Reply{}
-	mi := &file_internal_wire_ledgerpb_ledger_proto_msgTypes[8]
+	mi := &file_internal_wire_ledgerpb_ledger_proto_msgTypes[19]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -775,7 +1609,7 @@ func (x *Reply) String() string {
 func (*Reply) ProtoMessage() {}
 
 func (x *Reply) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_ledgerpb_ledger_proto_msgTypes[8]
+	mi := &file_internal_wire_ledgerpb_ledger_proto_msgTypes[19]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -788,7 +1622,7 @@ func (x *Reply) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Reply.ProtoReflect.Descriptor instead.
 func (*Reply) Descriptor() ([]byte, []int) {
-	return file_internal_wire_ledgerpb_ledger_proto_rawDescGZIP(), []int{8}
+	return file_internal_wire_ledgerpb_ledger_proto_rawDescGZIP(), []int{19}
 }
 
 func (x *Reply) GetPoll() uint64 {
@@ -831,7 +1665,7 @@ type Endorse struct {
 
 func (x *Endorse) Reset() {
 	*x = Endorse{}
-	mi := &file_internal_wire_ledgerpb_ledger_proto_msgTypes[9]
+	mi := &file_internal_wire_ledgerpb_ledger_proto_msgTypes[20]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -843,7 +1677,7 @@ func (x *Endorse) String() string {
 func (*Endorse) ProtoMessage() {}
 
 func (x *Endorse) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_ledgerpb_ledger_proto_msgTypes[9]
+	mi := &file_internal_wire_ledgerpb_ledger_proto_msgTypes[20]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -856,7 +1690,7 @@ func (x *Endorse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Endorse.ProtoReflect.Descriptor instead.
 func (*Endorse) Descriptor() ([]byte, []int) {
-	return file_internal_wire_ledgerpb_ledger_proto_rawDescGZIP(), []int{9}
+	return file_internal_wire_ledgerpb_ledger_proto_rawDescGZIP(), []int{20}
 }
 
 func (x *Endorse) GetRequest() uint64 {
@@ -891,7 +1725,7 @@ type Endorsed struct {
 
 func (x *Endorsed) Reset() {
 	*x = Endorsed{}
-	mi := &file_internal_wire_ledgerpb_ledger_proto_msgTypes[10]
+	mi := &file_internal_wire_ledgerpb_ledger_proto_msgTypes[21]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -903,7 +1737,7 @@ func (x *Endorsed) String() string {
 func (*Endorsed) ProtoMessage() {}
 
 func (x *Endorsed) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_ledgerpb_ledger_proto_msgTypes[10]
+	mi := &file_internal_wire_ledgerpb_ledger_proto_msgTypes[21]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -916,7 +1750,7 @@ func (x *Endorsed) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Endorsed.ProtoReflect.Descriptor instead.
 func (*Endorsed) Descriptor() ([]byte, []int) {
-	return file_internal_wire_ledgerpb_ledger_proto_rawDescGZIP(), []int{10}
+	return file_internal_wire_ledgerpb_ledger_proto_rawDescGZIP(), []int{21}
 }
 
 func (x *Endorsed) GetRequest() uint64 {
@@ -943,7 +1777,7 @@ type Release struct {
 
 func (x *Release) Reset() {
 	*x = Release{}
-	mi := &file_internal_wire_ledgerpb_ledger_proto_msgTypes[11]
+	mi := &file_internal_wire_ledgerpb_ledger_proto_msgTypes[22]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -955,7 +1789,7 @@ func (x *Release) String() string {
 func (*Release) ProtoMessage() {}
 
 func (x *Release) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_ledgerpb_ledger_proto_msgTypes[11]
+	mi := &file_internal_wire_ledgerpb_ledger_proto_msgTypes[22]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -968,7 +1802,7 @@ func (x *Release) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Release.ProtoReflect.Descriptor instead.
 func (*Release) Descriptor() ([]byte, []int) {
-	return file_internal_wire_ledgerpb_ledger_proto_rawDescGZIP(), []int{11}
+	return file_internal_wire_ledgerpb_ledger_proto_rawDescGZIP(), []int{22}
 }
 
 func (x *Release) GetSubject() []byte {
@@ -978,7 +1812,7 @@ func (x *Release) GetSubject() []byte {
 	return nil
 }
 
-// Settled is a payer's word that a transfer has reached the payee's holders.
+// Settled is the sender's word that a quorum holds both sides of a transfer.
 type Settled struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Id            []byte                 `protobuf:"bytes,1,opt,name=id,proto3" json:"id,omitempty"`
@@ -988,7 +1822,7 @@ type Settled struct {
 
 func (x *Settled) Reset() {
 	*x = Settled{}
-	mi := &file_internal_wire_ledgerpb_ledger_proto_msgTypes[12]
+	mi := &file_internal_wire_ledgerpb_ledger_proto_msgTypes[23]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1000,7 +1834,7 @@ func (x *Settled) String() string {
 func (*Settled) ProtoMessage() {}
 
 func (x *Settled) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_ledgerpb_ledger_proto_msgTypes[12]
+	mi := &file_internal_wire_ledgerpb_ledger_proto_msgTypes[23]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1013,7 +1847,7 @@ func (x *Settled) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Settled.ProtoReflect.Descriptor instead.
 func (*Settled) Descriptor() ([]byte, []int) {
-	return file_internal_wire_ledgerpb_ledger_proto_rawDescGZIP(), []int{12}
+	return file_internal_wire_ledgerpb_ledger_proto_rawDescGZIP(), []int{23}
 }
 
 func (x *Settled) GetId() []byte {
@@ -1037,7 +1871,7 @@ type Summary struct {
 
 func (x *Summary) Reset() {
 	*x = Summary{}
-	mi := &file_internal_wire_ledgerpb_ledger_proto_msgTypes[13]
+	mi := &file_internal_wire_ledgerpb_ledger_proto_msgTypes[24]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1049,7 +1883,7 @@ func (x *Summary) String() string {
 func (*Summary) ProtoMessage() {}
 
 func (x *Summary) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_ledgerpb_ledger_proto_msgTypes[13]
+	mi := &file_internal_wire_ledgerpb_ledger_proto_msgTypes[24]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1062,7 +1896,7 @@ func (x *Summary) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Summary.ProtoReflect.Descriptor instead.
 func (*Summary) Descriptor() ([]byte, []int) {
-	return file_internal_wire_ledgerpb_ledger_proto_rawDescGZIP(), []int{13}
+	return file_internal_wire_ledgerpb_ledger_proto_rawDescGZIP(), []int{24}
 }
 
 func (x *Summary) GetSession() uint64 {
@@ -1106,7 +1940,7 @@ type Offer struct {
 
 func (x *Offer) Reset() {
 	*x = Offer{}
-	mi := &file_internal_wire_ledgerpb_ledger_proto_msgTypes[14]
+	mi := &file_internal_wire_ledgerpb_ledger_proto_msgTypes[25]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1118,7 +1952,7 @@ func (x *Offer) String() string {
 func (*Offer) ProtoMessage() {}
 
 func (x *Offer) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_ledgerpb_ledger_proto_msgTypes[14]
+	mi := &file_internal_wire_ledgerpb_ledger_proto_msgTypes[25]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1131,7 +1965,7 @@ func (x *Offer) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Offer.ProtoReflect.Descriptor instead.
 func (*Offer) Descriptor() ([]byte, []int) {
-	return file_internal_wire_ledgerpb_ledger_proto_rawDescGZIP(), []int{14}
+	return file_internal_wire_ledgerpb_ledger_proto_rawDescGZIP(), []int{25}
 }
 
 func (x *Offer) GetSession() uint64 {
@@ -1161,14 +1995,16 @@ type Want struct {
 	Session uint64                 `protobuf:"fixed64,1,opt,name=session,proto3" json:"session,omitempty"`
 	Ids     [][]byte               `protobuf:"bytes,2,rep,name=ids,proto3" json:"ids,omitempty"`
 	// The prefix is not the sender's to hold, which ends the session.
-	Refused       bool `protobuf:"varint,3,opt,name=refused,proto3" json:"refused,omitempty"`
+	Refused bool `protobuf:"varint,3,opt,name=refused,proto3" json:"refused,omitempty"`
+	// Those of the page that the sender could not store.
+	Unkept        [][]byte `protobuf:"bytes,4,rep,name=unkept,proto3" json:"unkept,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *Want) Reset() {
 	*x = Want{}
-	mi := &file_internal_wire_ledgerpb_ledger_proto_msgTypes[15]
+	mi := &file_internal_wire_ledgerpb_ledger_proto_msgTypes[26]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1180,7 +2016,7 @@ func (x *Want) String() string {
 func (*Want) ProtoMessage() {}
 
 func (x *Want) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_ledgerpb_ledger_proto_msgTypes[15]
+	mi := &file_internal_wire_ledgerpb_ledger_proto_msgTypes[26]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1193,7 +2029,7 @@ func (x *Want) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Want.ProtoReflect.Descriptor instead.
 func (*Want) Descriptor() ([]byte, []int) {
-	return file_internal_wire_ledgerpb_ledger_proto_rawDescGZIP(), []int{15}
+	return file_internal_wire_ledgerpb_ledger_proto_rawDescGZIP(), []int{26}
 }
 
 func (x *Want) GetSession() uint64 {
@@ -1217,6 +2053,13 @@ func (x *Want) GetRefused() bool {
 	return false
 }
 
+func (x *Want) GetUnkept() [][]byte {
+	if x != nil {
+		return x.Unkept
+	}
+	return nil
+}
+
 type Push struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Session       uint64                 `protobuf:"fixed64,1,opt,name=session,proto3" json:"session,omitempty"`
@@ -1228,7 +2071,7 @@ type Push struct {
 
 func (x *Push) Reset() {
 	*x = Push{}
-	mi := &file_internal_wire_ledgerpb_ledger_proto_msgTypes[16]
+	mi := &file_internal_wire_ledgerpb_ledger_proto_msgTypes[27]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1240,7 +2083,7 @@ func (x *Push) String() string {
 func (*Push) ProtoMessage() {}
 
 func (x *Push) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_ledgerpb_ledger_proto_msgTypes[16]
+	mi := &file_internal_wire_ledgerpb_ledger_proto_msgTypes[27]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1253,7 +2096,7 @@ func (x *Push) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Push.ProtoReflect.Descriptor instead.
 func (*Push) Descriptor() ([]byte, []int) {
-	return file_internal_wire_ledgerpb_ledger_proto_rawDescGZIP(), []int{16}
+	return file_internal_wire_ledgerpb_ledger_proto_rawDescGZIP(), []int{27}
 }
 
 func (x *Push) GetSession() uint64 {
@@ -1292,29 +2135,61 @@ const file_internal_wire_ledgerpb_ledger_proto_rawDesc = "" +
 	"\x05owner\x18\x02 \x01(\fR\x05owner\x12\x14\n" +
 	"\x05value\x18\x03 \x01(\fR\x05value\x12\x18\n" +
 	"\aversion\x18\x04 \x01(\x04R\aversion\x12\x14\n" +
-	"\x05stamp\x18\x05 \x01(\x04R\x05stamp\"Q\n" +
+	"\x05stamp\x18\x05 \x01(\x04R\x05stamp\"g\n" +
 	"\aOpening\x12\x18\n" +
 	"\aaccount\x18\x01 \x01(\tR\aaccount\x12\x14\n" +
 	"\x05owner\x18\x02 \x01(\fR\x05owner\x12\x16\n" +
-	"\x06credit\x18\x03 \x01(\x04R\x06credit\"\x90\x01\n" +
+	"\x06credit\x18\x03 \x01(\x04R\x06credit\x12\x14\n" +
+	"\x05floor\x18\x04 \x01(\x04R\x05floor\"\xa2\x01\n" +
 	"\bTransfer\x12\x18\n" +
 	"\aopening\x18\x01 \x01(\fR\aopening\x12\x0e\n" +
 	"\x02to\x18\x02 \x01(\tR\x02to\x12\x16\n" +
 	"\x06number\x18\x03 \x01(\x04R\x06number\x12\x16\n" +
 	"\x06amount\x18\x04 \x01(\x04R\x06amount\x12\x14\n" +
 	"\x05total\x18\x05 \x01(\x04R\x05total\x12\x14\n" +
-	"\x05spent\x18\x06 \x01(\x04R\x05spent\"\x8d\x01\n" +
+	"\x05spent\x18\x06 \x01(\x04R\x05spent\x12\x10\n" +
+	"\x03run\x18\a \x01(\x06R\x03run\"\xcd\x01\n" +
 	"\x05Entry\x12\x12\n" +
 	"\x04body\x18\x01 \x01(\fR\x04body\x12\x1c\n" +
 	"\tsignature\x18\x02 \x01(\fR\tsignature\x126\n" +
 	"\twitnesses\x18\x03 \x03(\v2\x18.peerd.ledger.v1.WitnessR\twitnesses\x12\x1a\n" +
-	"\bincoming\x18\x04 \x01(\bR\bincoming\"W\n" +
+	"\bincoming\x18\x04 \x01(\bR\bincoming\x12>\n" +
+	"\vcertificate\x18\x05 \x01(\v2\x1c.peerd.ledger.v1.CertificateR\vcertificate\"|\n" +
+	"\x06Ballot\x12\x18\n" +
+	"\asubject\x18\x01 \x01(\fR\asubject\x12\x16\n" +
+	"\x06number\x18\x02 \x01(\x04R\x06number\x12\x14\n" +
+	"\x05value\x18\x03 \x01(\fR\x05value\x12\x14\n" +
+	"\x05epoch\x18\x04 \x01(\x04R\x05epoch\x12\x14\n" +
+	"\x05round\x18\x05 \x01(\x04R\x05round\"x\n" +
+	"\vCertificate\x12/\n" +
+	"\x06ballot\x18\x01 \x01(\v2\x17.peerd.ledger.v1.BallotR\x06ballot\x12\x18\n" +
+	"\asigners\x18\x02 \x01(\fR\asigners\x12\x1e\n" +
+	"\n" +
+	"signatures\x18\x03 \x01(\fR\n" +
+	"signatures\"V\n" +
+	"\x04Lock\x128\n" +
+	"\bprepared\x18\x01 \x01(\v2\x1c.peerd.ledger.v1.CertificateR\bprepared\x12\x14\n" +
+	"\x05entry\x18\x02 \x01(\fR\x05entry\"\xa7\x01\n" +
+	"\x03Row\x121\n" +
+	"\apromise\x18\x01 \x01(\v2\x17.peerd.ledger.v1.BallotR\apromise\x12\x14\n" +
+	"\x05entry\x18\x02 \x01(\fR\x05entry\x12\x14\n" +
+	"\x05floor\x18\x03 \x01(\x04R\x05floor\x12)\n" +
+	"\x04lock\x18\x04 \x01(\v2\x15.peerd.ledger.v1.LockR\x04lock\x12\x16\n" +
+	"\x06author\x18\x05 \x01(\fR\x06author\"T\n" +
+	"\bStanding\x12\x14\n" +
+	"\x05level\x18\x01 \x01(\x04R\x05level\x12\x14\n" +
+	"\x05epoch\x18\x02 \x01(\x04R\x05epoch\x12\x1c\n" +
+	"\tinherited\x18\x03 \x01(\bR\tinherited\"s\n" +
+	"\x0eStoredStanding\x125\n" +
+	"\bstanding\x18\x01 \x01(\v2\x19.peerd.ledger.v1.StandingR\bstanding\x12\x16\n" +
+	"\x06losses\x18\x02 \x01(\x04R\x06losses\x12\x12\n" +
+	"\x04lost\x18\x03 \x01(\bR\x04lost\"W\n" +
 	"\aWitness\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\fR\x02id\x12\x1e\n" +
 	"\n" +
 	"credential\x18\x02 \x01(\fR\n" +
 	"credential\x12\x1c\n" +
-	"\tsignature\x18\x03 \x01(\fR\tsignature\"\x84\x04\n" +
+	"\tsignature\x18\x03 \x01(\fR\tsignature\"\xfa\x05\n" +
 	"\x05Frame\x12(\n" +
 	"\x03ask\x18\x01 \x01(\v2\x14.peerd.ledger.v1.AskH\x00R\x03ask\x12.\n" +
 	"\x05reply\x18\x02 \x01(\v2\x16.peerd.ledger.v1.ReplyH\x00R\x05reply\x124\n" +
@@ -1326,8 +2201,35 @@ const file_internal_wire_ledgerpb_ledger_proto_rawDesc = "" +
 	"\x04want\x18\b \x01(\v2\x15.peerd.ledger.v1.WantH\x00R\x04want\x12+\n" +
 	"\x04push\x18\t \x01(\v2\x15.peerd.ledger.v1.PushH\x00R\x04push\x124\n" +
 	"\arelease\x18\n" +
-	" \x01(\v2\x18.peerd.ledger.v1.ReleaseH\x00R\areleaseB\x06\n" +
-	"\x04kind\"I\n" +
+	" \x01(\v2\x18.peerd.ledger.v1.ReleaseH\x00R\arelease\x124\n" +
+	"\aprepare\x18\v \x01(\v2\x18.peerd.ledger.v1.PrepareH\x00R\aprepare\x121\n" +
+	"\x06commit\x18\f \x01(\v2\x17.peerd.ledger.v1.CommitH\x00R\x06commit\x12+\n" +
+	"\x04vote\x18\r \x01(\v2\x15.peerd.ledger.v1.VoteH\x00R\x04vote\x12.\n" +
+	"\x05fetch\x18\x0e \x01(\v2\x16.peerd.ledger.v1.FetchH\x00R\x05fetch\x12.\n" +
+	"\x05locks\x18\x0f \x01(\v2\x16.peerd.ledger.v1.LocksH\x00R\x05locksB\x06\n" +
+	"\x04kind\"\xae\x01\n" +
+	"\aPrepare\x12\x18\n" +
+	"\arequest\x18\x01 \x01(\x06R\arequest\x12/\n" +
+	"\x06ballot\x18\x02 \x01(\v2\x17.peerd.ledger.v1.BallotR\x06ballot\x12\x14\n" +
+	"\x05entry\x18\x03 \x01(\fR\x05entry\x12B\n" +
+	"\rjustification\x18\x04 \x01(\v2\x1c.peerd.ledger.v1.CertificateR\rjustification\"M\n" +
+	"\x06Commit\x12\x18\n" +
+	"\arequest\x18\x01 \x01(\x06R\arequest\x12)\n" +
+	"\x04lock\x18\x02 \x01(\v2\x15.peerd.ledger.v1.LockR\x04lock\"\x93\x01\n" +
+	"\x04Vote\x12\x18\n" +
+	"\arequest\x18\x01 \x01(\x06R\arequest\x12\x1c\n" +
+	"\tsignature\x18\x02 \x01(\fR\tsignature\x12\x14\n" +
+	"\x05round\x18\x03 \x01(\x04R\x05round\x12)\n" +
+	"\x04lock\x18\x04 \x01(\v2\x15.peerd.ledger.v1.LockR\x04lock\x12\x12\n" +
+	"\x04full\x18\x05 \x01(\bR\x04full\"h\n" +
+	"\x05Fetch\x12\x18\n" +
+	"\arequest\x18\x01 \x01(\x06R\arequest\x12\x14\n" +
+	"\x05after\x18\x02 \x01(\fR\x05after\x12/\n" +
+	"\x05known\x18\x03 \x01(\v2\x19.peerd.ledger.v1.StandingR\x05known\"\x85\x01\n" +
+	"\x05Locks\x12\x18\n" +
+	"\arequest\x18\x01 \x01(\x06R\arequest\x125\n" +
+	"\bstanding\x18\x02 \x01(\v2\x19.peerd.ledger.v1.StandingR\bstanding\x12+\n" +
+	"\x05locks\x18\x03 \x03(\v2\x15.peerd.ledger.v1.LockR\x05locks\"I\n" +
 	"\x03Ask\x12\x12\n" +
 	"\x04poll\x18\x01 \x01(\x06R\x04poll\x12\x18\n" +
 	"\asubject\x18\x02 \x01(\fR\asubject\x12\x14\n" +
@@ -1359,11 +2261,12 @@ const file_internal_wire_ledgerpb_ledger_proto_rawDesc = "" +
 	"\x05Offer\x12\x18\n" +
 	"\asession\x18\x01 \x01(\x06R\asession\x12\x16\n" +
 	"\x06prefix\x18\x02 \x01(\x04R\x06prefix\x12\x10\n" +
-	"\x03ids\x18\x03 \x03(\fR\x03ids\"L\n" +
+	"\x03ids\x18\x03 \x03(\fR\x03ids\"d\n" +
 	"\x04Want\x12\x18\n" +
 	"\asession\x18\x01 \x01(\x06R\asession\x12\x10\n" +
 	"\x03ids\x18\x02 \x03(\fR\x03ids\x12\x18\n" +
-	"\arefused\x18\x03 \x01(\bR\arefused\"R\n" +
+	"\arefused\x18\x03 \x01(\bR\arefused\x12\x16\n" +
+	"\x06unkept\x18\x04 \x03(\fR\x06unkept\"R\n" +
 	"\x04Push\x12\x18\n" +
 	"\asession\x18\x01 \x01(\x06R\asession\x12\x16\n" +
 	"\x06prefix\x18\x02 \x01(\x04R\x06prefix\x12\x18\n" +
@@ -1381,47 +2284,76 @@ func file_internal_wire_ledgerpb_ledger_proto_rawDescGZIP() []byte {
 	return file_internal_wire_ledgerpb_ledger_proto_rawDescData
 }
 
-var file_internal_wire_ledgerpb_ledger_proto_msgTypes = make([]protoimpl.MessageInfo, 17)
+var file_internal_wire_ledgerpb_ledger_proto_msgTypes = make([]protoimpl.MessageInfo, 28)
 var file_internal_wire_ledgerpb_ledger_proto_goTypes = []any{
-	(*Body)(nil),     // 0: peerd.ledger.v1.Body
-	(*Record)(nil),   // 1: peerd.ledger.v1.Record
-	(*Opening)(nil),  // 2: peerd.ledger.v1.Opening
-	(*Transfer)(nil), // 3: peerd.ledger.v1.Transfer
-	(*Entry)(nil),    // 4: peerd.ledger.v1.Entry
-	(*Witness)(nil),  // 5: peerd.ledger.v1.Witness
-	(*Frame)(nil),    // 6: peerd.ledger.v1.Frame
-	(*Ask)(nil),      // 7: peerd.ledger.v1.Ask
-	(*Reply)(nil),    // 8: peerd.ledger.v1.Reply
-	(*Endorse)(nil),  // 9: peerd.ledger.v1.Endorse
-	(*Endorsed)(nil), // 10: peerd.ledger.v1.Endorsed
-	(*Release)(nil),  // 11: peerd.ledger.v1.Release
-	(*Settled)(nil),  // 12: peerd.ledger.v1.Settled
-	(*Summary)(nil),  // 13: peerd.ledger.v1.Summary
-	(*Offer)(nil),    // 14: peerd.ledger.v1.Offer
-	(*Want)(nil),     // 15: peerd.ledger.v1.Want
-	(*Push)(nil),     // 16: peerd.ledger.v1.Push
+	(*Body)(nil),           // 0: peerd.ledger.v1.Body
+	(*Record)(nil),         // 1: peerd.ledger.v1.Record
+	(*Opening)(nil),        // 2: peerd.ledger.v1.Opening
+	(*Transfer)(nil),       // 3: peerd.ledger.v1.Transfer
+	(*Entry)(nil),          // 4: peerd.ledger.v1.Entry
+	(*Ballot)(nil),         // 5: peerd.ledger.v1.Ballot
+	(*Certificate)(nil),    // 6: peerd.ledger.v1.Certificate
+	(*Lock)(nil),           // 7: peerd.ledger.v1.Lock
+	(*Row)(nil),            // 8: peerd.ledger.v1.Row
+	(*Standing)(nil),       // 9: peerd.ledger.v1.Standing
+	(*StoredStanding)(nil), // 10: peerd.ledger.v1.StoredStanding
+	(*Witness)(nil),        // 11: peerd.ledger.v1.Witness
+	(*Frame)(nil),          // 12: peerd.ledger.v1.Frame
+	(*Prepare)(nil),        // 13: peerd.ledger.v1.Prepare
+	(*Commit)(nil),         // 14: peerd.ledger.v1.Commit
+	(*Vote)(nil),           // 15: peerd.ledger.v1.Vote
+	(*Fetch)(nil),          // 16: peerd.ledger.v1.Fetch
+	(*Locks)(nil),          // 17: peerd.ledger.v1.Locks
+	(*Ask)(nil),            // 18: peerd.ledger.v1.Ask
+	(*Reply)(nil),          // 19: peerd.ledger.v1.Reply
+	(*Endorse)(nil),        // 20: peerd.ledger.v1.Endorse
+	(*Endorsed)(nil),       // 21: peerd.ledger.v1.Endorsed
+	(*Release)(nil),        // 22: peerd.ledger.v1.Release
+	(*Settled)(nil),        // 23: peerd.ledger.v1.Settled
+	(*Summary)(nil),        // 24: peerd.ledger.v1.Summary
+	(*Offer)(nil),          // 25: peerd.ledger.v1.Offer
+	(*Want)(nil),           // 26: peerd.ledger.v1.Want
+	(*Push)(nil),           // 27: peerd.ledger.v1.Push
 }
 var file_internal_wire_ledgerpb_ledger_proto_depIdxs = []int32{
 	1,  // 0: peerd.ledger.v1.Body.record:type_name -> peerd.ledger.v1.Record
 	2,  // 1: peerd.ledger.v1.Body.opening:type_name -> peerd.ledger.v1.Opening
 	3,  // 2: peerd.ledger.v1.Body.transfer:type_name -> peerd.ledger.v1.Transfer
-	5,  // 3: peerd.ledger.v1.Entry.witnesses:type_name -> peerd.ledger.v1.Witness
-	7,  // 4: peerd.ledger.v1.Frame.ask:type_name -> peerd.ledger.v1.Ask
-	8,  // 5: peerd.ledger.v1.Frame.reply:type_name -> peerd.ledger.v1.Reply
-	9,  // 6: peerd.ledger.v1.Frame.endorse:type_name -> peerd.ledger.v1.Endorse
-	10, // 7: peerd.ledger.v1.Frame.endorsed:type_name -> peerd.ledger.v1.Endorsed
-	12, // 8: peerd.ledger.v1.Frame.settled:type_name -> peerd.ledger.v1.Settled
-	13, // 9: peerd.ledger.v1.Frame.summary:type_name -> peerd.ledger.v1.Summary
-	14, // 10: peerd.ledger.v1.Frame.offer:type_name -> peerd.ledger.v1.Offer
-	15, // 11: peerd.ledger.v1.Frame.want:type_name -> peerd.ledger.v1.Want
-	16, // 12: peerd.ledger.v1.Frame.push:type_name -> peerd.ledger.v1.Push
-	11, // 13: peerd.ledger.v1.Frame.release:type_name -> peerd.ledger.v1.Release
-	5,  // 14: peerd.ledger.v1.Endorsed.witness:type_name -> peerd.ledger.v1.Witness
-	15, // [15:15] is the sub-list for method output_type
-	15, // [15:15] is the sub-list for method input_type
-	15, // [15:15] is the sub-list for extension type_name
-	15, // [15:15] is the sub-list for extension extendee
-	0,  // [0:15] is the sub-list for field type_name
+	11, // 3: peerd.ledger.v1.Entry.witnesses:type_name -> peerd.ledger.v1.Witness
+	6,  // 4: peerd.ledger.v1.Entry.certificate:type_name -> peerd.ledger.v1.Certificate
+	5,  // 5: peerd.ledger.v1.Certificate.ballot:type_name -> peerd.ledger.v1.Ballot
+	6,  // 6: peerd.ledger.v1.Lock.prepared:type_name -> peerd.ledger.v1.Certificate
+	5,  // 7: peerd.ledger.v1.Row.promise:type_name -> peerd.ledger.v1.Ballot
+	7,  // 8: peerd.ledger.v1.Row.lock:type_name -> peerd.ledger.v1.Lock
+	9,  // 9: peerd.ledger.v1.StoredStanding.standing:type_name -> peerd.ledger.v1.Standing
+	18, // 10: peerd.ledger.v1.Frame.ask:type_name -> peerd.ledger.v1.Ask
+	19, // 11: peerd.ledger.v1.Frame.reply:type_name -> peerd.ledger.v1.Reply
+	20, // 12: peerd.ledger.v1.Frame.endorse:type_name -> peerd.ledger.v1.Endorse
+	21, // 13: peerd.ledger.v1.Frame.endorsed:type_name -> peerd.ledger.v1.Endorsed
+	23, // 14: peerd.ledger.v1.Frame.settled:type_name -> peerd.ledger.v1.Settled
+	24, // 15: peerd.ledger.v1.Frame.summary:type_name -> peerd.ledger.v1.Summary
+	25, // 16: peerd.ledger.v1.Frame.offer:type_name -> peerd.ledger.v1.Offer
+	26, // 17: peerd.ledger.v1.Frame.want:type_name -> peerd.ledger.v1.Want
+	27, // 18: peerd.ledger.v1.Frame.push:type_name -> peerd.ledger.v1.Push
+	22, // 19: peerd.ledger.v1.Frame.release:type_name -> peerd.ledger.v1.Release
+	13, // 20: peerd.ledger.v1.Frame.prepare:type_name -> peerd.ledger.v1.Prepare
+	14, // 21: peerd.ledger.v1.Frame.commit:type_name -> peerd.ledger.v1.Commit
+	15, // 22: peerd.ledger.v1.Frame.vote:type_name -> peerd.ledger.v1.Vote
+	16, // 23: peerd.ledger.v1.Frame.fetch:type_name -> peerd.ledger.v1.Fetch
+	17, // 24: peerd.ledger.v1.Frame.locks:type_name -> peerd.ledger.v1.Locks
+	5,  // 25: peerd.ledger.v1.Prepare.ballot:type_name -> peerd.ledger.v1.Ballot
+	6,  // 26: peerd.ledger.v1.Prepare.justification:type_name -> peerd.ledger.v1.Certificate
+	7,  // 27: peerd.ledger.v1.Commit.lock:type_name -> peerd.ledger.v1.Lock
+	7,  // 28: peerd.ledger.v1.Vote.lock:type_name -> peerd.ledger.v1.Lock
+	9,  // 29: peerd.ledger.v1.Fetch.known:type_name -> peerd.ledger.v1.Standing
+	9,  // 30: peerd.ledger.v1.Locks.standing:type_name -> peerd.ledger.v1.Standing
+	7,  // 31: peerd.ledger.v1.Locks.locks:type_name -> peerd.ledger.v1.Lock
+	11, // 32: peerd.ledger.v1.Endorsed.witness:type_name -> peerd.ledger.v1.Witness
+	33, // [33:33] is the sub-list for method output_type
+	33, // [33:33] is the sub-list for method input_type
+	33, // [33:33] is the sub-list for extension type_name
+	33, // [33:33] is the sub-list for extension extendee
+	0,  // [0:33] is the sub-list for field type_name
 }
 
 func init() { file_internal_wire_ledgerpb_ledger_proto_init() }
@@ -1434,7 +2366,7 @@ func file_internal_wire_ledgerpb_ledger_proto_init() {
 		(*Body_Opening)(nil),
 		(*Body_Transfer)(nil),
 	}
-	file_internal_wire_ledgerpb_ledger_proto_msgTypes[6].OneofWrappers = []any{
+	file_internal_wire_ledgerpb_ledger_proto_msgTypes[12].OneofWrappers = []any{
 		(*Frame_Ask)(nil),
 		(*Frame_Reply)(nil),
 		(*Frame_Endorse)(nil),
@@ -1445,6 +2377,11 @@ func file_internal_wire_ledgerpb_ledger_proto_init() {
 		(*Frame_Want)(nil),
 		(*Frame_Push)(nil),
 		(*Frame_Release)(nil),
+		(*Frame_Prepare)(nil),
+		(*Frame_Commit)(nil),
+		(*Frame_Vote)(nil),
+		(*Frame_Fetch)(nil),
+		(*Frame_Locks)(nil),
 	}
 	type x struct{}
 	out := protoimpl.TypeBuilder{
@@ -1452,7 +2389,7 @@ func file_internal_wire_ledgerpb_ledger_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_internal_wire_ledgerpb_ledger_proto_rawDesc), len(file_internal_wire_ledgerpb_ledger_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   17,
+			NumMessages:   28,
 			NumExtensions: 0,
 			NumServices:   0,
 		},
