@@ -473,6 +473,7 @@ components:
         quorum: {type: integer}
         has_quorum: {type: boolean}
         recovering: {type: boolean}
+        awaits_locks: {type: boolean}
         conflict: {$ref: "#/components/schemas/Conflict"}
     Pong:
       type: object
@@ -522,6 +523,7 @@ components:
         members: {type: integer}
         links: {type: integer}
         neighbors: {type: array, items: {type: string}}
+        ring: {type: array, items: {type: string}}
         parent: {oneOf: [{type: string}, {type: "null"}]}
         group: {oneOf: [{type: string}, {type: "null"}]}
         faults: {type: integer}
@@ -549,6 +551,8 @@ components:
         lambda2: {type: number}
         diameter: {type: integer}
         parents: {type: object, additionalProperties: {type: string}}
+        ring: {type: array, items: {type: string}}
+        ring_edges: {type: array, items: {type: array, items: {type: string}}}
         groups: {type: object, additionalProperties: {type: array, items: {type: string}}}
     Transfer:
       type: object

@@ -26,9 +26,6 @@ func (m *Machine) isLegacy(id member.ID) bool {
 
 // legacyLinks returns the legacy members that list this one. They choose their own partners.
 func (m *Machine) legacyLinks() (ids []member.ID) {
-	if m.drawn == nil && m.chart != nil && !m.chart.hasLegacy {
-		return nil
-	}
 	for i := 0; m.view != nil && i < len(m.view.Members); i++ {
 		if other := &m.view.Members[i]; other.Legacy && other.Present() && other.Claims(m.env.Self) {
 			ids = append(ids, other.ID)

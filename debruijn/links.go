@@ -22,11 +22,16 @@ type links struct {
 	monitor *heartbeat.Monitor
 	// until holds when each link ends, which is never while the chart asks for it.
 	until map[member.ID]time.Duration
-	// partners holds this member's partners in the groups of paired.
-	partners []member.ID
-	paired   []*Group
+	// pairings holds this member's partners in each group that is linked to paired.
+	pairings map[Prefix]pairing
+	paired   *Group
 	told     step.Neighbors
 	stale    bool
+}
+
+type pairing struct {
+	group    *Group
+	partners []member.ID
 }
 
 func (m *Machine) newLinks() links {
@@ -36,7 +41,7 @@ func (m *Machine) newLinks() links {
 	return links{monitor: heartbeat.New(m.env.Self, m.config.Suspect, ask), until: map[member.ID]time.Duration{}}
 }
 
-// relink has the neighbors looked at again.
+// relink has the next tick, which comes at once, choose the links again.
 func (m *Machine) relink() {
 	m.stale = true
 	m.wakeBy(m.now)
@@ -54,7 +59,13 @@ func (m *Machine) chooseLinks() {
 	for id, until := range m.until {
 		m.until[id] = min(until, m.now+linkGrace)
 	}
-	wanted := slices.Concat(m.mates(), m.pair(), m.legacyLinks())
+	wanted := append(m.mates(), m.pair()...)
+	if m.drawn != nil || m.chart != nil && m.chart.hasLegacy {
+		wanted = append(slices.DeleteFunc(wanted, m.isLegacy), m.legacyLinks()...)
+	}
+	if m.drawn != nil { // the chart is out of date
+		wanted = slices.DeleteFunc(wanted, m.view.Excludes)
+	}
 	for _, id := range wanted[:min(len(wanted), MaxNeighbors)] {
 		m.until[id] = step.Never
 		if m.monitor.Watch(m.now, id); m.monitor.State(id) == heartbeat.Down {
@@ -64,7 +75,7 @@ func (m *Machine) chooseLinks() {
 	}
 	crowded := len(m.until) > MaxNeighbors
 	maps.DeleteFunc(m.until, func(id member.ID, until time.Duration) bool {
-		ended := until <= m.now || until != step.Never && crowded || m.view.Excludes(id)
+		ended := until <= m.now || until != step.Never && (crowded || m.view.Excludes(id))
 		if ended {
 			m.monitor.Forget(id)
 			m.stale = true
@@ -82,7 +93,7 @@ func (m *Machine) mates() (ids []member.ID) {
 	}
 	rank, size := m.group.rank(m.env.Self), m.group.size()
 	for i := 1; i < size; i++ {
-		if id := m.group.Members[(rank+i)%size].ID; min(i, size-i) <= m.config.MaxMembers/2 && !m.isLegacy(id) {
+		if id := m.group.Members[(rank+i)%size].ID; min(i, size-i) <= m.config.MaxMembers/2 {
 			ids = append(ids, id)
 		}
 	}
@@ -94,15 +105,20 @@ func (m *Machine) pair() []member.ID {
 	if m.group == nil {
 		return nil
 	}
-	groups := append([]*Group{m.group}, m.group.linked...)
-	if !slices.EqualFunc(groups, m.paired, (*Group).sameAs) {
-		m.partners = nil
-		for _, g := range m.group.linked {
-			m.partners = append(m.partners, m.partnersIn(g)...)
-		}
+	before := m.pairings
+	if m.pairings = make(map[Prefix]pairing, len(m.group.linked)); !m.group.sameAs(m.paired) {
+		before = nil
 	}
-	m.paired = groups
-	return slices.DeleteFunc(slices.Clone(m.partners), m.isLegacy)
+	m.paired = m.group
+	var partners []member.ID
+	for _, g := range m.group.linked {
+		p := before[g.Prefix]
+		if !g.sameAs(p.group) {
+			p.partners = m.partnersIn(g)
+		}
+		m.pairings[g.Prefix], partners = pairing{g, p.partners}, append(partners, p.partners...)
+	}
+	return partners
 }
 
 // partnersIn pairs the members of this group and g, those with the closest keys first, and

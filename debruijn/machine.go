@@ -102,8 +102,8 @@ func (m *Machine) Step(now time.Duration, event step.Event, out *step.Output) {
 }
 
 func (m *Machine) take(chart *Chart) {
-	m.view, m.drawn, m.wake = chart.view, chart, m.now
-	m.relink()
+	m.view, m.drawn = chart.view, chart
+	m.wakeBy(m.now)
 }
 
 func (m *Machine) tick() {
@@ -173,7 +173,7 @@ func (m *Machine) receive(frame step.Frame) {
 		return
 	}
 	if delete(m.unreachable, from); m.monitor.Heard(m.now, from) {
-		m.relink()
+		m.stale = true
 	}
 	switch k := f.Kind.(type) {
 	case *pb.Frame_Packet:

@@ -6,6 +6,7 @@ import (
 
 	"github.com/peerd/peerd/internal/graph"
 	"github.com/peerd/peerd/internal/member"
+	"github.com/peerd/peerd/internal/ring"
 	"github.com/peerd/peerd/internal/step"
 	"github.com/peerd/peerd/internal/text"
 	"github.com/peerd/peerd/p2p"
@@ -80,6 +81,10 @@ type Topology struct {
 	Diameter int     `json:"diameter"`
 	// Parents maps each member to its parent in the tree.
 	Parents map[string]string `json:"parents,omitempty"`
+	// Ring lists the members in the order of the ring, and RingEdges those of the edges that
+	// join each to the f+1 nearest on either side. A fixed topology has no ring.
+	Ring      []string    `json:"ring,omitempty"`
+	RingEdges [][2]string `json:"ring_edges,omitempty"`
 	// Groups maps each de Bruijn group to its members.
 	Groups map[string][]string `json:"groups,omitempty"`
 }
@@ -108,10 +113,28 @@ func (n *Node) Topology() Topology {
 		}
 	}
 	slices.SortFunc(t.Edges, func(a, b [2]string) int { return slices.CompareFunc(a[:], b[:], text.CompareNames) })
+	if n.lanes[step.Ring] != nil {
+		t.addRing(n.identity.Cluster, view)
+	}
 	for _, names := range t.Groups {
 		slices.SortFunc(names, text.CompareNames)
 	}
 	return t
+}
+
+func (t *Topology) addRing(c *member.Cluster, view *step.View) {
+	place := map[string]int{}
+	for i, id := range ring.Order(c, view) {
+		t.Ring = append(t.Ring, view.Lookup(id).Name)
+		place[t.Ring[i]] = i
+	}
+	for _, edge := range t.Edges {
+		a, hasA := place[edge[0]]
+		b, hasB := place[edge[1]]
+		if apart := max(a-b, b-a); hasA && hasB && min(apart, len(t.Ring)-apart) <= c.Faults+1 {
+			t.RingEdges = append(t.RingEdges, edge)
+		}
+	}
 }
 
 func (n *Node) currentView() *step.View {

@@ -43,6 +43,9 @@ func printStatus(t *table, s node.Status) {
 	}
 	t.row("Overlay", fmt.Sprintf("%s, %s, %s", s.Overlay, plural(s.Members, "live member"), plural(s.Links, "link")))
 	t.row("Neighbors", list(s.Neighbors))
+	if len(s.Ring) > 0 {
+		t.row("Ring", list(s.Ring))
+	}
 	if s.Parent != nil {
 		t.row("Parent", *s.Parent)
 	}

@@ -70,6 +70,10 @@ func printTopology(out *table, t node.Topology) {
 	byDegree := func(a, b []int) int { return len(a) - len(b) }
 	out.line("%s, %s, degrees %d to %d, connectivity %d, λ2 %.2f, diameter %d", plural(len(t.Nodes), "member"), plural(len(t.Edges), "link"),
 		len(slices.MinFunc(links, byDegree)), len(slices.MaxFunc(links, byDegree)), t.Connectivity, t.Lambda2, t.Diameter)
+	if len(t.Ring) > 1 {
+		ring := asGraph(node.Topology{Nodes: t.Ring, Edges: t.RingEdges})
+		out.line("Ring of %s, connectivity %d, in the order %s", plural(len(t.RingEdges), "link"), graph.Connectivity(ring.Links), list(t.Ring))
+	}
 	if len(t.Groups) > 0 {
 		out.row()
 		out.row("GROUP", "MEMBERS")

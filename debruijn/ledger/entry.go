@@ -246,6 +246,23 @@ func (m *Machine) verify(encoded []byte) *entry {
 	return e
 }
 
+// Description is what a liar or a test needs to know of an entry.
+type Description struct {
+	ID     [16]byte
+	Author member.ID
+	// Subject is where it is filed, and Claim what the replicas certify for it.
+	Subject [32]byte
+	Claim   notary.Claim
+}
+
+// Describe reads an entry, and checks no signature.
+func Describe(c *member.Cluster, encoded []byte) (Description, bool) {
+	if e := parseEntry(c, encoded); e != nil {
+		return Description{e.id, e.author, e.subject, e.claim()}, true
+	}
+	return Description{}, false
+}
+
 // Sign signs an entry's body as its author.
 func Sign(author *member.Identity, e *pb.Entry) { e.Signature = author.Sign(kindEntry, e.Body) }
 

@@ -11,8 +11,6 @@ import (
 
 	"github.com/peerd/peerd/debruijn"
 	"github.com/peerd/peerd/debruijn/overlaytest"
-	"github.com/peerd/peerd/internal/member"
-	"github.com/peerd/peerd/internal/misbehave"
 	"github.com/peerd/peerd/internal/sim"
 	"github.com/peerd/peerd/internal/step"
 )
@@ -20,16 +18,12 @@ import (
 type cluster struct {
 	*overlaytest.Cluster
 	t testing.TB
-	// modes takes effect when a member next starts.
-	modes map[member.ID]misbehave.Mode
 }
 
-func newCluster(t testing.TB, seed uint64, n int, modes map[member.ID]misbehave.Mode) *cluster {
-	c := &cluster{overlaytest.New(seed, debruijn.DefaultConfig()), t, modes}
+func newCluster(t testing.TB, seed uint64, n int) *cluster {
+	c := &cluster{overlaytest.New(seed, debruijn.DefaultConfig()), t}
 	c.Extend = func(machines step.Machines, envOf func(step.Proto) step.Env) {
-		env := envOf(step.Ledger)
-		machines[step.Ledger] = misbehave.Ledger(c.modes[env.Self], env, scripted{New(env)})
-		machines[step.Overlay] = misbehave.DeBruijn(c.modes[env.Self], env, machines[step.Overlay])
+		machines[step.Ledger] = scripted{New(envOf(step.Ledger))}
 	}
 	c.must(c.Grow(n))
 	return c
@@ -73,7 +67,7 @@ func (c *cluster) refuses(m *sim.Member, command any, want error) {
 }
 
 func (c *cluster) opening(name string, owner *sim.Member, credit uint64) Open {
-	open, err := NewOpen(c.World.Cluster, c.Authority, name, owner.ID, credit)
+	open, err := NewOpen(c.World.Cluster, c.Authority, name, owner.ID, credit, 1)
 	c.must(err)
 	return open
 }
@@ -107,7 +101,7 @@ func (c *cluster) wantRecords(n int) {
 
 func TestRecordsBelongToTheirFirstWriter(t *testing.T) {
 	for _, n := range []int{1, 2, 3, 12} {
-		c := newCluster(t, 1, n, nil)
+		c := newCluster(t, 1, n)
 		owner := c.Members[n-1]
 		c.refuses(owner, Get{Key: "k"}, ErrNotFound)
 		c.do(owner, Put{Key: "k", Value: make([]byte, MaxValueBytes)})
@@ -124,7 +118,7 @@ func TestRecordsBelongToTheirFirstWriter(t *testing.T) {
 
 func TestOneOfTwoRacingWritersGetsTheKey(t *testing.T) {
 	eachSeed(t, func(t *testing.T, seed uint64) {
-		c := newCluster(t, seed, 20, nil)
+		c := newCluster(t, seed, 20)
 		for i := range 10 {
 			put := Put{Key: fmt.Sprint(i)}
 			a, b := c.Members[i].Call(step.Ledger, put), c.Members[10+i].Call(step.Ledger, put)
@@ -138,9 +132,9 @@ func TestOneOfTwoRacingWritersGetsTheKey(t *testing.T) {
 }
 
 func TestBadCommandsAreRefused(t *testing.T) {
-	c := newCluster(t, 1, 4, nil)
+	c := newCluster(t, 1, 4)
 	m := c.Members[1]
-	forged, err := NewOpen(c.World.Cluster, sim.Key(1), "a", m.ID, 5)
+	forged, err := NewOpen(c.World.Cluster, sim.Key(1), "a", m.ID, 5, 1)
 	c.must(err)
 	for _, command := range []any{
 		Put{}, Put{Key: "\xff"}, Get{Key: "a\nb"}, Get{Key: strings.Repeat("k", MaxNameBytes+1)},
@@ -153,7 +147,7 @@ func TestBadCommandsAreRefused(t *testing.T) {
 }
 
 func TestAccounts(t *testing.T) {
-	c := newCluster(t, 1, 12, nil)
+	c := newCluster(t, 1, 12)
 	founder, alice, bob := c.Members[0], c.Members[1], c.Members[2]
 	c.do(founder, c.opening("a", alice, 100))
 	c.do(founder, c.opening("b", bob, 0))
@@ -190,7 +184,7 @@ func TestAPayerThatStopsAtAnyMomentLosesNoCredit(t *testing.T) {
 	}
 	for name, fate := range fates {
 		t.Run(name, func(t *testing.T) {
-			c := newCluster(t, 1, 14, nil)
+			c := newCluster(t, 1, 14)
 			outcomes := map[uint64]bool{}
 			for after := 5 * time.Millisecond; after < 130*time.Millisecond; after += 9 * time.Millisecond {
 				payer, from, to := c.Join(), fmt.Sprint("from", after), fmt.Sprint("to", after)
@@ -221,7 +215,7 @@ func TestAPayerThatStopsAtAnyMomentLosesNoCredit(t *testing.T) {
 
 func TestRecordsSurviveTheDeathOfHalfTheMembers(t *testing.T) {
 	eachSeed(t, func(t *testing.T, seed uint64) {
-		c := newCluster(t, seed, 40, nil)
+		c := newCluster(t, seed, 40)
 		c.putRecords(60)
 		for range 20 {
 			c.Any().Crash()
@@ -234,7 +228,7 @@ func TestRecordsSurviveTheDeathOfHalfTheMembers(t *testing.T) {
 func TestRecordsMoveWithTheGroupsAndLeaveNothingBehind(t *testing.T) {
 	eachSeed(t, func(t *testing.T, seed uint64) {
 		const records = 40
-		c := newCluster(t, seed, 1, nil)
+		c := newCluster(t, seed, 1)
 		c.putRecords(records)
 		c.must(c.Grow(50))
 		c.Run(20 * time.Second)
@@ -252,7 +246,7 @@ func TestRecordsMoveWithTheGroupsAndLeaveNothingBehind(t *testing.T) {
 
 func TestRecordsSurviveTheLossOfOneGroupAfterAnother(t *testing.T) {
 	eachSeed(t, func(t *testing.T, seed uint64) {
-		c := newCluster(t, seed, 60, nil)
+		c := newCluster(t, seed, 60)
 		c.putRecords(40)
 		for range 6 {
 			for _, m := range c.Groups()[c.Any().Neighbors.Group] {
@@ -266,7 +260,7 @@ func TestRecordsSurviveTheLossOfOneGroupAfterAnother(t *testing.T) {
 
 func TestEverythingSurvivesARestartOfTheWholeCluster(t *testing.T) {
 	eachSeed(t, func(t *testing.T, seed uint64) {
-		c := newCluster(t, seed, 40, nil)
+		c := newCluster(t, seed, 40)
 		c.putRecords(40)
 		c.do(c.Members[0], c.opening("a", c.Members[1], 10))
 		c.do(c.Members[0], c.opening("b", c.Members[2], 0))
@@ -285,7 +279,7 @@ func TestEverythingSurvivesARestartOfTheWholeCluster(t *testing.T) {
 // Most members restart with nothing, and must not say that there is nothing.
 func TestASingleRecordIsNeverMissingAfterARestart(t *testing.T) {
 	eachSeed(t, func(t *testing.T, seed uint64) {
-		c := newCluster(t, seed, 40, nil)
+		c := newCluster(t, seed, 40)
 		c.putRecords(1)
 		for _, m := range c.Members {
 			m.Crash()
@@ -300,38 +294,28 @@ func TestASingleRecordIsNeverMissingAfterARestart(t *testing.T) {
 
 func TestWritesOnBothSidesOfAPartitionSurviveItsHealing(t *testing.T) {
 	eachSeed(t, func(t *testing.T, seed uint64) {
-		c := newCluster(t, seed, 30, nil)
+		c := newCluster(t, seed, 30)
+		c.putRecords(30)
+		var owners []*sim.Member
+		for i := range 30 {
+			owners = append(owners, c.Member(c.do(c.Any(), Get{Key: fmt.Sprint("key", i)}).(Record).Owner))
+		}
 		c.Partition(c.Members[:12])
 		c.Run(time.Minute)
-		c.putRecords(30)
+		// An owner needs no replica to write its key again.
+		for i, owner := range owners {
+			c.do(owner, Put{Key: fmt.Sprint("key", i), Value: []byte("again")})
+		}
+		c.do(c.Members[1], Put{Key: "new"})
+		c.refuses(c.Members[20], Put{Key: "another"}, ErrNoQuorum)
 		c.Heal()
 		c.Run(time.Minute)
 		c.must(c.Check())
-		c.wantRecords(30)
-	})
-}
-
-func TestAMemberThatDropsOrCorruptsChangesNoAnswer(t *testing.T) {
-	for _, mode := range []misbehave.Mode{misbehave.Drop, misbehave.Corrupt} {
-		for _, n := range []int{3, 10, 30} {
-			eachSeed(t, func(t *testing.T, seed uint64) {
-				c := newCluster(t, seed, n, map[member.ID]misbehave.Mode{sim.Key(int(seed+2) % n).ID(): mode})
-				c.putRecords(20)
-				c.wantRecords(20)
-				c.do(c.Members[0], c.opening("a", c.Members[1], 10))
-				c.do(c.Members[0], c.opening("b", c.Members[2], 0))
-				c.do(c.Members[1], Transfer{From: "a", To: "b", Amount: 4})
-				c.wantBalances(map[string]uint64{"a": 6, "b": 4})
-				for range 100 {
-					point := debruijn.Point(c.Rand.Uint64())
-					route, err := c.wait(c.Any().Call(step.Overlay, debruijn.Lookup{Point: point}))
-					c.must(err)
-					g := route.(debruijn.Route).Group
-					if !g.Prefix.Covers(point) || len(g.Members) != len(c.Groups()[g.Prefix.String()]) {
-						t.Fatalf("%s: a lookup gave %v with %d members", mode, g.Prefix, len(g.Members))
-					}
-				}
-			})
+		for i := range owners {
+			if got := c.do(c.Any(), Get{Key: fmt.Sprint("key", i)}).(Record); string(got.Value) != "again" {
+				t.Fatalf("got %+v", got)
+			}
 		}
-	}
+		c.do(c.Members[20], Get{Key: "new"})
+	})
 }

@@ -1,9 +1,12 @@
 package ledger
 
 import (
+	"fmt"
+	"slices"
 	"testing"
 	"time"
 
+	"github.com/peerd/peerd/internal/notary"
 	"github.com/peerd/peerd/internal/sim"
 	"github.com/peerd/peerd/internal/step"
 	"github.com/peerd/peerd/internal/wire"
@@ -20,17 +23,16 @@ func (s scripted) Step(now time.Duration, event step.Event, out *step.Output) {
 	}
 }
 
-// propose has liar sign the bodies that forge makes from a subject's book, seek
-// witnesses for all at once, and commit what it can. It returns how many were
-// certified.
-func (c *cluster) propose(liar *sim.Member, about subject, forge func(book) []*pb.Body) (certified int) {
+// propose has liar sign the bodies that forge makes from a subject's book, and put them all
+// to the replicas at once. It returns those that were certified, and stores none.
+func (c *cluster) propose(liar *sim.Member, about subject, forge func(book) []*pb.Body) (certified []*entry) {
 	liar.Tell(step.Ledger, func(m *Machine) {
 		m.poll(about, nil, func(p *poll, _ bool) {
 			for _, body := range forge(p.book) {
-				m.certify(m.sign(body), p.holders, func(e *entry) {
-					if e != nil {
-						certified++
-						m.commit(&operation{entry: e, attempt: func() {}}, func() {})
+				o := &operation{entry: m.sign(body)}
+				m.decide(o.proposerFor(m.env.Cluster), o.entry, func(v verdict) {
+					if v.certified != nil {
+						certified = append(certified, v.certified)
 					}
 				})
 			}
@@ -40,11 +42,22 @@ func (c *cluster) propose(liar *sim.Member, about subject, forge func(book) []*p
 	return certified
 }
 
+// stores reports whether a quorum of holders takes an entry from a member.
+func (c *cluster) stores(from *sim.Member, e *entry) (stored bool) {
+	from.Tell(step.Ledger, func(m *Machine) { m.poll(e.subject, e, func(_ *poll, ok bool) { stored = ok }) })
+	c.Run(pollTime)
+	return stored
+}
+
 func (c *cluster) payment(b book, to string, amount uint64, edit func(*pb.Transfer)) *pb.Body {
 	t, err := b.next(to, amount)
 	c.must(err)
 	edit(t)
 	return &pb.Body{Kind: &pb.Body_Transfer{Transfer: t}}
+}
+
+func (c *cluster) pay(payer *sim.Member, to string, amount uint64) []*entry {
+	return c.propose(payer, accountSubject("a"), func(b book) []*pb.Body { return []*pb.Body{c.payment(b, to, amount, func(*pb.Transfer) {})} })
 }
 
 func (c *cluster) openThree(owner *sim.Member) {
@@ -53,64 +66,183 @@ func (c *cluster) openThree(owner *sim.Member) {
 	c.do(c.Members[0], c.opening("c", owner, 0))
 }
 
+// The holders never see the first transfer, so only the replica's lock stands in the way.
 func TestALyingPayerCannotSpendANumberTwice(t *testing.T) {
-	eachSeed(t, func(t *testing.T, seed uint64) {
-		c := newCluster(t, seed, 20, nil)
-		c.openThree(c.Members[5])
-		certified := c.propose(c.Members[5], accountSubject("a"), func(b book) []*pb.Body {
-			return []*pb.Body{c.payment(b, "b", 10, func(*pb.Transfer) {}), c.payment(b, "c", 10, func(*pb.Transfer) {})}
-		})
-		if certified > 1 {
-			t.Fatal("both were certified")
-		}
-		c.wantBalances(map[string]uint64{"a": uint64(10 - 10*certified)})
-	})
+	c := newCluster(t, 1, 10)
+	c.openThree(c.Members[5])
+	if first, second := c.pay(c.Members[5], "b", 10), c.pay(c.Members[5], "c", 10); len(first) != 1 || len(second) != 0 {
+		t.Fatalf("%d and %d were certified", len(first), len(second))
+	}
 }
 
-func TestWitnessesRefuseAFalseTransfer(t *testing.T) {
+func TestACreditThatIsStoredAloneBringsItsDebit(t *testing.T) {
+	c := newCluster(t, 1, 10)
+	liar := c.Members[5]
+	c.openThree(liar)
+	credit := c.pay(liar, "b", 10)[0].side(c.World.Cluster, true)
+	c.stores(liar, credit)
+	liar.Tell(step.Ledger, func(m *Machine) {
+		m.poll(credit.subject, nil, func(p *poll, _ bool) { m.tellSettled(credit, p) })
+	})
+	c.Run(time.Second)
+	liar.Crash()
+	c.Run(30 * time.Second)
+	c.wantBalances(map[string]uint64{"a": 0, "b": 10})
+}
+
+// If the next payment were certified on the liar's word alone, it could withhold the first for good.
+func TestAPaymentThatOnlyItsPayerHoldsIsSpreadBeforeTheNext(t *testing.T) {
+	c := newCluster(t, 1, 3)
+	liar := c.Members[1]
+	c.openThree(liar)
+	first := c.pay(liar, "b", 4)[0]
+	liar.Tell(step.Ledger, func(m *Machine) { m.store.merge(first, m.out) })
+	c.Filter = func(from, to *sim.Member, p step.Proto, data []byte) bool {
+		var frame pb.Frame
+		wire.Decode(data, &frame)
+		return p != step.Ledger || frame.GetOffer() == nil && (from != c.Members[2] || frame.GetReply() == nil)
+	}
+	second := c.pay(liar, "c", 6)
+	c.stores(liar, second[0])
+	liar.Crash()
+	c.Filter = nil
+	c.Run(30 * time.Second)
+	c.wantBalances(map[string]uint64{"a": 0, "b": 4, "c": 6})
+}
+
+func TestReplicasRefuseAFalseTransfer(t *testing.T) {
+	c := newCluster(t, 1, 10)
+	c.openThree(c.Members[5])
 	for name, edit := range map[string]func(*pb.Transfer){
 		"an overdraft":     func(t *pb.Transfer) { t.Amount, t.Total, t.Spent = 11, 11, 11 },
 		"a swollen total":  func(t *pb.Transfer) { t.Total, t.Spent = 9, 9 },
 		"a skipped number": func(t *pb.Transfer) { t.Number++ },
 		"an unknown payee": func(t *pb.Transfer) { t.To = "nobody" },
 	} {
-		c := newCluster(t, 1, 10, nil)
-		c.openThree(c.Members[5])
-		if c.propose(c.Members[5], accountSubject("a"), func(b book) []*pb.Body { return []*pb.Body{c.payment(b, "b", 1, edit)} }) > 0 {
+		if len(c.propose(c.Members[5], accountSubject("a"), func(b book) []*pb.Body { return []*pb.Body{c.payment(b, "b", 2, edit)} })) > 0 {
 			t.Errorf("%s was certified", name)
 		}
-		c.wantBalances(map[string]uint64{"a": 10, "b": 0})
+	}
+	if len(c.pay(c.Members[5], "b", 2)) != 1 {
+		t.Error("a true one was refused")
 	}
 }
 
-func TestALiarCannotTakeAKeyOrBeItsOwnWitnesses(t *testing.T) {
-	c := newCluster(t, 1, 10, nil)
-	c.putRecords(1)
-	owner := c.do(c.Any(), Get{"key0"}).(Record).Owner
-	for _, liar := range c.Members[1:] {
-		if liar.ID == owner {
-			continue
+func (c *cluster) signed(author *sim.Member, body *pb.Body, witnesses ...*sim.Member) *entry {
+	e := &pb.Entry{Body: wire.Encode(body)}
+	Sign(author.Identity(), e)
+	for _, w := range witnesses {
+		e.Witnesses = append(e.Witnesses, Witness(w.Identity(), e))
+	}
+	return parseEntry(c.World.Cluster, wire.Encode(e))
+}
+
+func recordOf(owner *sim.Member, key string) *pb.Body {
+	return &pb.Body{Kind: &pb.Body_Record{Record: &pb.Record{Key: key, Owner: owner.ID[:], Version: 9, Stamp: 1 << 60}}}
+}
+
+func TestALiarCannotTakeAKey(t *testing.T) {
+	c := newCluster(t, 1, 10)
+	owner, liar, founder := c.Members[1], c.Members[2], c.Members[0]
+	c.do(owner, Put{Key: "key0", Value: []byte("value0")})
+	body := recordOf(liar, "key0")
+	if len(c.propose(liar, recordSubject("key0"), func(book) []*pb.Body { return []*pb.Body{body} })) > 0 {
+		t.Fatal("a second owner was certified")
+	}
+	elsewhere := c.propose(liar, recordSubject("other"), func(book) []*pb.Body { return []*pb.Body{recordOf(liar, "other")} })[0]
+	own := c.signed(liar, body).claim().Ballot(0, 0)
+	for name, e := range map[string]*entry{
+		"its own word, twice":       c.signed(liar, body, liar, liar),
+		"the founder as a witness":  c.signed(liar, body, founder),
+		"another key's certificate": c.signed(liar, body).withCertificate(c.World.Cluster, elsewhere.signed.Certificate),
+		"its own vote": c.signed(liar, body).withCertificate(c.World.Cluster,
+			&pb.Certificate{Ballot: own, Signers: []byte{0}, Signatures: notary.Sign(liar.Identity(), notary.Commit, own)}),
+		"a prepare certificate": c.signed(liar, body).withCertificate(c.World.Cluster,
+			&pb.Certificate{Ballot: own, Signers: []byte{0}, Signatures: notary.Sign(founder.Identity(), notary.Prepare, own)}),
+	} {
+		if c.stores(liar, e) {
+			t.Errorf("the holders stored it on %s", name)
 		}
-		body := &pb.Body{Kind: &pb.Body_Record{Record: &pb.Record{Key: "key0", Owner: liar.ID[:], Version: 9, Stamp: 1 << 60}}}
-		if c.propose(liar, recordSubject("key0"), func(book) []*pb.Body { return []*pb.Body{body} }) > 0 {
-			t.Fatal("a second owner was certified")
-		}
-		liar.Tell(step.Ledger, func(m *Machine) {
-			e := m.sign(body)
-			w := &pb.Witness{Id: liar.ID[:], Credential: m.env.Credential, Signature: m.env.Sign(kindWitness, e.signed.Body)}
-			m.poll(e.subject, e.refiled(m.env.Cluster, []*pb.Witness{w, w}, false), func(_ *poll, stored bool) {
-				if stored {
-					t.Error("the holders stored it")
-				}
-			})
-		})
-		c.Run(pollTime)
 	}
 	c.wantRecords(1)
 }
 
+func TestWitnessesCannotCertifyATransferFromAnAccountWithAFloor(t *testing.T) {
+	c := newCluster(t, 1, 4)
+	c.openThree(c.Members[0])
+	var body *pb.Body
+	c.propose(c.Members[0], accountSubject("a"), func(b book) []*pb.Body {
+		body = c.payment(b, "b", 10, func(*pb.Transfer) {})
+		return nil
+	})
+	c.stores(c.Members[0], c.signed(c.Members[0], body, c.Members[0]).side(c.World.Cluster, true))
+	c.Run(30 * time.Second)
+	c.wantBalances(map[string]uint64{"a": 10, "b": 0})
+}
+
+// copies counts the members that hold a subject.
+func (c *cluster) copies(about subject) (n int) {
+	for _, m := range c.Live() {
+		if len(m.Machine(step.Ledger).(scripted).store.shelves[about]) > 0 {
+			n++
+		}
+	}
+	return n
+}
+
+// The only copy is at a member whose group does not hold the key. At first it
+// reaches one holder too few.
+func TestAnEntryIsDeletedOnlyWhenAQuorumOfItsHoldersHasIt(t *testing.T) {
+	c := newCluster(t, 1, 40)
+	keeper, key := c.Members[7], "key"
+	for i := 0; !keeper.Machine(step.Ledger).(scripted).stray(recordSubject(key)); i++ {
+		key = fmt.Sprint("key", i)
+	}
+	about := recordSubject(key)
+	e := c.propose(keeper, about, func(book) []*pb.Body { return []*pb.Body{recordOf(keeper, key)} })[0]
+	var h *holding
+	keeper.Tell(step.Ledger, func(m *Machine) { m.findHolders(about, func(found *holding) { h = found }) })
+	c.Run(time.Second)
+	reachable := h.holders[:h.quorum()-1]
+	c.Filter = func(from, to *sim.Member, p step.Proto, _ []byte) bool {
+		return p != step.Ledger || from == keeper && slices.Contains(reachable, to.ID) || to == keeper
+	}
+	keeper.Tell(step.Ledger, func(m *Machine) {
+		m.keep(e)
+		m.restartHandOff()
+	})
+	if c.Run(time.Minute); c.copies(about) != len(reachable)+1 {
+		t.Fatalf("%d copies, with %d holders in reach", c.copies(about), len(reachable))
+	}
+	c.Filter = nil
+	if c.Run(2 * time.Minute); c.copies(about) != len(h.holders) {
+		t.Fatalf("%d copies for %d holders", c.copies(about), len(h.holders))
+	}
+}
+
+func TestAnEntryThatItsHoldersHaveNoRoomForIsNotDeleted(t *testing.T) {
+	c := newCluster(t, 1, 40)
+	keeper, key := c.Members[7], "key"
+	for i := 0; !keeper.Machine(step.Ledger).(scripted).stray(recordSubject(key)); i++ {
+		key = fmt.Sprint("key", i)
+	}
+	e := c.propose(keeper, recordSubject(key), func(book) []*pb.Body { return []*pb.Body{recordOf(keeper, key)} })[0]
+	for _, m := range c.Members {
+		m.Tell(step.Ledger, func(m *Machine) {
+			if m.env.Self != keeper.ID {
+				m.store.counts[keeper.ID] = MaxRecords
+			} else if m.keep(e) {
+				m.restartHandOff()
+			}
+		})
+	}
+	if c.Run(time.Minute); c.copies(e.subject) != 1 {
+		t.Fatalf("%d copies", c.copies(e.subject))
+	}
+}
+
 func TestAHolderKeepsOnlySoManyRecordsOfOneOwner(t *testing.T) {
-	c := newCluster(t, 1, 2, nil)
+	c := newCluster(t, 1, 2)
 	owner := c.Members[0]
 	c.do(owner, Put{Key: "first"})
 	for _, m := range c.Members {
@@ -118,18 +250,54 @@ func TestAHolderKeepsOnlySoManyRecordsOfOneOwner(t *testing.T) {
 	}
 	c.do(owner, Put{Key: "last"})
 	c.refuses(owner, Put{Key: "one more"}, ErrLimit)
-	body := &pb.Body{Kind: &pb.Body_Record{Record: &pb.Record{Key: "one more", Owner: owner.ID[:]}}}
-	if c.propose(owner, recordSubject("one more"), func(book) []*pb.Body { return []*pb.Body{body} }) > 0 {
+	if c.stores(owner, c.propose(owner, recordSubject("extra"), func(book) []*pb.Body { return []*pb.Body{recordOf(owner, "extra")} })[0]) {
 		t.Error("an owner that ignores the limit got past it")
 	}
 	c.do(owner, Put{Key: "first", Value: []byte("again")})
 	c.do(c.Members[1], Put{Key: "one more"})
 }
 
-// FuzzFrame gives a holder any frame. If it parses as a body, the sender signs
-// it too, which takes it past the signature checks.
+func TestEachAuthorHasItsOwnShareOfReservations(t *testing.T) {
+	c := newCluster(t, 1, 3)
+	c.Members[0].Tell(step.Ledger, func(m *Machine) {
+		for i := range maxReservations + 1 {
+			if reserved := m.reserve(c.signed(c.Members[1], recordOf(c.Members[1], fmt.Sprint(i)))); reserved != (i < maxReservations) {
+				t.Errorf("reservation %d: %t", i, reserved)
+			}
+		}
+		if !m.reserve(c.signed(c.Members[2], recordOf(c.Members[2], "key"))) {
+			t.Error("another author was refused")
+		}
+	})
+	c.Run(2 * reservationTime)
+	if l := c.Members[0].Machine(step.Ledger).(scripted).legacy; len(l.reservations)+len(l.reserved) > 0 {
+		t.Errorf("%d reservations of %d authors are left", len(l.reservations), len(l.reserved))
+	}
+}
+
+func TestAFloodOfSummariesIsCutOffAndHoldsUpNobodyElse(t *testing.T) {
+	c := newCluster(t, 1, 3)
+	c.putRecords(400)
+	holder, liar, served := c.Members[0], c.Members[2], 0
+	c.Filter = func(from, to *sim.Member, p step.Proto, _ []byte) bool {
+		if from == holder && to == liar && p == step.Ledger {
+			served++
+		}
+		return from != liar || p != step.Ledger
+	}
+	for range 20_000 {
+		summary := &pb.Frame{Kind: &pb.Frame_Summary{Summary: &pb.Summary{Prefix: 1, YourPrefix: 1}}}
+		holder.Tell(step.Ledger, step.Frame{From: liar.ID, Data: wire.Encode(summary)})
+	}
+	if c.do(c.Members[1], Put{Key: "new"}); served > 5000 {
+		t.Errorf("%d summaries were served", served)
+	}
+}
+
+// FuzzFrame gives a holder and a replica any frame. If it parses as a body, the sender signs
+// and proposes it too, which takes it past the signature checks.
 func FuzzFrame(f *testing.F) {
-	c := newCluster(f, 1, 3, nil)
+	c := newCluster(f, 1, 3)
 	kinds := map[byte]int{}
 	c.Filter = func(_, _ *sim.Member, proto step.Proto, data []byte) bool {
 		if proto == step.Ledger && kinds[data[0]] < 8 {
@@ -143,16 +311,18 @@ func FuzzFrame(f *testing.F) {
 	c.do(c.Members[1], Transfer{From: "a", To: "b", Amount: 1})
 	c.must(c.Grow(1))
 	c.Filter = nil
+	f.Add(wire.Encode(&pb.Frame{Kind: &pb.Frame_Fetch{Fetch: &pb.Fetch{}}}))
 	c.propose(c.Members[1], accountSubject("a"), func(b book) []*pb.Body {
 		f.Add(wire.Encode(c.payment(b, "c", 1, func(*pb.Transfer) {})))
 		return nil
 	})
 	f.Fuzz(func(_ *testing.T, data []byte) {
-		from, to := c.Members[1], c.Members[2]
+		from, to := c.Members[1], c.Members[0]
 		signed := wire.Encode(&pb.Entry{Body: data, Signature: from.Identity().Sign(kindEntry, data)})
 		endorse := wire.Encode(&pb.Frame{Kind: &pb.Frame_Endorse{Endorse: &pb.Endorse{Entry: signed, Credential: from.Identity().Credential}}})
 		to.Tell(step.Ledger, step.Frame{From: from.ID, Data: data})
 		to.Tell(step.Ledger, step.Frame{From: from.ID, Data: endorse})
+		_, _, _ = DoubleSpend(c.World.Cluster, signed, data)
 		c.Run(50 * time.Millisecond)
 	})
 }

@@ -30,6 +30,8 @@ type operation struct {
 	entry *entry
 	// proposer carries what the replicas have answered from one attempt to the next.
 	proposer *notary.Proposer
+	// rival is the renewal of another member's doubtful record for the same key.
+	rival *operation
 	// unvoted says that the last attempt failed at the replicas, not at the holders.
 	unvoted bool
 	// ended, if set, is called when the operation finishes.

@@ -2,6 +2,7 @@ package ledger
 
 import (
 	"bytes"
+	"slices"
 	"time"
 
 	"github.com/peerd/peerd/internal/member"
@@ -157,32 +158,40 @@ func (m *Machine) check(from member.ID, e *entry, reserve bool, then func(valid 
 			done(false)
 		case e.transfer == nil:
 			done(true)
-		case !m.secure(p):
-			done(false)
-		case e.transfer.Total > e.transfer.Amount:
-			done(true)
 		default:
-			// A first payment needs a slot at the payee. The limit is looser than the
-			// payer's own, or a race could leave its number locked for good.
-			m.poll(accountSubject(e.transfer.To), nil, func(payee *poll, ok bool) {
-				done(ok && payee.book[slotOpening] != nil && payee.book.totals().payers < MaxCounterparts*3/2)
-			})
+			m.secure(p, p.book.entries(), func(ok bool) { m.checkPayee(e.transfer, ok, done) })
 		}
 	})
 }
 
-// secure reports whether an honest holder has each entry that a transfer builds on, and
-// sends the holders those that only liars may have. A liar could otherwise show its last
-// payment to the replicas alone, and the account would never add up for anybody else.
-func (m *Machine) secure(p *poll) bool {
-	secure := true
-	for _, e := range p.book.entries() {
-		if e.certified() && len(p.reporters[e.id]) <= p.tolerated() {
-			secure = false
-			m.poll(e.subject, e, func(*poll, bool) {})
-		}
+// secure sees to it that an honest holder has each entry that a transfer builds on. A liar
+// could otherwise show its last payment to the replicas alone, and the account would never
+// add up for anybody else.
+func (m *Machine) secure(p *poll, entries []*entry, then func(ok bool)) {
+	i := slices.IndexFunc(entries, func(e *entry) bool { return e.certified() && len(p.reporters[e.id]) < p.least })
+	if i < 0 {
+		then(true)
+		return
 	}
-	return secure
+	m.poll(p.subject, entries[i], func(_ *poll, ok bool) {
+		if ok {
+			m.secure(p, entries[i+1:], then)
+		} else {
+			then(false)
+		}
+	})
+}
+
+// checkPayee demands that a first payment finds a slot at the payee. The limit is looser than
+// the payer's own, or a race could leave its number locked for good.
+func (m *Machine) checkPayee(t *pb.Transfer, valid bool, then func(valid bool)) {
+	if !valid || t.Total > t.Amount {
+		then(valid)
+		return
+	}
+	m.poll(accountSubject(t.To), nil, func(payee *poll, ok bool) {
+		then(ok && payee.book[slotOpening] != nil && payee.book.totals().payers < MaxCounterparts*3/2)
+	})
 }
 
 // compareTransfers files the evidence if a payer has signed e and an earlier proposal for one number.

@@ -141,12 +141,15 @@ func (m *Machine) renew(o *operation, done func()) {
 		switch {
 		case o.finished:
 		case v.certified != nil:
-			m.keep(v.certified)
+			if _, held := m.store.byID[v.certified.id]; held {
+				m.keep(v.certified)
+			}
 			o.entry = v.certified
 			m.commit(o, done)
 		case v.taken || v.full:
 			done()
 		default:
+			o.unvoted = true
 			m.retry(o)
 		}
 	})

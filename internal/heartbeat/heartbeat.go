@@ -7,6 +7,7 @@
 package heartbeat
 
 import (
+	"slices"
 	"time"
 
 	"github.com/peerd/peerd/internal/member"
@@ -41,6 +42,8 @@ type Monitor struct {
 	interval time.Duration
 	ask      func(member.ID)
 	peers    map[member.ID]*peer
+	// sorted holds the keys of peers.
+	sorted   []member.ID
 	deadline time.Duration
 }
 
@@ -71,11 +74,11 @@ func (m *Monitor) State(id member.ID) State {
 }
 
 // Peers lists, in order, those that are watched.
-func (m *Monitor) Peers() []member.ID { return member.Sorted(m.peers) }
+func (m *Monitor) Peers() []member.ID { return slices.Clone(m.sorted) }
 
 // Up lists, in order, those that answer.
 func (m *Monitor) Up() (up []member.ID) {
-	for _, id := range m.Peers() {
+	for _, id := range m.sorted {
 		if m.peers[id].state == Up {
 			up = append(up, id)
 		}
@@ -86,13 +89,17 @@ func (m *Monitor) Up() (up []member.ID) {
 // Watch has the next Tick ask a peer, unless it is watched already.
 func (m *Monitor) Watch(now time.Duration, id member.ID) {
 	if m.peers[id] == nil {
-		m.peers[id] = &peer{state: Asked}
+		at, _ := slices.BinarySearchFunc(m.sorted, id, member.ID.Compare)
+		m.peers[id], m.sorted = &peer{state: Asked}, slices.Insert(m.sorted, at, id)
 		m.book(m.peers[id], now)
 	}
 }
 
 // Forget stops watching a peer.
-func (m *Monitor) Forget(id member.ID) { delete(m.peers, id) }
+func (m *Monitor) Forget(id member.ID) {
+	delete(m.peers, id)
+	m.sorted = slices.DeleteFunc(m.sorted, func(other member.ID) bool { return other == id })
+}
 
 // Heard records a sign of life, and reports whether a watched peer has come up by it.
 func (m *Monitor) Heard(now time.Duration, id member.ID) (changed bool) {
@@ -156,7 +163,7 @@ func (m *Monitor) Tick(now time.Duration) (changed bool) {
 		return false
 	}
 	m.deadline = step.Never
-	for _, id := range m.Peers() {
+	for _, id := range m.sorted {
 		p := m.peers[id]
 		switch {
 		case now < p.askAt:

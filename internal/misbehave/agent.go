@@ -6,10 +6,13 @@ import (
 	"sort"
 	"time"
 
+	"google.golang.org/protobuf/proto"
+
 	"github.com/peerd/peerd/broadcast/votes"
 	"github.com/peerd/peerd/internal/member"
 	"github.com/peerd/peerd/internal/payload"
 	"github.com/peerd/peerd/internal/step"
+	"github.com/peerd/peerd/internal/wire"
 )
 
 const (
@@ -24,6 +27,8 @@ const (
 
 // strategy is what a liar does to one machine. Each part may be nil.
 type strategy struct {
+	// takes may change an event before the machine gets it, or return nil to keep it away.
+	takes func(step.Event) step.Event
 	// hears sees each frame and letter that arrives.
 	hears func(m message)
 	// says takes the place of sending. It may call agent.send any number of times.
@@ -85,11 +90,19 @@ func (a *agent) Deadline() time.Duration {
 
 func (a *agent) Step(now time.Duration, event step.Event, out *step.Output) {
 	a.now, a.out = now, out
-	a.Machine.Step(now, event, out)
+	var own step.Effects
+	taken := event
+	if a.effects = &own; a.takes != nil && !a.coalition.Dormant {
+		taken = a.takes(event)
+	}
+	if taken != nil {
+		a.Machine.Step(now, taken, out)
+	}
 	a.notice(event)
 	for _, a.effects = range []*step.Effects{&out.Early, &out.Effects} {
 		a.intercept()
 	}
+	out.Sends = append(out.Sends, own.Sends...)
 	if !a.coalition.Dormant {
 		a.overhear(event)
 	}
@@ -185,6 +198,13 @@ func (a *agent) send(m message, delay time.Duration) {
 		a.effects.Tell(step.Courier, step.Post{To: []member.ID{m.peer}, Proto: a.proto, Data: m.data})
 	default:
 		a.effects.Relay(m.peer, m.origin, m.data)
+	}
+}
+
+// say sends a frame of the liar's own.
+func (a *agent) say(to member.ID, frame proto.Message) {
+	if to != a.env.Self {
+		a.send(message{peer: to, data: wire.Encode(frame)}, 0)
 	}
 }
 

@@ -34,7 +34,7 @@ func Alone(self *member.Identity) *Coalition {
 
 // strategies holds the modes that an agent plays. The others have wrappers of their own.
 var strategies = map[Mode]func(*agent) strategy{
-	Stall: stall, Drip: drip, Inflate: inflate, Spray: spray, Reopen: reopen, Random: random,
+	Stall: stall, Drip: drip, Inflate: inflate, Spray: spray, Reopen: reopen, Usurp: usurp, Random: random,
 }
 
 // Colludes reports whether a Coalition plays the mode.
@@ -43,7 +43,7 @@ func (m Mode) Colludes() bool { return strategies[m] != nil }
 // Corrupt makes a member's machines play mode, if that is one of the strategies.
 func (c *Coalition) Corrupt(mode Mode, machines step.Machines, env func(step.Proto) step.Env) {
 	for p, machine := range machines {
-		if play := strategies[mode]; play != nil && liesIn(p) {
+		if play := strategies[mode]; play != nil && mode.liesIn(p) {
 			a := &agent{Machine: machine, coalition: c, env: env(p), proto: p, freeAt: map[member.ID]time.Duration{}}
 			a.strategy = play(a)
 			machines[p] = a
@@ -51,9 +51,11 @@ func (c *Coalition) Corrupt(mode Mode, machines step.Machines, env func(step.Pro
 	}
 }
 
-// liesIn reports whether the strategies apply to a machine. Those that say who belongs
-// where, and the ledger, stay honest: they make no promise against such a liar.
-func liesIn(p step.Proto) bool { return p != step.Overlay && p != step.Directory && p != step.Ledger }
+// liesIn reports whether a mode applies to a machine. Most leave alone those that say who
+// belongs where, and the ledger.
+func (m Mode) liesIn(p step.Proto) bool {
+	return m == Usurp || m == Random || p != step.Overlay && p != step.Ring && p != step.Directory && p != step.Ledger
+}
 
 // key returns the coalition's key for an id off the wire, or nil.
 func (c *Coalition) key(id []byte) *member.Identity {

@@ -53,7 +53,7 @@ func (f forger) vary(m message, seed uint64) message {
 }
 
 func (f forger) forge(m message, c change) message {
-	if forged, ok := f.changeEncoded(schemaOf(f.proto, m.isLetter), m.data, c); ok {
+	if forged, ok := f.changeEncoded(schemaOf(f.env.Cluster, f.proto, m.isLetter), m.data, c); ok {
 		m.data = forged
 	} else {
 		m.data = flipped(m.data)
@@ -63,10 +63,14 @@ func (f forger) forge(m message, c change) message {
 
 // schemaOf returns the type of a machine's frames or letters, or nil. It is Frame or
 // Letter in the package that is named after the machine.
-func schemaOf(p step.Proto, isLetter bool) protoreflect.MessageType {
-	name := "peerd." + p.String() + ".v1.Frame"
+func schemaOf(c *member.Cluster, p step.Proto, isLetter bool) protoreflect.MessageType {
+	machine := p.String()
+	if p == step.Overlay {
+		machine = c.Overlay
+	}
+	name := "peerd." + machine + ".v1.Frame"
 	if isLetter {
-		name = "peerd." + p.String() + ".v1.Letter"
+		name = "peerd." + machine + ".v1.Letter"
 	}
 	name = cmp.Or(otherNames[name], name)
 	schema, _ := protoregistry.GlobalTypes.FindMessageByName(protoreflect.FullName(name))
@@ -74,8 +78,11 @@ func schemaOf(p step.Proto, isLetter bool) protoreflect.MessageType {
 }
 
 var otherNames = map[string]string{
-	"peerd.evidence.v1.Frame": "peerd.broadcast.v1.EvidenceFrame",
-	"peerd.agree.v1.Letter":   "peerd.generals.v1.Letter",
+	"peerd.evidence.v1.Frame":  "peerd.broadcast.v1.EvidenceFrame",
+	"peerd.agree.v1.Letter":    "peerd.generals.v1.Letter",
+	"peerd.ledger.v1.Entries":  "peerd.ledger.v1.Entry",
+	"peerd.ledger.v1.Opening":  "peerd.ledger.v1.Entry",
+	"peerd.debruijn.v1.Groups": "peerd.debruijn.v1.Group",
 }
 
 // encodedIn returns the type that a bytes field holds in encoded form, or nil. It is the
@@ -83,10 +90,13 @@ var otherNames = map[string]string{
 func encodedIn(field protoreflect.FieldDescriptor) protoreflect.MessageType {
 	name := string(field.Name())
 	full := field.ParentFile().Package().Append(protoreflect.Name(strings.ToUpper(name[:1]) + name[1:]))
-	if name == "body" || name == "bodies" {
-		full = (&payloadpb.Body{}).ProtoReflect().Descriptor().FullName()
+	if other, ok := otherNames[string(full)]; ok {
+		full = protoreflect.FullName(other)
 	}
-	schema, _ := protoregistry.GlobalTypes.FindMessageByName(full)
+	schema, err := protoregistry.GlobalTypes.FindMessageByName(full)
+	if err != nil && (name == "body" || name == "bodies") {
+		return (&payloadpb.Body{}).ProtoReflect().Type()
+	}
 	return schema
 }
 

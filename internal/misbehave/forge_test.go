@@ -51,7 +51,8 @@ func TestEverySignedMessageIsSignedAgainOrNamed(t *testing.T) {
 	}
 	cannot := map[string]string{
 		"pbftpb.Change": "the authority signs it", "pbftpb.Claim": "another replica signs it",
-		"pbftpb.Receipt": "it does not hold what it signs",
+		"pbftpb.Receipt": "it does not hold what it signs", "ledgerpb.Vote": "it does not hold what it signs",
+		"directorypb.Revocation": "the authority signs it", "ledgerpb.Witness": "another member signs it",
 	}
 	seen := map[protoreflect.FullName]bool{}
 	var walk func(protoreflect.MessageDescriptor)
@@ -72,11 +73,10 @@ func TestEverySignedMessageIsSignedAgainOrNamed(t *testing.T) {
 			}
 		}
 	}
-	for p := step.Proto(1); p < step.Protos; p++ {
-		frames, letters := schemaOf(p, false), schemaOf(p, true)
-		if !liesIn(p) {
-			continue
-		} else if frames == nil && letters == nil {
+	for i := range 2 * (step.Protos - 1) {
+		p, c := step.Proto(1+i/2), &member.Cluster{Genesis: member.Genesis{Overlay: []string{member.Expander, member.DeBruijn}[i%2]}}
+		frames, letters := schemaOf(c, p, false), schemaOf(c, p, true)
+		if frames == nil && letters == nil {
 			t.Errorf("the %s machine has no schema", p)
 		}
 		for _, schema := range []protoreflect.MessageType{frames, letters} {

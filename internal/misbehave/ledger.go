@@ -8,7 +8,7 @@ import (
 	"github.com/peerd/peerd/internal/wire/ledgerpb"
 )
 
-// Ledger has a member drop or corrupt what it serves as a holder or a witness.
+// Ledger has a member drop or corrupt what it serves as a holder or a replica.
 // Its own reads and writes stay honest.
 func Ledger(mode Mode, env step.Env, machine step.Machine) step.Machine {
 	if mode != Drop && mode != Corrupt {
@@ -32,6 +32,8 @@ func Ledger(mode Mode, env step.Env, machine step.Machine) step.Machine {
 			entries = k.Reply.Entries
 		case *ledgerpb.Frame_Push:
 			entries = k.Push.Entries
+		case *ledgerpb.Frame_Vote:
+			k.Vote.Signature = flipped(k.Vote.Signature)
 		case *ledgerpb.Frame_Endorsed:
 			if w := k.Endorsed.Witness; w != nil {
 				w.Signature = alter(w.Signature)

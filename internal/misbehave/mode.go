@@ -36,13 +36,15 @@ const (
 	Spray Mode = "spray"
 	// Reopen fills the ordered log with blocks that deliver nothing.
 	Reopen Mode = "reopen"
+	// Usurp lies about the overlay, the directory and the ledger.
+	Usurp Mode = "usurp"
 	// Random plays the seeded adversary.
 	Random Mode = "random"
 )
 
 // Modes lists every mode.
 func Modes() []Mode {
-	return []Mode{Drop, Corrupt, Equivocate, Pollute, Spam, Stall, Drip, Inflate, Spray, Reopen, Random}
+	return []Mode{Drop, Corrupt, Equivocate, Pollute, Spam, Stall, Drip, Inflate, Spray, Reopen, Usurp, Random}
 }
 
 // ParseMode reads a mode's name.

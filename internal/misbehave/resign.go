@@ -10,12 +10,16 @@ import (
 	"github.com/peerd/peerd/broadcast/courier"
 	"github.com/peerd/peerd/broadcast/pbft"
 	"github.com/peerd/peerd/broadcast/votes"
+	"github.com/peerd/peerd/debruijn/ledger"
+	"github.com/peerd/peerd/internal/directory"
 	"github.com/peerd/peerd/internal/member"
 	"github.com/peerd/peerd/internal/query"
 	"github.com/peerd/peerd/internal/slot"
 	"github.com/peerd/peerd/internal/wire"
 	"github.com/peerd/peerd/internal/wire/broadcastpb"
 	"github.com/peerd/peerd/internal/wire/courierpb"
+	"github.com/peerd/peerd/internal/wire/directorypb"
+	"github.com/peerd/peerd/internal/wire/ledgerpb"
 	"github.com/peerd/peerd/internal/wire/pbftpb"
 	"github.com/peerd/peerd/internal/wire/querypb"
 	"github.com/peerd/peerd/internal/wire/votespb"
@@ -52,6 +56,15 @@ func (f forger) resign(message proto.Message) {
 		f.recertify(pb.Header, pb.Certificate)
 	case *pbftpb.Certificate:
 		f.resignCertificate(pb)
+	case *directorypb.SignedRecord:
+		var record directorypb.Record
+		if wire.Decode(pb.Record, &record) && f.coalition.key(record.Id) != nil {
+			directory.Sign(f.coalition.key(record.Id), pb)
+		}
+	case *ledgerpb.Entry:
+		if about, ok := ledger.Describe(f.env.Cluster, wire.Encode(pb)); ok && f.coalition.key(about.Author[:]) != nil {
+			ledger.Sign(f.coalition.key(about.Author[:]), pb)
+		}
 	case *querypb.SignedAnswer:
 		pb.Signature = f.env.Sign(query.AnswerKind, pb.Answer)
 	}

@@ -6,9 +6,9 @@ import (
 	"slices"
 	"time"
 
+	"github.com/peerd/peerd/broadcast/evidence"
 	"github.com/peerd/peerd/internal/member"
 	"github.com/peerd/peerd/internal/sim"
-	"github.com/peerd/peerd/internal/slot"
 	"github.com/peerd/peerd/internal/step"
 	"github.com/peerd/peerd/internal/wire"
 	"github.com/peerd/peerd/internal/wire/broadcastpb"
@@ -159,11 +159,11 @@ func (c *Cluster) Accused(m *sim.Member) (accused []*sim.Member, err error) {
 	for _, encoded := range proofs {
 		var proof broadcastpb.Equivocation
 		wire.Decode(encoded, &proof)
-		claim, _, err := slot.Conflict(c.Cluster, &proof)
-		if err != nil || !c.faulty[claim.Source] {
+		found, err := evidence.Judge(c.Cluster, &proof)
+		if err != nil || !c.faulty[found.Accused] {
 			return nil, fmt.Errorf("%w, by %s", ErrAccusation, m.Name)
 		}
-		accused = append(accused, c.Member(claim.Source))
+		accused = append(accused, c.Member(found.Accused))
 	}
 	return accused, nil
 }

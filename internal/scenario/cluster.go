@@ -39,9 +39,11 @@ type Options struct {
 	PBFT   pbft.Config
 
 	// Degree, if not zero, is the expander's.
-	Degree   int
-	Votes    votes.Mode
-	NoRepair bool
+	Degree int
+	// SmallGroups makes the de Bruijn groups as small as they can be.
+	SmallGroups bool
+	Votes       votes.Mode
+	NoRepair    bool
 	// Liars maps a member's index to its way of misbehaving.
 	Liars map[int]misbehave.Mode
 	// Bulky pads every third ordered call to BulkyBytes.
@@ -108,6 +110,12 @@ func (c *Cluster) Join(inviter *sim.Member) *sim.Member {
 	for _, id := range inviter.Neighbors.IDs[:min(len(inviter.Neighbors.IDs), max(c.World.Cluster.Faults+1, 2))] {
 		contacts = append(contacts, c.Member(id))
 	}
+	return c.JoinThrough(contacts...)
+}
+
+// JoinThrough adds a member with a token from the first contact, and the addresses of all.
+func (c *Cluster) JoinThrough(contacts ...*sim.Member) *sim.Member {
+	inviter := contacts[0]
 	m := c.Invite(pbft.LatestAnchor(inviter.Identity(), inviter.Disk().Mark(step.PBFT)), c.build(len(c.Members)))
 	m.Join(contacts...)
 	return c.enlist(m)
@@ -120,6 +128,9 @@ func (c *Cluster) build(index int) sim.Build {
 		settings.Name, settings.Broadcast.Repair, settings.PBFT.Votes = fmt.Sprint("node", index), !o.NoRepair, string(o.Votes)
 		if o.Degree > 0 {
 			settings.Expander.Degree, settings.Expander.Epsilon = o.Degree, 2
+		}
+		if o.SmallGroups {
+			settings.DeBruijn.MinMembers, settings.DeBruijn.MaxMembers = 2, 3
 		}
 		if !mode.Colludes() {
 			settings.Misbehave = string(mode)

@@ -35,6 +35,8 @@ type Report struct {
 	Events []string
 	// Published counts the calls, and Committed the ordered messages.
 	Published, Committed int
+	// Writes and Payments count those that the ledger acknowledged.
+	Writes, Payments int
 	// Views is the highest view begun, Epochs the number of replica changes, and
 	// Gaps the number that honest members recorded.
 	Views, Epochs uint64
@@ -55,6 +57,8 @@ type Plan struct {
 	Twins  bool
 	// FloodFrames is that of the liars' Coalition.
 	FloodFrames int
+	// Ledger has the members write records and make payments, and not broadcast.
+	Ledger bool
 }
 
 // Draw makes the plan of a seed.
@@ -82,7 +86,7 @@ func Draw(seed uint64) Plan {
 		p.Faulty, p.Twins = f, true
 	case kind < 9:
 		p.Faulty, p.Mode = 1+dice.IntN(f), pick(dice, misbehave.Drop, misbehave.Corrupt, misbehave.Equivocate, misbehave.Equivocate,
-			misbehave.Pollute, misbehave.Stall, misbehave.Drip, misbehave.Inflate, misbehave.Reopen)
+			misbehave.Pollute, misbehave.Stall, misbehave.Drip, misbehave.Inflate, misbehave.Reopen, misbehave.Usurp, misbehave.Usurp)
 	default:
 		p.Faulty, p.Mode = max(f-dice.IntN(2)*dice.IntN(2), 1), misbehave.Random
 	}
@@ -105,6 +109,7 @@ type run struct {
 	fragile *sim.Member
 	backups map[*sim.Member]*sim.Disk
 	grown   bool
+	bank    *Bank
 	// disksUntil is when the last disk that hangs or is full recovers, or damage is found.
 	disksUntil time.Duration
 }
@@ -120,8 +125,12 @@ func (p Plan) Play() (Report, error) {
 		candidates: map[*sim.Member]bool{}, backups: map[*sim.Member]*sim.Disk{},
 	}
 	r.Coalition.PayloadBytes, r.Coalition.FloodFrames = 3*payload.ChunkBytes, p.FloodFrames
+	phases := []func() error{r.grow, r.suffer, r.recover, r.outlastLiars, r.expelLiars, r.rest}
+	if p.Ledger {
+		phases = r.ledgerPhases()
+	}
 	var err error
-	for _, phase := range []func() error{r.grow, r.suffer, r.recover, r.outlastLiars, r.expelLiars, r.rest} {
+	for _, phase := range phases {
 		if err = phase(); err != nil || r.broken != nil {
 			break
 		}
@@ -131,6 +140,9 @@ func (p Plan) Play() (Report, error) {
 	}
 	r.report.Members, r.report.Published, r.report.Committed = len(r.Members), len(r.calls), len(r.order)
 	r.report.Views, r.report.Epochs, r.report.Gaps = r.highestView, r.highestEpoch, r.gaps
+	if r.bank != nil {
+		r.report.Writes, r.report.Payments = r.bank.acknowledged()
+	}
 	return r.report, err
 }
 
@@ -175,9 +187,10 @@ func (r *run) grow() error {
 	return nil
 }
 
-// joined reports whether m is ready, and sees all the others live.
+// joined reports whether m is ready, and sees all the honest members live.
 func (r *run) joined(m *sim.Member) bool {
-	return m.Neighbors.Unready == "" && m.View.AllLive() && len(m.View.Members) >= r.plan.Size
+	absent := func(other step.Member) bool { return !other.Live && other.Present() && !r.faulty[other.ID] }
+	return m.View != nil && m.Neighbors.Unready == "" && len(m.View.Members) >= r.plan.Size && !slices.ContainsFunc(m.View.Members, absent)
 }
 
 // makeReplica reports whether m is a replica, and otherwise asks for that if it is live.
@@ -229,7 +242,9 @@ func (r *run) turnLiars() {
 			tolerated--
 		}
 		r.note("%s misbehaves: %s", m.Name, r.plan.Mode)
-		r.Turn(m, r.plan.Mode)
+		if r.Turn(m, r.plan.Mode); r.plan.Ledger {
+			r.openAccount(m)
+		}
 		r.report.Lie = string(r.plan.Mode)
 	}
 	if honest := slices.DeleteFunc(pool, func(m *sim.Member) bool { return r.faulty[m.ID] }); tolerated > 0 {

@@ -72,6 +72,24 @@ func TestSeededRunsBreakNothing(t *testing.T) {
 	}
 }
 
+func TestSeededLedgerRunsBreakNothing(t *testing.T) {
+	reports := playSeeds(t, 40, DrawLedger)
+	var recoveries []time.Duration
+	lies, writes, payments := map[string]int{}, 0, 0
+	for _, r := range reports {
+		recoveries = append(recoveries, r.Recovery.Round(time.Millisecond))
+		lies[cmp.Or(r.Lie, "none")]++
+		writes, payments = writes+r.Writes, payments+r.Payments
+	}
+	slices.Sort(recoveries)
+	n := len(reports)
+	t.Logf("%d runs, with the liars %v: %d writes and %d payments acknowledged; recovery: median %v, 99%% %v, worst %v",
+		n, lies, writes, payments, recoveries[n/2], recoveries[n*99/100], recoveries[n-1])
+	if n >= 20 && !t.Failed() && (writes < n || payments < n) {
+		t.Error("the runs acknowledge next to nothing")
+	}
+}
+
 func TestTheSeededAdversaryBreaksNothing(t *testing.T) {
 	playSeeds(t, 20, func(seed uint64) Plan {
 		plan := Draw(seed)

@@ -39,6 +39,8 @@ func (m *Member) dispatch(teller step.Proto, note step.Note) {
 	switch event := note.Event.(type) {
 	case step.Neighbors:
 		m.Neighbors = event
+	case step.Replicas:
+		m.Replicas = event
 	case *step.View:
 		m.View = event
 		m.dropRevoked()

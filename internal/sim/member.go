@@ -24,9 +24,10 @@ type Member struct {
 	Forgetful bool
 	// Counters sums the machines' counts over all starts.
 	Counters map[string]uint64
-	// Neighbors is the overlay's last note, and View the directory's.
+	// Neighbors is the overlay's last note, View the directory's, and Replicas pBFT's.
 	Neighbors step.Neighbors
 	View      *step.View
+	Replicas  step.Replicas
 	// Bandwidth is how many bytes a second its host can send, and take in. Zero is no limit.
 	Bandwidth int
 

@@ -36,12 +36,14 @@ export function drawOverlay(state) {
   const { places, bubbles } = layOut(topology);
   const radius = Math.max(3, Math.min(11, 60 / Math.sqrt(places.size)));
   const tree = Object.entries(topology.parents ?? {});
+  const ring = topology.ring_edges ?? [];
   // The answers were not given at one instant, so a name may have no place.
   const arcs = (pairs, bend, gap, kind) => pairs.filter((pair) => pair.every((name) => places.has(name)))
     .map(([from, to]) => arc(places.get(from), places.get(to), bend, gap, { class: kind(from) }));
   show("drawing",
     bubbles.map(({ x, y, radius: r }) => svg("circle", { class: "group", cx: x, cy: y, r })),
     arcs(topology.edges.length <= mostLinks ? topology.edges : [], 0.08, 0, () => "link"),
+    arcs(ring.length <= mostLinks ? ring : [], 0.08, 0, () => "ring"),
     arcs(tree, 0, 0, () => "tree"),
     arcs(routes?.routes ?? [], 0.12, radius + 3, (from) => (from === routes.source ? "route" : "route relayed")),
     bubbles.map(({ x, y, id }) => svg("text", { class: "group-id", x, y: y + 5 }, id || "all")),
@@ -50,6 +52,7 @@ export function drawOverlay(state) {
   const titles = { expander: "Tree and expander", debruijn: "De Bruijn groups", fixed: "Fixed topology" };
   show("overlay-title", titles[status.overlay]);
   byId("tree-key").hidden = tree.length === 0;
+  byId("ring-key").hidden = ring.length === 0;
   const cost = routes && `${routes.routes.length} messages a broadcast`;
   show("route-summary", !routes ? "" : routes.flooding ? `${cost}, flooded` : `${cost}, tolerating f = ${routes.faults_tolerated}`);
 }

@@ -70,9 +70,15 @@ export function showDeliveries({ deliveries }) {
   show("deliveries", rows.length ? rows : html("tr", {}, html("td", { class: "quiet", colspan: 5 }, "Nothing has been delivered yet.")));
 }
 
+const lies = {
+  equivocation: "two different messages under one id",
+  double_spend: "two different transfers with one number",
+  two_records: "two different directory records with one version",
+};
+
 export function showEvidence({ evidence }) {
   const items = evidence.map((proof) => html("li", {},
-    html("strong", { class: "bad" }, proof.accused), " signed two different messages under one id. ",
+    html("strong", { class: "bad" }, proof.accused), ` signed ${lies[proof.kind] ?? lies.equivocation}. `,
     html("span", { class: "quiet" }, "“peerctl evidence” has the proof.")));
   show("evidence", items.length ? items : html("li", { class: "quiet" }, "No member has been caught equivocating."));
 }
