@@ -158,7 +158,7 @@ func (m *Machine) tellNeighbors() {
 		return
 	}
 	m.stale = false
-	note := step.Neighbors{IDs: m.monitor.Up(), Group: m.place.String(), InGroup: m.placed}
+	note := step.Neighbors{IDs: m.monitor.Up(), Lost: m.monitor.Lost(), Group: m.place.String(), InGroup: m.placed}
 	if m.group == nil {
 		note.Unready = "it has not found its group yet"
 	}

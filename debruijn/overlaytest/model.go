@@ -16,8 +16,8 @@ const shifts = 4
 
 // model stands in for the directory and the ring, whose cost in one process grows with the
 // square of the cluster. It keeps the directory's delays: a member's record follows its
-// links at the real spacing, a dead member is live until at most f records list it, and
-// each member gets a view as rarely as it would draw one. It knows no partitions.
+// links at the real spacing, a dead member is live until f+1 records have lost it or at
+// most f list it, and each member gets a view as rarely as it would draw one. It knows no partitions.
 type model struct {
 	*Cluster
 	surveyor *debruijn.Surveyor
@@ -58,9 +58,10 @@ func (d *model) round() {
 	d.After(max(directory.ViewSpacing(len(d.Members)), 200*time.Millisecond)/shifts, d.round)
 }
 
-// publish renews the records that are due, and counts how many list each dead member.
-func (d *model) publish() (listed map[member.ID]int) {
-	listed = map[member.ID]int{}
+// publish renews the records that are due, and counts how many list each dead member, and
+// how many have lost it.
+func (d *model) publish() (listed, lost map[member.ID]int) {
+	listed, lost = map[member.ID]int{}, map[member.ID]int{}
 	spacing := directory.RecordSpacing(len(d.Members))
 	for _, m := range d.Members[len(d.records):] {
 		at, _ := slices.BinarySearchFunc(d.sorted, m, func(i int, m *sim.Member) int { return d.Members[i].ID.Compare(m.ID) })
@@ -83,15 +84,18 @@ func (d *model) publish() (listed map[member.ID]int) {
 				listed[id]++
 			}
 		}
+		for _, id := range r.Lost {
+			lost[id]++
+		}
 	}
-	return listed
+	return listed, lost
 }
 
-func (d *model) view(listed map[member.ID]int) *step.View {
-	view := &step.View{Members: make([]step.Member, len(d.sorted))}
+func (d *model) view(listed, lost map[member.ID]int) *step.View {
+	view, faults := &step.View{Members: make([]step.Member, len(d.sorted))}, d.World.Cluster.Faults
 	for at, i := range d.sorted {
 		m, r := d.Members[i], &d.records[i]
-		live := m.Up() && d.Now() >= r.liveAt || listed[m.ID] > d.World.Cluster.Faults
+		live := m.Up() && d.Now() >= r.liveAt || listed[m.ID] > faults && lost[m.ID] <= faults
 		view.Members[at] = step.Member{ID: m.ID, Group: r.Group, InGroup: r.InGroup, Live: live}
 	}
 	return view

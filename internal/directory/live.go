@@ -12,9 +12,12 @@ import (
 // therefore live if it is a neighbor, or if f+1 paths lead to it that share no member.
 // The ring gives every honest member f+2 of those.
 //
+// In a large cluster it takes seconds until all of a dead member's neighbors have renewed
+// their records. So it is down as soon as f+1 of those that it lists say they have lost it.
+//
 // A topology file may have fewer paths, so there one is enough, unless more than f of
 // the members that a record lists have dropped their end of the link.
-func (m *Machine) markLive(view *step.View) {
+func (m *Machine) markLive(view *step.View, records []*record) {
 	self, known := view.Index(m.env.Self)
 	if !known {
 		return
@@ -22,7 +25,18 @@ func (m *Machine) markLive(view *step.View) {
 	faults := m.env.Cluster.Faults
 	// With fewer links of its own, a member cannot tell. It is not ready then.
 	certain := graph.Fan(view.Links, self, min(faults+1, max(len(view.Links[self]), 1)))
+	lostBy := make([]int, len(records))
+	for _, r := range records {
+		for _, id := range r.lost {
+			if i, known := view.Index(id); known && !r.Left && !m.revoked(r) && view.Members[i].Claims(r.ID) {
+				lostBy[i]++
+			}
+		}
+	}
 	plausible := func(i int) bool {
+		if lostBy[i] > faults && !graph.Linked(view.Links, self, i) {
+			return false
+		}
 		return certain[i] || m.own.neighbors.Fixed > 0 && len(view.Members[i].Lists)-len(view.Links[i]) <= faults
 	}
 	view.Members[self].Live = true

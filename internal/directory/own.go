@@ -114,6 +114,7 @@ func (m *Machine) publish(now time.Duration, out *step.Output) {
 		Id: m.env.Self[:], Credential: m.env.Credential, Version: o.version, Run: o.run,
 		Name: o.Name, Tags: o.Tags, Addrs: o.addrs, Left: o.left, Revision: revision,
 		Links: member.RawIDs(o.neighbors.IDs[:min(len(o.neighbors.IDs), MaxLinks)]),
+		Lost:  member.RawIDs(o.neighbors.Lost[:min(len(o.neighbors.Lost), maxLost)]),
 	}
 	if parent := o.neighbors.Parent; !parent.IsZero() {
 		pb.Parent = parent[:]

@@ -28,6 +28,7 @@ const (
 	MaxTagBytes  = 1024 // all keys and values together
 
 	maxRecordBytes = 16 << 10
+	maxLost        = 32
 	maxVersion     = 1 << 62
 	// revision is what this program writes into its record.
 	revision = 1
@@ -43,6 +44,7 @@ const (
 type record struct {
 	step.Member
 	version, run uint64
+	lost         []member.ID
 	signed       *directorypb.SignedRecord
 	hash         uint64
 	seniority    uint64
@@ -89,8 +91,9 @@ func parseRecord(signed *directorypb.SignedRecord) *record {
 	}
 	id, okID := member.IDFrom(pb.Id)
 	links, okLinks := member.IDsFrom(pb.Links)
+	lost, okLost := member.IDsFrom(pb.Lost)
 	badAddr := func(addr string) bool { return len(addr) > MaxAddrBytes || !printable(addr) }
-	if !okID || !okLinks || len(links) > MaxLinks || slices.Contains(links, id) || pb.Version > maxVersion ||
+	if !okID || !okLinks || !okLost || len(lost) > maxLost || len(links) > MaxLinks || slices.Contains(links, id) || pb.Version > maxVersion ||
 		len(pb.Addrs) > MaxAddrs || slices.ContainsFunc(pb.Addrs, badAddr) ||
 		CheckName(pb.Name) != nil || CheckTags(pb.Tags) != nil || strings.Trim(pb.GetGroup(), "01") != "" {
 		return nil
@@ -104,7 +107,7 @@ func parseRecord(signed *directorypb.SignedRecord) *record {
 			Parent: parent, Group: pb.GetGroup(), InGroup: pb.Group != nil, Left: pb.Left,
 			Lists: links, Legacy: pb.Revision == 0,
 		},
-		version: pb.Version, run: pb.Run, signed: signed, hash: binary.BigEndian.Uint64(sum[:]),
+		version: pb.Version, run: pb.Run, lost: lost, signed: signed, hash: binary.BigEndian.Uint64(sum[:]),
 	}
 }
 

@@ -41,7 +41,7 @@ func (m *Machine) tellView(now time.Duration, out *step.Output) {
 		view.Members[i].Revoked = m.revoked(records[i])
 	}
 	listsUnknown := drawLinks(view)
-	m.markLive(view)
+	m.markLive(view, records)
 	view.Hidden = m.reviewAcquaintances(view, records, out)
 	view.Partial = view.Hidden || slices.ContainsFunc(listsUnknown, func(i int) bool { return view.Members[i].Live })
 	settleNames(view, records)

@@ -53,6 +53,8 @@ type peer struct {
 	questions int
 	// closed says that its connection has closed since it was last heard.
 	closed bool
+	// lost says that it was Up before it fell silent or its connections failed.
+	lost bool
 	// A peer that is Down may be tried again at retryAt.
 	retryAt, retryWait time.Duration
 }
@@ -77,13 +79,18 @@ func (m *Monitor) State(id member.ID) State {
 func (m *Monitor) Peers() []member.ID { return slices.Clone(m.sorted) }
 
 // Up lists, in order, those that answer.
-func (m *Monitor) Up() (up []member.ID) {
+func (m *Monitor) Up() []member.ID { return m.list(func(p *peer) bool { return p.state == Up }) }
+
+// Lost lists, in order, those that answered once and no longer do.
+func (m *Monitor) Lost() []member.ID { return m.list(func(p *peer) bool { return p.lost }) }
+
+func (m *Monitor) list(match func(*peer) bool) (ids []member.ID) {
 	for _, id := range m.sorted {
-		if m.peers[id].state == Up {
-			up = append(up, id)
+		if match(m.peers[id]) {
+			ids = append(ids, id)
 		}
 	}
-	return up
+	return ids
 }
 
 // Watch has the next Tick ask a peer, unless it is watched already.
@@ -130,15 +137,20 @@ func (m *Monitor) Closed(now time.Duration, id member.ID) (changed bool) {
 		m.book(p, now)
 		return false
 	}
-	m.Fail(now, id)
+	m.fail(now, m.peers[id])
 	return true
 }
 
-// Fail marks a watched peer as down.
-func (m *Monitor) Fail(now time.Duration, id member.ID) {
+// Refused marks a watched peer as down, because it wants no link.
+func (m *Monitor) Refused(now time.Duration, id member.ID) {
 	if p := m.peers[id]; p != nil && p.state != Down {
-		*p = peer{state: Down, askAt: step.Never, retryAt: now + m.interval, retryWait: m.interval}
+		m.fail(now, p)
+		p.lost = false
 	}
+}
+
+func (m *Monitor) fail(now time.Duration, p *peer) {
+	*p = peer{state: Down, lost: p.state == Up, askAt: step.Never, retryAt: now + m.interval, retryWait: m.interval}
 }
 
 // Retry asks a peer that is down once more, if it is time. The wait doubles each time.
@@ -168,7 +180,7 @@ func (m *Monitor) Tick(now time.Duration) (changed bool) {
 		switch {
 		case now < p.askAt:
 		case p.questions == maxQuestions:
-			m.Fail(now, id)
+			m.fail(now, p)
 			changed = true
 		default:
 			if p.state == Asked && p.questions == slowAfter {

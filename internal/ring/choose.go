@@ -31,7 +31,7 @@ func (m *Machine) review() {
 		}
 	}
 	if links := m.monitor.Up(); m.view != nil {
-		m.tell(step.RingLinks{IDs: links, Needed: m.needed()})
+		m.tell(step.RingLinks{IDs: links, Lost: m.monitor.Lost(), Needed: m.needed()})
 	}
 }
 
@@ -86,7 +86,7 @@ func (m *Machine) needed() int {
 }
 
 func (m *Machine) tell(links step.RingLinks) {
-	if m.told == nil || m.told.Needed != links.Needed || !slices.Equal(m.told.IDs, links.IDs) {
+	if m.told == nil || m.told.Needed != links.Needed || !slices.Equal(m.told.IDs, links.IDs) || !slices.Equal(m.told.Lost, links.Lost) {
 		m.told = &links
 		m.out.Tell(step.Overlay, links)
 	}

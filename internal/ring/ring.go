@@ -142,7 +142,7 @@ func (m *Machine) receive(in step.Frame) {
 	}
 	if frame.Kind == ringpb.Kind_KIND_CLOSED {
 		delete(m.guests, from)
-		m.monitor.Fail(m.now, from)
+		m.monitor.Refused(m.now, from)
 		m.review()
 		return
 	}

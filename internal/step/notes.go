@@ -17,6 +17,8 @@ type Neighbors struct {
 	IDs []member.ID
 	// Ring lists those of them that the ring keeps.
 	Ring []member.ID
+	// Lost lists, in order, former neighbors that have stopped answering.
+	Lost []member.ID
 	// Parent is the member's parent in the tree, if it has one.
 	Parent member.ID
 	// Group is the member's de Bruijn group, in bits, if InGroup.
@@ -32,15 +34,18 @@ type Neighbors struct {
 
 // Equal reports whether two notes say the same.
 func (n Neighbors) Equal(o Neighbors) bool {
-	return slices.Equal(n.IDs, o.IDs) && slices.Equal(n.Ring, o.Ring) &&
+	return slices.Equal(n.IDs, o.IDs) && slices.Equal(n.Ring, o.Ring) && slices.Equal(n.Lost, o.Lost) &&
 		n.Parent == o.Parent && n.Group == o.Group && n.InGroup == o.InGroup && n.Fixed == o.Fixed && n.Unready == o.Unready
 }
 
 // With adds the ring's links to an overlay's own.
 func (n Neighbors) With(ring RingLinks) Neighbors {
-	n.IDs, n.Ring = slices.Concat(n.IDs, ring.IDs), ring.IDs
-	slices.SortFunc(n.IDs, member.ID.Compare)
-	if n.IDs = slices.Compact(n.IDs); len(n.IDs) < ring.Needed {
+	union := func(a, b []member.ID) []member.ID {
+		return slices.Compact(slices.SortedFunc(slices.Values(slices.Concat(a, b)), member.ID.Compare))
+	}
+	n.IDs, n.Ring = union(n.IDs, ring.IDs), ring.IDs
+	n.Lost = slices.DeleteFunc(union(n.Lost, ring.Lost), func(id member.ID) bool { return slices.Contains(n.IDs, id) })
+	if len(n.IDs) < ring.Needed {
 		n.TooFew = true
 		n.Unready = fmt.Sprintf("has too few neighbors for a cluster of its size: %d, where it needs %d", len(n.IDs), ring.Needed)
 	}
@@ -49,8 +54,8 @@ func (n Neighbors) With(ring RingLinks) Neighbors {
 
 // RingLinks is the ring's note to the overlay, on every change.
 type RingLinks struct {
-	// IDs is sorted.
-	IDs []member.ID
+	// IDs and Lost are as in Neighbors.
+	IDs, Lost []member.ID
 	// Needed is how many neighbors of any kind the member needs to be ready.
 	Needed int
 }

@@ -38,7 +38,9 @@ type Record struct {
 	Left   bool              `protobuf:"varint,11,opt,name=left,proto3" json:"left,omitempty"`
 	// 1 if the member runs the ring, places itself in a de Bruijn group, and knows the
 	// ledger's certificates.
-	Revision      uint32 `protobuf:"varint,12,opt,name=revision,proto3" json:"revision,omitempty"`
+	Revision uint32 `protobuf:"varint,12,opt,name=revision,proto3" json:"revision,omitempty"`
+	// Former neighbors that have stopped answering it.
+	Lost          [][]byte `protobuf:"bytes,13,rep,name=lost,proto3" json:"lost,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -155,6 +157,13 @@ func (x *Record) GetRevision() uint32 {
 		return x.Revision
 	}
 	return 0
+}
+
+func (x *Record) GetLost() [][]byte {
+	if x != nil {
+		return x.Lost
+	}
+	return nil
 }
 
 type SignedRecord struct {
@@ -445,7 +454,7 @@ var File_internal_wire_directorypb_directory_proto protoreflect.FileDescriptor
 
 const file_internal_wire_directorypb_directory_proto_rawDesc = "" +
 	"\n" +
-	")internal/wire/directorypb/directory.proto\x12\x12peerd.directory.v1\"\x84\x03\n" +
+	")internal/wire/directorypb/directory.proto\x12\x12peerd.directory.v1\"\x98\x03\n" +
 	"\x06Record\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\fR\x02id\x12\x1e\n" +
 	"\n" +
@@ -461,7 +470,8 @@ const file_internal_wire_directorypb_directory_proto_rawDesc = "" +
 	"\x04tags\x18\n" +
 	" \x03(\v2$.peerd.directory.v1.Record.TagsEntryR\x04tags\x12\x12\n" +
 	"\x04left\x18\v \x01(\bR\x04left\x12\x1a\n" +
-	"\brevision\x18\f \x01(\rR\brevision\x1a7\n" +
+	"\brevision\x18\f \x01(\rR\brevision\x12\x12\n" +
+	"\x04lost\x18\r \x03(\fR\x04lost\x1a7\n" +
 	"\tTagsEntry\x12\x10\n" +
 	"\x03key\x18\x01 \x01(\tR\x03key\x12\x14\n" +
 	"\x05value\x18\x02 \x01(\tR\x05value:\x028\x01B\b\n" +
