@@ -8,7 +8,7 @@ BUILD := $(GO) build -ldflags '$(LDFLAGS)'
 export CGO_ENABLED := 0
 export GOFLAGS += -trimpath
 
-.PHONY: adversary-test build test mutants long-test vet race-test browser-test fuzz lint generate demo clean
+.PHONY: adversary-test build test mutants long-test upgrade-test vet race-test browser-test fuzz lint generate demo clean
 
 build:
 	$(BUILD) -o bin/ ./cmd/peerd ./cmd/peerctl
@@ -27,7 +27,14 @@ adversary-test:
 	GO='$(GO)' $(GO) run ./mutants -list mutants/adversary.toml
 
 long-test: build
-	PEERD_LONG=1 PEERD_BIN='$(CURDIR)/bin' $(GO) test -count=1 -timeout 30m ./e2e -run 'DeBruijn|EveryDamage'
+	PEERD_LONG=1 PEERD_BIN='$(CURDIR)/bin' $(GO) test -count=1 -timeout 30m ./e2e -run 'DeBruijn|Usurper|EveryDamage'
+
+# A rolling upgrade from the last release, which is built from the repository's history.
+RELEASE := 33f198f
+upgrade-test: build
+	rm -rf bin/release && mkdir -p bin/release/src && git archive $(RELEASE) | tar -x -C bin/release/src
+	$(GO) -C bin/release/src build -o ../ ./cmd/peerd ./cmd/peerctl && rm -rf bin/release/src
+	PEERD_RELEASE_BIN='$(CURDIR)/bin/release' PEERD_BIN='$(CURDIR)/bin' $(GO) test -count=1 -timeout 30m ./e2e -run Upgrade
 
 vet:
 	$(GO) build ./...

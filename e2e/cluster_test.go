@@ -25,6 +25,12 @@ type cluster struct {
 // up runs `peerctl cluster up` with the given flags.
 func up(t testing.TB, flags ...string) *cluster {
 	t.Helper()
+	return upWith(t, "peerctl", flags...)
+}
+
+// upWith is up with a given peerctl, which starts the peerd beside it.
+func upWith(t testing.TB, program string, flags ...string) *cluster {
+	t.Helper()
 	dir := t.TempDir()
 	c := &cluster{t: t}
 	t.Cleanup(func() {
@@ -33,7 +39,7 @@ func up(t testing.TB, flags ...string) *cluster {
 			reportLogs(t, made)
 		}
 	})
-	t.Log(strings.TrimSpace(peerctl(t, append([]string{"cluster", "up", "--dir", dir}, flags...)...).ok(t)))
+	t.Log(strings.TrimSpace(run(t, nil, program, append([]string{"cluster", "up", "--dir", dir}, flags...)...).ok(t)))
 	var err error
 	c.Cluster, err = localcluster.Open(dir)
 	check(t, err)

@@ -9,10 +9,14 @@ import (
 	"math/rand/v2"
 	"os"
 	"path/filepath"
+	"slices"
 	"strconv"
 	"strings"
 	"testing"
+	"time"
 
+	"github.com/peerd/peerd/api"
+	"github.com/peerd/peerd/debruijn"
 	"github.com/peerd/peerd/node"
 )
 
@@ -141,4 +145,75 @@ func killUnderLoad(t *testing.T, c *cluster) {
 		traffic.verify(c, c.Names)
 		t.Logf("%d acknowledged over %d kills", traffic.count(), rounds)
 	}
+}
+
+func TestAUsurperChangesNoAnswerAndNoDelivery(t *testing.T) {
+	long(t)
+	for _, overlay := range []string{"expander", "debruijn"} {
+		t.Run(overlay, func(t *testing.T) {
+			withstands(t, up(t, "--nodes", "16", "--overlay", overlay, "--misbehave", "node2=usurp"), "node2", overlay == "debruijn")
+		})
+	}
+}
+
+// withstands puts the honest members through restarts and a death, beside a liar.
+func withstands(t *testing.T, c *cluster, liar string, ledger bool) {
+	honest := c.except(liar)
+	var sent []string
+	if ledger {
+		c.ctl("node0", "account", "open", "thief", "--owner", liar, "--credit", "10").ok(t)
+		c.ctl("node0", "account", "open", "alice", "--owner", "node1", "--credit", "100").ok(t)
+		c.ctl("node0", "account", "open", "bob").ok(t)
+	}
+	for i, restarted := range honest[4:10] {
+		c.manage("stop", restarted)
+		for _, guarantee := range []string{"signed", "reliable", "ordered"} {
+			sent = append(sent, fmt.Sprint(guarantee, i))
+			c.ctl(honest[i%4], "broadcast", "--guarantee", guarantee, sent[len(sent)-1]).ok(t)
+		}
+		if c.manage("start", restarted); ledger {
+			c.ctl(restarted, "put", restarted, "mine").ok(t)
+			c.ctl("node1", "account", "transfer", "alice", "bob", "5").ok(t)
+			ctx, cancel := context.WithTimeout(t.Context(), 2*time.Second)
+			_, _ = c.client(liar).Transfer(ctx, node.Transfer{From: "thief", To: "bob", Amount: 1}) // whatever it makes of that
+			cancel()
+		}
+	}
+	c.awaitTexts(honest, sent...)
+	dead := honest[len(honest)-1]
+	check(t, c.Stop(true, dead))
+	for i, name := range c.except(liar, dead) {
+		eventually(t, func() error {
+			if s := c.status(name); !s.Ready || s.Members > 15 || s.FaultsTolerated != 1 || len(s.Ring) < 4 {
+				return fmt.Errorf("%s sees %d members, tolerates %d faults, has the ring %v, and says %q", name, s.Members, s.FaultsTolerated, s.Ring, s.Problems)
+			}
+			return nil
+		})
+		if slices.ContainsFunc(c.log(name), func(m api.Entry) bool { return m.Gap != nil }) {
+			t.Errorf("%s has recorded a gap", name)
+		}
+		if !ledger {
+			continue
+		}
+		key := honest[4+i%6]
+		if got := decode[node.Record](t, c.ctl(name, "get", key, "--json").ok(t)); got.Owner != key || string(got.Value) != "mine" {
+			t.Errorf("%s read %+v", name, got)
+		}
+		found := decode[node.Lookup](t, c.ctl(name, "lookup", key, "--json").ok(t))
+		if len(found.Members) < 2 || !strings.HasPrefix(fmt.Sprintf("%064b", debruijn.PointOf(key)), found.Group) {
+			t.Errorf("%s found %+v", name, found)
+		}
+	}
+	eventually(t, func() error {
+		balances := map[string]uint64{}
+		for _, account := range []string{"thief", "alice", "bob"} {
+			if ledger {
+				balances[account] = decode[node.Account](t, c.ctl("node5", "account", "balance", account, "--json").ok(t)).Balance
+			}
+		}
+		if ledger && (balances["alice"] < 70 || balances["thief"]+balances["alice"]+balances["bob"] != 110) {
+			return fmt.Errorf("the balances are %v", balances)
+		}
+		return nil
+	})
 }
