@@ -36,6 +36,7 @@ type Surveyor struct {
 	config   Config
 	faults   int
 	restless restless
+	last     *Chart
 }
 
 // NewSurveyor returns the surveyor for a cluster that tolerates so many liars.
@@ -54,11 +55,11 @@ func (s *Surveyor) Draw(now time.Duration, view *step.View) *Chart {
 			continue
 		}
 		c.live++
-		if place, ok := parsePrefix(m.Group); ok && m.InGroup {
+		if place, ok := parsePrefix(m.Group); ok && m.InGroup && !m.Tenuous {
 			seats = append(seats, seat{Member: m, place: place})
 		}
 	}
-	c.staleAt = s.restless.mark(now, seats, s.faults)
+	c.staleAt = s.restless.mark(now, seats, s.faults, s.last)
 	c.homes = make(map[member.ID]*Group, len(seats))
 	c.draw(Prefix{}, seats)
 	c.link()
@@ -66,6 +67,7 @@ func (s *Surveyor) Draw(now time.Duration, view *step.View) *Chart {
 	c.planMoves(c.spares)
 	c.planMerges()
 	c.planMoves(c.mustSpare)
+	s.last = c
 	return c
 }
 

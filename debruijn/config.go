@@ -19,10 +19,9 @@ const (
 	maxDialling = 64
 	maxHops     = 64
 
-	// A peer has so many tokens a second, and in a burst. A packet or an answer costs
-	// one, and any other frame controlCost.
-	frameRate, frameBurst = 2000, 10000
-	controlCost           = 100
+	// So many of a peer's packets, and of its other frames, are taken a second and in a burst.
+	packetRate, packetBurst   = 500, 5000
+	controlRate, controlBurst = 20, 100
 )
 
 // Config holds the overlay's settings. All members should use the same.

@@ -84,11 +84,6 @@ func encodeContact(c step.Contact) *memberpb.Contact {
 	return &memberpb.Contact{Id: c.ID[:], Addrs: boundAddrs(c.Addrs)}
 }
 
-func parseContact(pb *memberpb.Contact) (step.Contact, bool) {
-	id, ok := member.IDFrom(pb.GetId())
-	return step.Contact{ID: id, Addrs: boundAddrs(pb.GetAddrs())}, ok
-}
-
 func boundAddrs(addrs []string) (bounded []string) {
 	for _, addr := range addrs {
 		if len(bounded) < maxAddrs && len(addr) <= maxAddrBytes && utf8.ValidString(addr) {

@@ -91,7 +91,7 @@ func (m *Machine) answerLegacy(from member.ID, f *pb.Frame) {
 			m.sendState(from, beat.Digest)
 		}
 	case f.GetJoin() != nil:
-		if joiner, ok := parseContact(f.GetJoin().Joiner); ok && joiner.ID == from {
+		if joiner, _ := member.IDFrom(f.GetJoin().Joiner.GetId()); joiner == from {
 			m.sendState(from, 0)
 		}
 	case f.GetHello() != nil:

@@ -14,7 +14,7 @@ import (
 // Why a lookup fails.
 var (
 	ErrUnplaced = errors.New("this member is in no group yet: wait until its status is ready")
-	ErrNoAnswer = errors.New("no path led to the group: the overlay may be repairing itself, so try again")
+	ErrNoAnswer = errors.New("the group has lost its members: the overlay is repairing itself, so try again")
 	ErrBusy     = errors.New("too many lookups are under way: try again")
 
 	errUnknownCommand = errors.New("the overlay knows no such command")
@@ -84,7 +84,7 @@ func (m *Machine) lookUp(id step.CallID, command Lookup) {
 	}
 	hops := m.firstHops(point)
 	switch {
-	case len(hops) == 0:
+	case len(hops) == 0 || l.group.empty():
 		m.out.Fail(id, ErrNoAnswer)
 	case len(m.lookups) >= maxPaths:
 		m.out.Fail(id, ErrBusy)
@@ -122,17 +122,13 @@ func (m *Machine) onAnswer(from member.ID, answer *pb.Answer) {
 }
 
 func (m *Machine) conclude(l *lookup) {
-	route := Route{Sent: len(l.paths), Answered: l.answered}
+	route := Route{Group: l.group, Sent: len(l.paths), Answered: l.answered}
 	for _, p := range l.paths {
 		if delete(m.lookups, p.nonce); p.trail != nil {
-			route.Group, route.Paths = l.group, append(route.Paths, p.trail)
+			route.Paths = append(route.Paths, p.trail)
 		}
 	}
-	reply := step.Reply{ID: l.call, Result: route}
-	if route.Group == nil {
-		reply.Err = ErrNoAnswer
-	}
-	m.out.Replies = append(m.out.Replies, reply)
+	m.out.Reply(l.call, route)
 }
 
 func (m *Machine) expireLookups() {

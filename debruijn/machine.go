@@ -49,15 +49,16 @@ type Machine struct {
 	placement
 	links
 	router
-	frames  *budget.PerPeer
-	greetAt time.Duration
+	controls, packets *budget.PerPeer
+	greetAt           time.Duration
 }
 
 // New returns the overlay for a member. The config must be valid.
 func New(env step.Env, config Config) *Machine {
 	m := &Machine{
 		env: env, config: config.tolerating(env.Cluster.Faults), pace: min(config.Heartbeat, time.Second),
-		surveyor: NewSurveyor(config, env.Cluster.Faults), frames: budget.NewPerPeer(frameRate, frameBurst),
+		surveyor: NewSurveyor(config, env.Cluster.Faults),
+		controls: budget.NewPerPeer(controlRate, controlBurst), packets: budget.NewPerPeer(packetRate, packetBurst),
 		router: router{lookups: map[uint64]*lookup{}, unreachable: map[member.ID]time.Duration{}},
 	}
 	m.links = m.newLinks()
@@ -164,11 +165,12 @@ func (m *Machine) receive(frame step.Frame) {
 	if from == m.env.Self || m.view.Excludes(from) || !wire.Decode(frame.Data, &f) {
 		return
 	}
-	cost := controlCost
-	if f.GetPacket() != nil || f.GetAnswer() != nil {
-		cost = 1
+	// Packets have a limit of their own, since a liar can have honest members relay its own.
+	limit := m.controls
+	if f.GetPacket() != nil {
+		limit = m.packets
 	}
-	if !m.frames.Allow(m.now, from, cost) {
+	if f.GetAnswer() == nil && !limit.Allow(m.now, from, 1) {
 		m.out.Count("overlay_rate_limited", 1)
 		return
 	}

@@ -36,7 +36,7 @@ type whereabouts struct {
 
 // mark takes note of the seats, and marks the most restless. It returns when
 // the first of those will have calmed down, or step.Never.
-func (r restless) mark(now time.Duration, seats []seat, limit int) (calmAt time.Duration) {
+func (r restless) mark(now time.Duration, seats []seat, limit int, last *Chart) (calmAt time.Duration) {
 	var suspects []int
 	for i, s := range seats {
 		w := r[s.ID]
@@ -47,8 +47,8 @@ func (r restless) mark(now time.Duration, seats []seat, limit int) (calmAt time.
 		if now-w.hoppedAt >= calmAfter {
 			w.hops = 0
 		}
-		// A split or a merge is no hop.
-		if w.absent || s.place != w.place && s.place.parent() != w.place && s.place != w.place.parent() {
+		// A step that the last chart gave it is no hop.
+		if w.absent || s.place != w.place && last.next(s.ID, 0).Prefix != s.place {
 			w.hops, w.hoppedAt = w.hops+1, now
 		}
 		if w.place, w.seen = s.place, true; w.hops >= restlessHops {

@@ -159,15 +159,17 @@ func (m *Machine) reroute(failed member.ID) {
 }
 
 func (m *Machine) onPacket(packet *pb.Packet) {
-	origin, ok := parseContact(packet.Origin)
-	if !ok || m.group == nil || m.view.Excludes(origin.ID) {
+	// Anybody may be named as the origin, so the answer goes to the address in its record.
+	id, _ := member.IDFrom(packet.Origin.GetId())
+	origin := m.view.Lookup(id)
+	if origin == nil || !origin.Present() || m.group == nil {
 		return
 	}
 	own, point, shift := m.group.Prefix, Point(packet.Point), m.config.Shift()
 	if len(packet.Trail) > min(maxHops, 2*own.level/shift+6) {
 		return // it is circling a group that is lost
 	}
-	packet.Origin, packet.Trail = encodeContact(origin), append(packet.Trail, own.Wire())
+	packet.Origin, packet.Trail = encodeContact(step.Contact{ID: id, Addrs: origin.Addrs}), append(packet.Trail, own.Wire())
 	if !own.Covers(point) {
 		digits := own.detour(point, shift, int(min(packet.Digits, maxLevel)))
 		if g := m.nextGroup(point, digits); g != nil {
@@ -177,13 +179,12 @@ func (m *Machine) onPacket(packet *pb.Packet) {
 		return
 	}
 	answer := &pb.Answer{Nonce: packet.Nonce, Path: packet.Path, Trail: packet.Trail}
-	switch known := m.view.Lookup(origin.ID); {
+	switch {
 	case origin.ID == m.env.Self:
 		m.onAnswer(origin.ID, answer)
 		return
-	case known == nil || known.Legacy:
+	case origin.Legacy:
 		answer.Group = encodeGroup(m.group)
-		m.out.Meet(origin.ID, origin.Addrs)
 	}
 	m.send(origin.ID, &pb.Frame{Kind: &pb.Frame_Answer{Answer: answer}})
 }

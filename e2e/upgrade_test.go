@@ -107,3 +107,24 @@ func TestUpgradeKeepsTheLedgerWholeAndInService(t *testing.T) {
 		}
 	})
 }
+
+func TestUpgradedMembersWithstandALiarThatIsNotAndTakeInOldJoiners(t *testing.T) {
+	for _, overlay := range []string{"expander", "debruijn"} {
+		t.Run(overlay, func(t *testing.T) {
+			const liar = "node2"
+			c := upFromRelease(t, "--nodes", "16", "--overlay", overlay, "--misbehave", liar+"=corrupt")
+			for names := range slices.Chunk(c.except(liar), 5) {
+				c.manage(append([]string{"stop"}, names...)...)
+				c.manage(append([]string{"start"}, names...)...)
+			}
+			withstands(t, c, liar, overlay == "debruijn")
+			run(t, nil, filepath.Join(os.Getenv("PEERD_RELEASE_BIN"), "peerctl"), "cluster", "--dir", c.Dir(), "add").ok(t)
+			c.manage("status")
+			c.ctl("node16", "broadcast", "--guarantee", "ordered", "from an old joiner").ok(t)
+			if c.awaitTexts([]string{"node1", "node9"}, "from an old joiner"); overlay == "debruijn" {
+				c.ctl("node16", "get", "node5").ok(t)
+				c.ctl("node16", "put", "joiner", "old").ok(t)
+			}
+		})
+	}
+}

@@ -88,6 +88,9 @@ func (m *Machine) announce() {
 func (m *Machine) unready() string {
 	size := m.size()
 	need := min(m.config.low(), size-1)
+	if m.ring != nil { // f of the others may shun it
+		need = min(need, max(size-1-m.env.Cluster.Faults, 1))
+	}
 	alone := size == 1 && m.env.Self != m.env.Cluster.Founder
 	// With a ring, no liar in the tree can keep the member from being ready.
 	orphan := m.tree.IsOrphan() && m.ring == nil

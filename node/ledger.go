@@ -135,7 +135,7 @@ func (n *Node) OpenAccount(ctx context.Context, o Opening) (Account, error) {
 	if err != nil {
 		return Account{}, err
 	}
-	open, err := ledger.NewOpen(n.identity.Cluster, authority, o.Name, owner, o.Credit, ledger.Floor(n.currentView(), *n.replicas.Load()))
+	open, err := ledger.NewOpen(n.identity.Cluster, authority, o.Name, owner, o.Credit, ledger.Floor(n.currentView(), *n.replicas.Load(), owner))
 	if err != nil {
 		return Account{}, as(ErrInvalid, err)
 	}

@@ -106,12 +106,25 @@ func (m *Machine) prepareTransfer(o *operation, t Transfer) error {
 			case t.Number > account.Transfers+1:
 				m.finish(o, nil, fmt.Errorf("%w number: the next of account %q is %d", ErrInvalid, t.From, account.Transfers+1))
 			default:
-				m.pay(o, p, t)
+				m.rely(o, p, p.book.entries(), func() { m.pay(o, p, t) })
 			}
 		})
 	}
 	o.afresh = o.attempt
 	return t.check()
+}
+
+// rely goes on once honest holders have the entries, so that the replicas will find them too.
+func (m *Machine) rely(o *operation, p *poll, entries []*entry, then func()) {
+	m.secure(p, entries, func(ok bool) {
+		switch {
+		case o.finished:
+		case ok:
+			then()
+		default:
+			m.retry(o)
+		}
+	})
 }
 
 // pay signs the next transfer. Only one that can be certified may be signed,
@@ -127,10 +140,12 @@ func (m *Machine) pay(o *operation, payer *poll, t Transfer) {
 			m.finish(o, nil, fmt.Errorf("%w: account %q has been paid by %d others", ErrLimit, t.To, MaxCounterparts))
 			return
 		}
-		next.Run, m.signed[payer.subject] = m.run, next.Number
-		o.entry = m.sign(&pb.Body{Kind: &pb.Body_Transfer{Transfer: next}})
-		m.journal(o)
-		m.transfer(o, payer.holders)
+		m.rely(o, payee, []*entry{payee.book[slotOpening]}, func() {
+			next.Run, m.signed[payer.subject] = m.run, next.Number
+			o.entry = m.sign(&pb.Body{Kind: &pb.Body_Transfer{Transfer: next}})
+			m.journal(o)
+			m.transfer(o, payer.holders)
+		})
 	})
 }
 

@@ -1,6 +1,7 @@
 package ledger
 
 import (
+	"cmp"
 	"time"
 
 	"github.com/peerd/peerd/debruijn"
@@ -11,11 +12,13 @@ const (
 	// sourceTime is how long a member of the group may take to bring something new.
 	sourceTime = time.Second
 	// maxSourceTime bounds how long one that keeps doing so can hold this one up.
-	maxSourceTime = time.Minute
+	maxSourceTime = 10 * time.Second
 	// restartQuiet is how long a restarted member must get nothing new before it
-	// votes. If all restarted, the groups are new, and the entries are still on
+	// votes. If all restarted, the groups may be new, and the entries are still on
 	// their way from whoever held them before.
 	restartQuiet = 4 * time.Second
+	// maxRestartQuiet bounds that wait, since a liar can always bring something new.
+	maxRestartQuiet = 12 * time.Second
 	// restartDoubt is how much longer it waits before it votes that a subject
 	// does not exist, unless its group is the only one.
 	restartDoubt = 10 * time.Second
@@ -32,11 +35,11 @@ type catchUp struct {
 	// ready is where the member votes, if anywhere.
 	ready *debruijn.Prefix
 	// sources are the members to pull from after the current session, if any.
-	sources                []member.ID
-	session                uint64
-	began, progressAt      time.Duration
-	restarted              bool
-	quietUntil, doubtUntil time.Duration
+	sources                            []member.ID
+	session                            uint64
+	began, progressAt                  time.Duration
+	restarted                          bool
+	quietUntil, quietLimit, doubtUntil time.Duration
 
 	repairGap, repairAt time.Duration
 }
@@ -71,7 +74,9 @@ func (m *Machine) placed(g *debruijn.Group) {
 func (m *Machine) missedEntries() {
 	c := &m.catchUp
 	if c.restarted {
-		c.quietUntil, c.doubtUntil = m.now+restartQuiet, m.now+restartQuiet+restartDoubt
+		c.quietLimit = cmp.Or(c.quietLimit, m.now+maxRestartQuiet)
+		c.quietUntil = min(m.now+restartQuiet, c.quietLimit)
+		c.doubtUntil = c.quietUntil + restartDoubt
 	}
 	if c.repairGap != minRepairGap {
 		c.repairGap = minRepairGap

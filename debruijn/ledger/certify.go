@@ -12,6 +12,7 @@ import (
 // This file is the proposer's part: it has the replicas decide a proposal's place.
 
 // stragglerTime is how long an attempt waits for the other replicas once a quorum has answered.
+// It doubles with each attempt, since a liar's refusal is an answer too.
 const stragglerTime = 300 * time.Millisecond
 
 var errKeysUsedUp = fmt.Errorf("%w: the replicas keep %d of this member's keys already", ErrLimit, notary.MaxKeys)
@@ -84,7 +85,7 @@ func (m *Machine) onVote(from member.ID, vote *pb.Vote) {
 	case a.Lost():
 		m.abandon(vote.Request)
 	case a.Heard() && !heard:
-		m.after(stragglerTime, func() { m.abandon(vote.Request) })
+		m.after(stragglerTime<<min(a.Attempts()-1, 4), func() { m.abandon(vote.Request) })
 	}
 }
 

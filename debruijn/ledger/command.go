@@ -3,7 +3,6 @@ package ledger
 import (
 	"errors"
 	"fmt"
-	"slices"
 	"strings"
 	"time"
 	"unicode"
@@ -89,9 +88,10 @@ func NewOpen(c *member.Cluster, authority member.Key, account string, owner memb
 }
 
 // Floor is what an opening says about who may certify the account's transfers: the current
-// replicas and later ones or, while a member has not upgraded, witnesses too.
-func Floor(view *step.View, replicas step.Replicas) uint64 {
-	if view != nil && slices.ContainsFunc(view.Members, func(m step.Member) bool { return m.Legacy && m.Present() }) {
+// replicas and later ones. If they or the owner have not upgraded, witnesses may too.
+func Floor(view *step.View, replicas step.Replicas, owner member.ID) uint64 {
+	old, _, spare := legacyReplicas(view, replicas)
+	if known := view.Lookup(owner); old > spare || known != nil && known.Legacy {
 		return 0
 	}
 	return uint64(len(replicas.Sets))

@@ -20,8 +20,9 @@ const (
 	kindEntry   = "ledger entry"
 	kindWitness = "ledger witness"
 
-	maxOpeningBytes = 512
-	maxBodyBytes    = MaxValueBytes + 1<<10
+	maxOpeningBytes  = 512
+	maxTransferBytes = 1 << 10
+	maxBodyBytes     = MaxValueBytes + 1<<10
 	// maxEntryBytes leaves the largest body room for the most signatures.
 	maxEntryBytes = 15 << 10
 
@@ -138,7 +139,7 @@ func parseEntry(c *member.Cluster, encoded []byte) *entry {
 
 func (e *entry) parseTransfer(c *member.Cluster) bool {
 	t := e.transfer
-	if len(t.Opening) > maxOpeningBytes {
+	if len(t.Opening) > maxOpeningBytes || len(e.signed.Body) > maxTransferBytes {
 		return false
 	}
 	opened := parseEntry(c, t.Opening)
@@ -232,7 +233,7 @@ func (m *Machine) verify(encoded []byte) *entry {
 		return nil
 	}
 	if certificate := e.signed.Certificate; certificate != nil &&
-		(!e.claim().Is(certificate.Ballot) || !notary.Verify(c, m.replicas.Sets, notary.Commit, certificate)) {
+		(!e.certified() || !e.claim().Is(certificate.Ballot) || !notary.Verify(c, m.replicas.Sets, notary.Commit, certificate)) {
 		return nil
 	}
 	for _, w := range e.signed.Witnesses {
@@ -243,6 +244,7 @@ func (m *Machine) verify(encoded []byte) *entry {
 	if len(e.signed.Witnesses) > 0 && !suffice(c, e.signed.Witnesses) {
 		return nil
 	}
+	e.encoded = wire.Encode(e.signed) // without any padding
 	return e
 }
 

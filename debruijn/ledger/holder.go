@@ -27,7 +27,8 @@ func (m *Machine) onAsk(from member.ID, ask *pb.Ask) {
 	// What it is about to hand off is worth showing too, though it casts no vote with it.
 	reply.Entries = m.store.read(m.store.shelves[about])
 	m.charge(from, entryCost*len(reply.Entries))
-	if holds && m.votesOn(about) != 0 && (e == nil || m.reserve(e)) {
+	whole := len(reply.Entries) == len(m.store.shelves[about])
+	if holds && whole && m.votesOn(about) != 0 && (e == nil || m.reserve(e)) {
 		reply.Votes = m.votesOn(about)
 	}
 }

@@ -6,6 +6,7 @@ import (
 
 	"github.com/peerd/peerd/internal/member"
 	"github.com/peerd/peerd/internal/notary"
+	"github.com/peerd/peerd/internal/step"
 	pb "github.com/peerd/peerd/internal/wire/ledgerpb"
 )
 
@@ -50,19 +51,19 @@ type request struct {
 
 // certifying reports whether writes go to the replicas. One without a record counts as upgraded.
 func (m *Machine) certifying() bool {
-	old, _, spare := m.legacyReplicas()
+	old, _, spare := legacyReplicas(m.view, m.replicas)
 	return m.legacy.retired || old <= spare
 }
 
 // legacyReplicas counts the replicas that have not upgraded, those without a record, and
 // how many a quorum can do without.
-func (m *Machine) legacyReplicas() (old, unknown, spare int) {
-	if len(m.replicas.Sets) == 0 {
+func legacyReplicas(view *step.View, replicas step.Replicas) (old, unknown, spare int) {
+	if len(replicas.Sets) == 0 {
 		return 0, 1, 0
 	}
-	set := m.replicas.Sets[len(m.replicas.Sets)-1]
+	set := replicas.Sets[len(replicas.Sets)-1]
 	for _, id := range set {
-		if known := m.view.Lookup(id); known == nil {
+		if known := view.Lookup(id); known == nil {
 			unknown++
 		} else if known.Legacy {
 			old++
@@ -76,7 +77,7 @@ func (m *Machine) noteUpgrade() {
 	if m.legacy.retired {
 		return
 	}
-	if old, unknown, spare := m.legacyReplicas(); old+unknown <= spare {
+	if old, unknown, spare := legacyReplicas(m.view, m.replicas); old+unknown <= spare {
 		m.legacy.retired = true
 		m.out.Put([]byte{keyRetired}, nil)
 		m.findChores()

@@ -102,7 +102,7 @@ func New(env step.Env) *Machine {
 		env: env, stamp: env.Boot << 20, run: env.Rand.Uint64() | 1, store: newStore(env), work: budget.NewPerPeer(workRate, workBurst),
 		locating: map[uint64]func(*debruijn.Group){}, polls: map[uint64]*poll{},
 		legacy: legacy{reservations: map[subject]reservation{}, reserved: map[member.ID]int{}, requests: map[uint64]*request{}},
-		chores: chores{byID: map[entryID]*chore{}}, sessions: map[sessionKey]*session{},
+		chores: chores{bySlot: map[place]*chore{}}, sessions: map[sessionKey]*session{},
 		writers: map[subject][]*operation{}, signed: map[subject]uint64{}, attempts: map[uint64]*attempt{},
 		leases: map[subject]notary.Claim{}, checks: map[member.ID]int{},
 	}
@@ -133,7 +133,7 @@ func (m *Machine) Step(now time.Duration, event step.Event, out *step.Output) {
 		m.noteUpgrade()
 	case step.Replicas:
 		m.replicas = e
-		m.handover.SetReplicas(now, e, out)
+		m.handover.SetReplicas(now, e, m.legacy.retired, out)
 		m.noteUpgrade()
 		m.findChores()
 	case debruijn.Placed:
@@ -261,7 +261,7 @@ func (m *Machine) call(call step.Call) {
 	switch command := call.Command.(type) {
 	case step.Inspect:
 		voting := m.group != nil && m.catchUp.ready != nil && *m.catchUp.ready == m.group.Prefix
-		m.out.Reply(call.ID, Status{len(m.store.byID), voting, m.operations, len(m.chores.byID), m.handover.Waiting()})
+		m.out.Reply(call.ID, Status{len(m.store.byID), voting, m.operations, len(m.chores.bySlot), m.handover.Waiting()})
 		return
 	case Resume:
 		waiting := m.handover.Waiting() && !m.replicas.Behind

@@ -39,7 +39,14 @@ func (m *Machine) validLock(lock *pb.Lock) bool {
 		return len(lock.Entry) == 0
 	}
 	e := m.verify(lock.Entry)
-	return e != nil && e.claim().Is(b)
+	return e != nil && e.claim().Is(b) && b.Epoch+1 >= e.opening.GetFloor()
+}
+
+// weak reports whether a known epoch's replicas tolerated fewer liars than today's do. Today's
+// liars may then be enough to sign in its name, as the founder alone is for the first.
+func (m *Machine) weak(epoch uint64) bool {
+	sets := m.replicas.Sets
+	return epoch < uint64(len(sets)) && member.Tolerated(len(sets[epoch])) < member.Tolerated(len(sets[len(sets)-1]))
 }
 
 func (m *Machine) onPrepare(from member.ID, prepare *pb.Prepare) {
@@ -57,7 +64,10 @@ func (m *Machine) onPrepare(from member.ID, prepare *pb.Prepare) {
 		answer(&pb.Vote{})
 	case lock.Prepared == nil:
 		m.weigh(from, b, prepare.Entry, answer)
-	case claim.Is(lock.Prepared.Ballot) && m.validLock(lock): // an honest replica has checked it before
+	case !claim.Is(lock.Prepared.Ballot) || !m.validLock(lock):
+	case m.weak(lock.Prepared.Ballot.Epoch) && !claim.Is(notary.Locked(m.registry.Row(b.Subject))):
+		answer(notary.Refusal(m.registry.Row(b.Subject))) // if it were decided, the handover would have brought it
+	default: // an honest replica has checked it before
 		answer(m.registry.Prepare(b, lock.Prepared, lock.Entry, m.out))
 	}
 }

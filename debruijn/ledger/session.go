@@ -80,16 +80,16 @@ func (m *Machine) onSummary(from member.ID, summary *pb.Summary) {
 func (m *Machine) openSession(key sessionKey, s *session) {
 	m.sessions[key] = s
 	m.offerPage(key, s)
-	m.watchSession(key, s.number)
+	m.watchSession(key, s)
 }
 
-func (m *Machine) watchSession(key sessionKey, number uint64) {
-	switch s := m.sessions[key]; {
-	case s == nil || s.number != number:
+func (m *Machine) watchSession(key sessionKey, s *session) {
+	switch {
+	case m.sessions[key] != s:
 	case m.now >= s.deadline:
 		delete(m.sessions, key)
 	default:
-		m.after(s.deadline-m.now, func() { m.watchSession(key, number) })
+		m.after(s.deadline-m.now, func() { m.watchSession(key, s) })
 	}
 }
 

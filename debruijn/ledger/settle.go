@@ -28,15 +28,22 @@ const (
 	sweepEvery  = 500 * time.Millisecond
 )
 
-// chores is the queue of those entries. It is never longer than the store was within maxChoreWait.
+// chores is the queue of those entries. It has one chore at most for each slot in the store.
 type chores struct {
 	queue   []*chore
-	byID    map[entryID]*chore
+	bySlot  map[place]*chore
 	running int
 	booked  bool
 }
 
+type place struct {
+	subject subject
+	slot    string
+}
+
 type chore struct {
+	place
+	// id is the entry that has the slot.
 	id       entryID
 	at, wait time.Duration
 	// vouchers have said that the transfer is settled.
@@ -53,21 +60,24 @@ func (m *Machine) findChores() {
 }
 
 func (m *Machine) noteChore(h header) {
-	if m.chores.byID[h.id] == nil && (m.store.unsettled(h) || m.outdated(h)) {
-		m.chores.byID[h.id] = &chore{id: h.id}
-		m.postpone(m.chores.byID[h.id])
+	at := place{h.subject, h.slot}
+	switch c := m.chores.bySlot[at]; {
+	case c != nil && c.id != h.id:
+		c.id, c.vouchers = h.id, nil
+	case c == nil && (m.store.unsettled(h) || m.outdated(h)):
+		m.chores.bySlot[at] = &chore{place: at, id: h.id}
+		m.postpone(m.chores.bySlot[at])
 	}
 }
 
 // outdated reports whether the current replicas should certify an entry anew. Of an account's
 // payments only the last needs it, to take up the numbers before it.
 func (m *Machine) outdated(h header) bool {
-	sets := m.replicas.Sets
 	switch {
-	case len(sets) == 0 || !m.certifying() || h.slot == slotLock || strings.HasPrefix(h.slot, slotReceived):
+	case len(m.replicas.Sets) == 0 || !m.certifying() || h.slot == slotLock || strings.HasPrefix(h.slot, slotReceived):
 		return false
 	case h.grade > 0:
-		return h.slot == slotRecord && h.grade < uint64(len(sets)) && member.Tolerated(len(sets[h.grade-1])) < member.Tolerated(len(sets[len(sets)-1]))
+		return h.slot == slotRecord && m.weak(h.grade-1)
 	case h.slot == slotRecord:
 		return true
 	}
@@ -99,7 +109,7 @@ func (m *Machine) sweep() {
 		q.queue = q.queue[1:]
 		switch h, held := m.store.byID[c.id]; {
 		case !held || !m.store.unsettled(h) && !m.outdated(h):
-			delete(q.byID, c.id)
+			delete(q.bySlot, c.place)
 		case m.now < c.at || m.group == nil:
 			q.queue = append(q.queue, c)
 		default:
@@ -166,7 +176,8 @@ func (m *Machine) onSettled(from member.ID, settled *pb.Settled) {
 	if len(settled.Id) != len(entryID{}) {
 		return
 	}
-	if c := m.chores.byID[entryID(settled.Id)]; c != nil && len(c.vouchers) <= m.env.Cluster.Faults && !slices.Contains(c.vouchers, from) {
+	h := m.store.byID[entryID(settled.Id)]
+	if c := m.chores.bySlot[place{h.subject, h.slot}]; c != nil && len(c.vouchers) <= m.env.Cluster.Faults && !slices.Contains(c.vouchers, from) {
 		if c.vouchers = append(c.vouchers, from); len(c.vouchers) > m.env.Cluster.Faults {
 			m.store.settle(c.id, m.out)
 		}

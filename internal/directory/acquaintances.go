@@ -13,8 +13,8 @@ import (
 //
 // In a cluster of two, one member's word is enough for a gap. A member with an empty
 // directory might reach only a liar, which shows it no record but its own. So the mark,
-// which outlives the data, holds the keys of up to f+1 others, one after the other. A
-// joiner knows at least the founder.
+// which outlives the data, holds the keys of up to 2f+1 others, one after the other: with so
+// many, it takes f+1 neighbors to be ready. A joiner knows at least the founder.
 type acquaintances []member.ID
 
 func loadAcquaintances(env step.Env) (known acquaintances) {
@@ -39,7 +39,7 @@ func (m *Machine) reviewAcquaintances(view *step.View, records []*record, out *s
 		}
 	}
 	slices.SortFunc(others, func(a, b *record) int { return cmp.Compare(a.seniority, b.seniority) })
-	enough := m.env.Cluster.Faults + 1
+	enough := 2*m.env.Cluster.Faults + 1
 	var known acquaintances
 	for _, r := range others[:min(len(others), enough)] {
 		known = append(known, r.ID)

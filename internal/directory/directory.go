@@ -174,7 +174,10 @@ func (m *Machine) takeRecord(now time.Duration, signed *directorypb.SignedRecord
 	if r == nil {
 		return false
 	}
-	if old := m.records[r.ID]; old != nil && !old.exposed && old.contradicts(r) && r.verify(m.env.Cluster) {
+	if old := m.records[r.ID]; old != nil && !old.exposed && old.contradicts(r) {
+		if !r.verify(m.env.Cluster) {
+			return false
+		}
 		old.exposed = true
 		out.Early.Tell(step.Evidence, &broadcastpb.Equivocation{Records: [][]byte{wire.Encode(old.signed), wire.Encode(signed)}})
 	}

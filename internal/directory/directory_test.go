@@ -7,6 +7,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/peerd/peerd/internal/graph"
 	"github.com/peerd/peerd/internal/member"
 	"github.com/peerd/peerd/internal/sim"
 	"github.com/peerd/peerd/internal/step"
@@ -204,4 +205,59 @@ func FuzzFrame(f *testing.F) {
 			t.Errorf("the view changed: %+v", a.View)
 		}
 	})
+}
+
+// linked is members with the given links, which they keep whatever happens.
+func linked(faults int, links [][]int, fixed bool) *sim.World {
+	w := sim.New(sim.Config{Faults: faults})
+	for i := range links {
+		w.Add(named(fmt.Sprint("m", i)))
+	}
+	for i := range links {
+		list(w, i, links[i], nil, fixed)
+	}
+	w.Run(30 * time.Second)
+	return w
+}
+
+func list(w *sim.World, i int, links, lost []int, fixed bool) {
+	ids := func(indices []int) (ids []member.ID) {
+		for _, j := range indices {
+			ids = append(ids, w.Members[j].ID)
+		}
+		return slices.SortedFunc(slices.Values(ids), member.ID.Compare)
+	}
+	note := step.Neighbors{IDs: ids(links), Lost: ids(lost)}
+	if fixed {
+		note.Fixed = len(links)
+	}
+	w.Members[i].Tell(step.Everyone, note)
+}
+
+// Member 3 lies: it goes on listing 4, which is dead, as 5 and 6 are, its other neighbors.
+func TestOnePathToAMemberIsEnoughOnlyInAFixedTopology(t *testing.T) {
+	links := graph.FromEdges(7, [][2]int{{0, 1}, {0, 2}, {1, 2}, {1, 3}, {2, 3}, {3, 4}, {4, 5}, {4, 6}, {5, 6}})
+	if w := linked(1, links, false); live(w.Members[0]) != 4 {
+		t.Errorf("%d members are live", live(w.Members[0]))
+	}
+	w := linked(1, links, true)
+	if live(w.Members[0]) != 7 {
+		t.Errorf("%d members of a fixed topology are live", live(w.Members[0]))
+	}
+	list(w, 5, []int{6, 0}, nil, true)
+	list(w, 6, []int{5, 0}, nil, true)
+	if w.Run(30 * time.Second); w.Members[0].View.Lookup(w.Members[4].ID).Live {
+		t.Error("a member is live that f+1 of its neighbors have dropped")
+	}
+}
+
+func TestAMemberIsDownOnceFPlus1NeighborsHaveLostIt(t *testing.T) {
+	links := graph.FromEdges(6, [][2]int{{0, 1}, {0, 2}, {0, 3}, {0, 4}, {1, 2}, {3, 4}, {5, 1}, {5, 2}, {5, 3}, {5, 4}})
+	w := linked(1, links, false)
+	for i, other := range []int{2, 1} {
+		list(w, i+1, []int{0, other}, []int{5}, false)
+		if w.Run(10 * time.Second); w.Members[0].View.Lookup(w.Members[5].ID).Live != (i == 0) {
+			t.Errorf("wrong after %d have lost it", i+1)
+		}
+	}
 }

@@ -23,31 +23,44 @@ func (m *Machine) markLive(view *step.View, records []*record) {
 		return
 	}
 	faults := m.env.Cluster.Faults
-	// With fewer links of its own, a member cannot tell. It is not ready then.
-	certain := graph.Fan(view.Links, self, min(faults+1, max(len(view.Links[self]), 1)))
-	lostBy := make([]int, len(records))
-	for _, r := range records {
-		for _, id := range r.lost {
-			if i, known := view.Index(id); known && !r.Left && !m.revoked(r) && view.Members[i].Claims(r.ID) {
-				lostBy[i]++
-			}
-		}
-	}
-	plausible := func(i int) bool {
-		if lostBy[i] > faults && !graph.Linked(view.Links, self, i) {
-			return false
-		}
-		return certain[i] || m.own.neighbors.Fixed > 0 && len(view.Members[i].Lists)-len(view.Links[i]) <= faults
+	linked, lostBy := wellLinked(view.Links, self, faults+1), countLost(view, records)
+	believed := func(i int) bool {
+		denied := len(view.Members[i].Lists) - len(view.Links[i])
+		return lostBy[i] <= faults && (linked[i] || m.own.neighbors.Fixed > 0 && denied <= faults)
 	}
 	view.Members[self].Live = true
 	for queue := []int{self}; len(queue) > 0; queue = queue[1:] {
 		for _, j := range view.Links[queue[0]] {
-			if !view.Members[j].Live && plausible(j) {
-				view.Members[j].Live, queue = true, append(queue, j)
+			if other := &view.Members[j]; !other.Live && (queue[0] == self || believed(j)) {
+				other.Live, other.Tenuous, queue = true, !believed(j), append(queue, j)
 			}
 		}
 	}
 	for i := range view.Links {
 		view.Links[i] = slices.DeleteFunc(view.Links[i], func(j int) bool { return view.Members[i].Live != view.Members[j].Live })
 	}
+}
+
+// wellLinked marks the members that so many paths lead to. It settles for fewer paths if no
+// neighbor has so many, as in a small cluster or at a member that is joining.
+func wellLinked(links [][]int, self, paths int) []bool {
+	for paths = min(paths, len(links[self])); ; paths-- {
+		marked := graph.Fan(links, self, max(paths, 1))
+		if paths <= 1 || slices.ContainsFunc(links[self], func(i int) bool { return marked[i] }) {
+			return marked
+		}
+	}
+}
+
+// countLost counts, for each member, those that its record lists and that have lost it.
+func countLost(view *step.View, records []*record) []int {
+	lostBy := make([]int, len(records))
+	for by, r := range records {
+		for _, id := range r.lost {
+			if i, known := view.Index(id); known && view.Members[by].Present() && view.Members[i].Claims(r.ID) {
+				lostBy[i]++
+			}
+		}
+	}
+	return lostBy
 }

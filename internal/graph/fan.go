@@ -1,29 +1,20 @@
 package graph
 
-// Fan marks a region around source that fewer than k nodes cannot cut any part from. It
-// starts with source's neighbors. A node next to the region joins it if it has k
-// neighbors there, or else if k paths with no node in common lead to it from source.
+// Fan marks source, and the nodes that k paths lead to from it with no other node in common.
+// An edge counts as a path. It looks only at nodes next to marked ones.
 //
-// The first rule needs no search, and in a well-linked graph it marks nearly everything.
+// A node with k marked neighbors has such paths, which takes no search to see. In a
+// well-linked graph that marks nearly everything.
 func Fan(adj [][]int, source, k int) []bool {
 	marked, markedNeighbors := make([]bool, len(adj)), make([]int, len(adj))
-	var queue []int
-	mark := func(v int) {
-		if !marked[v] {
-			marked[v], queue = true, append(queue, v)
-		}
-	}
-	mark(source)
-	for _, v := range adj[source] {
-		mark(v)
-	}
+	marked[source] = true
 	var flow *Flow
 	var frontier []int
-	for len(queue) > 0 || len(frontier) > 0 {
+	for queue := []int{source}; len(queue) > 0 || len(frontier) > 0; {
 		if len(queue) > 0 {
 			for _, w := range adj[queue[0]] {
-				if markedNeighbors[w]++; markedNeighbors[w] >= k {
-					mark(w)
+				if markedNeighbors[w]++; markedNeighbors[w] >= k && !marked[w] {
+					marked[w], queue = true, append(queue, w)
 				} else if markedNeighbors[w] == 1 {
 					frontier = append(frontier, w)
 				}
@@ -39,7 +30,7 @@ func Fan(adj [][]int, source, k int) []bool {
 			flow = NewFlow(adj)
 		}
 		if flow.Run(source, v, k) == k {
-			mark(v)
+			marked[v], queue = true, append(queue, v)
 		}
 	}
 	return marked

@@ -197,3 +197,27 @@ func BenchmarkMeasures(b *testing.B) {
 		})
 	}
 }
+
+func TestFanMarksOnlyNodesWithEnoughPaths(t *testing.T) {
+	rng, marks := rand.New(rand.NewPCG(1, 1)), 0
+	for range 300 {
+		n, k := 2+rng.IntN(14), 1+rng.IntN(3)
+		var edges [][2]int
+		for range rng.IntN(3 * n) {
+			edges = append(edges, [2]int{rng.IntN(n), rng.IntN(n)})
+		}
+		adj := FromEdges(n, edges)
+		marked := Fan(adj, 0, k)
+		for v := 1; v < n; v++ {
+			near := slices.ContainsFunc(adj[v], func(u int) bool { return marked[u] })
+			if want := near && len(DisjointPaths(adj, 0, v, k)) == k; marked[v] != want {
+				t.Fatalf("%v, k=%d: node %d is marked: %t", adj, k, v, marked[v])
+			} else if want {
+				marks++
+			}
+		}
+	}
+	if marks < 300 {
+		t.Errorf("only %d marks", marks)
+	}
+}

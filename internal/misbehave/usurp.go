@@ -92,6 +92,13 @@ func usurpDirectory(a *agent) strategy {
 // hop claims another group: one that exists, a part of one, or the whole key space.
 func (i *impostor) hop() {
 	dice := i.env.Rand
+	if others := i.view.Members; i.coalition.posesAsLegacy() && i.truth.Unready != "" && len(others) > 1 {
+		// It has no ring, but the others link to an earlier release that lists them.
+		if id := pick(dice, others...).ID; id != i.env.Self {
+			i.listed = append(i.listed, id)
+			i.out.Tell(step.Directory, i.truth)
+		}
+	}
 	if i.truth.InGroup && i.every(pick(i.coalition.draw(), 2*time.Second, 20*time.Second, time.Hour), &i.hopAt) {
 		other := pick(dice, i.view.Members...).Group
 		i.group = pick(dice, other, other, other+"0", other+strings.Repeat("1", 20), other[:len(other)/2], "")

@@ -83,16 +83,16 @@ func (h *Handover) serves(epoch uint64) bool {
 	return slices.Contains(h.replicas.Sets[epoch], h.env.Self)
 }
 
-// SetReplicas starts the fetches that a new epoch calls for.
-func (h *Handover) SetReplicas(now time.Duration, replicas step.Replicas, out *step.Output) {
+// SetReplicas starts the fetches that a new epoch calls for. certifying says that the
+// replicas may have voted in the epoch before.
+func (h *Handover) SetReplicas(now time.Duration, replicas step.Replicas, certifying bool, out *step.Output) {
 	h.replicas, h.sources, h.at = replicas, nil, step.Never
-	h.stored.Standing.Epoch = h.epoch()
+	if own := h.stored.Standing; own.Epoch != h.epoch() {
+		own.Epoch, own.Inherited = h.epoch(), own.Inherited && !certifying
+		h.store(out)
+	}
 	if replicas.Behind {
 		return
-	}
-	if h.stored.Lost && !h.serves(h.epoch()) {
-		h.stored.Lost = false
-		h.store(out)
 	}
 	if h.needed() {
 		h.sources, h.at, h.wait, h.lateAt = map[member.ID]*source{}, now, firstWait, step.Never
@@ -112,7 +112,7 @@ func (h *Handover) needed() bool {
 			return true
 		}
 	}
-	return h.stored.Lost
+	return h.Waiting()
 }
 
 // Resume gives up on the locks that are missing, on the operator's word.
@@ -167,9 +167,11 @@ func (h *Handover) Take(now time.Duration, from member.ID, page *pb.Locks, view 
 	sound := page.Standing.Level >= s.first.Level
 	for _, lock := range page.Locks {
 		c, ok := ClaimOf(lock.GetPrepared().GetBallot())
-		if sound = sound && ok && bytes.Compare(c.Subject[:], s.after) > 0 && h.registry.adopt(lock, h.valid, out); sound {
-			s.after = c.Subject[:]
+		if sound = sound && ok && bytes.Compare(c.Subject[:], s.after) > 0; !sound {
+			break
 		}
+		// It has what it needs of the earlier epochs, and their replicas could sign more now.
+		s.after, sound = c.Subject[:], lock.Prepared.Ballot.Epoch+1 < h.stored.Standing.Level || h.registry.adopt(lock, h.valid, out)
 	}
 	switch {
 	case !sound:
@@ -248,8 +250,6 @@ func (h *Handover) level() uint64 {
 // toMeetAQuorum is how many of r replicas include an honest one of every quorum.
 func toMeetAQuorum(r int) int { return r - member.Quorum(r) + member.Tolerated(r) + 1 }
 
-// toRestore is how many others it takes for a replica that has lost its data, and so is one
-// of the faulty. A sole replica has nobody to ask, and goes by what the holders show it.
-func toRestore(r int) int {
-	return min(toMeetAQuorum(r)-min(member.Tolerated(r), 1), r-1)
-}
+// toRestore is how many others it takes for a replica that has lost its data. A sole replica
+// has nobody to ask, and goes by what the holders show it.
+func toRestore(r int) int { return min(toMeetAQuorum(r), r-1) }

@@ -22,6 +22,8 @@ type Proposer struct {
 	lock      *pb.Lock
 
 	// The attempt under way.
+	attempts   int
+	justified  bool
 	ballot     *pb.Ballot
 	phase      Phase
 	replicas   []member.ID
@@ -40,10 +42,12 @@ func NewProposer(c *member.Cluster, claim Claim, entry []byte) *Proposer {
 func (p *Proposer) Claim() Claim { return p.claim }
 
 // Begin starts an attempt, and returns what to send the epoch's replicas. If some are
-// locked, the attempt is for the value of the highest lock, since that may be decided.
+// locked, the attempt is for the value of the highest lock, since that may be decided. Every
+// other attempt is for its own value all the same, since the replicas may not accept that lock.
 func (p *Proposer) Begin(epoch uint64, replicas []member.ID) *pb.Prepare {
 	prepare := &pb.Prepare{Ballot: p.claim.Ballot(epoch, p.nextRound), Entry: p.entry}
-	if p.lock != nil {
+	p.attempts++
+	if p.justified = p.lock != nil && !p.justified; p.justified {
 		locked := p.lock.Prepared.Ballot
 		prepare.Ballot.Value, prepare.Entry, prepare.Justification = locked.Value, p.lock.Entry, p.lock.Prepared
 		if locked.Epoch == epoch {
@@ -104,6 +108,9 @@ func (p *Proposer) Confirm(prepared *pb.Certificate, entry []byte) *pb.Commit {
 	p.enter(Commit)
 	return &pb.Commit{Lock: p.lock}
 }
+
+// Attempts counts those that have begun.
+func (p *Proposer) Attempts() int { return p.attempts }
 
 // Phase is the vote that the attempt is waiting for.
 func (p *Proposer) Phase() Phase { return p.phase }

@@ -124,7 +124,10 @@ func (r *Registry) Prepare(b *pb.Ballot, justification *pb.Certificate, entry []
 		return refusal
 	}
 	row := r.Row(b.Subject)
-	promise(row, b, entry)
+	// Whoever it refuses for this promise must be shown why, or could never finish it.
+	if promise(row, b, entry); compare(Locked(row), justification.GetBallot()) < 0 {
+		row.Lock = &pb.Lock{Prepared: justification, Entry: entry}
+	}
 	r.put(row, b, out)
 	return &pb.Vote{Signature: Sign(r.env.Identity, Prepare, b)}
 }
@@ -138,7 +141,7 @@ func (r *Registry) Commit(lock *pb.Lock, out *step.Output) *pb.Vote {
 		row.Promise = b
 		row.Floor = b.Round
 	}
-	if contested(row, b) || rivals(Locked(row), b) && compare(Locked(row), b) > 0 {
+	if contested(row, b) || rivals(Locked(row), b) && compare(Locked(row), b) >= 0 {
 		return Refusal(row)
 	}
 	if promise(row, b, lock.Entry); compare(Locked(row), b) < 0 {

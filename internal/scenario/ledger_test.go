@@ -217,6 +217,7 @@ func TestATransferIsSettledAfterAPowerCutWithoutItsPayer(t *testing.T) {
 	audit(t, b, 2*time.Minute)
 }
 
+// The test of a power cut sees the check of the balances fail.
 func TestTheLedgersChecksCatchABrokenProtocol(t *testing.T) {
 	edit := func(change func(*step.Output)) func(step.Machines) {
 		return func(machines step.Machines) { machines[step.Ledger] = broken{machines[step.Ledger], change} }
@@ -226,7 +227,6 @@ func TestTheLedgersChecksCatchABrokenProtocol(t *testing.T) {
 	}
 	for want, alter := range map[error]func(step.Machines){
 		ErrLostRecord: without(func(w step.Write) bool { return w.Key[0] == 'e' && w.Key[len(w.Key)-1] == 'r' }),
-		ErrCredit:     without(func(w step.Write) bool { return w.Key[0] == 'e' && w.Key[33] == '<' }),
 		ErrTwoOwners:  without(func(w step.Write) bool { return w.Key[0] == 'n' }),
 	} {
 		t.Run(want.Error(), func(t *testing.T) {

@@ -42,7 +42,9 @@ type Member struct {
 	// Legacy says that it runs a release without the ring, or the ledger's certificates.
 	Legacy bool
 	// Live says that links lead from this member to that one, which liars alone cannot fake.
-	Live    bool
+	Live bool
+	// Tenuous says that it is live only as this member's neighbor, so others may see it as down.
+	Tenuous bool
 	Left    bool
 	Revoked bool
 }

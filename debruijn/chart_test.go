@@ -1,0 +1,62 @@
+package debruijn_test
+
+import (
+	"fmt"
+	"math/rand/v2"
+	"slices"
+	"strings"
+	"testing"
+
+	"github.com/peerd/peerd/debruijn"
+	"github.com/peerd/peerd/debruijn/overlaytest"
+	"github.com/peerd/peerd/internal/sim"
+	"github.com/peerd/peerd/internal/step"
+)
+
+func chartOf(faults int, claims []string) (ids []string, members int) {
+	view := &step.View{}
+	for i, claim := range claims {
+		view.Members = append(view.Members, step.Member{ID: sim.Key(i).ID(), Group: claim, InGroup: true, Live: true})
+	}
+	slices.SortFunc(view.Members, func(a, b step.Member) int { return a.ID.Compare(b.ID) })
+	for _, g := range debruijn.NewSurveyor(debruijn.DefaultConfig(), faults).Draw(0, view).Groups() {
+		ids, members = append(ids, g.Prefix.String()), members+len(g.Members)
+	}
+	return ids, members
+}
+
+func anyClaim(dice *rand.Rand) string {
+	return fmt.Sprintf("%064b", dice.Uint64())[:dice.IntN(2+dice.IntN(2)*40)+dice.IntN(4)]
+}
+
+func TestAnyClaimsGiveAPrefixCodeWithEveryMemberInOneGroup(t *testing.T) {
+	dice := rand.New(rand.NewPCG(1, 1))
+	for range 200 {
+		claims := make([]string, dice.IntN(40))
+		for i := range claims {
+			claims[i] = anyClaim(dice)
+		}
+		if ids, members := chartOf(dice.IntN(3), claims); overlaytest.CheckCode(ids) != nil || members != len(claims) {
+			t.Fatalf("%q gave %q, with %d members", claims, ids, members)
+		}
+	}
+}
+
+func TestTheClaimsOfFMembersChangeNoGroupsID(t *testing.T) {
+	dice := rand.New(rand.NewPCG(1, 1))
+	for _, want := range [][]string{{""}, {"0", "1"}, {"00", "01", "1"}} {
+		for range 100 {
+			faults := 1 + dice.IntN(3)
+			claims := slices.Repeat(want, faults+1)
+			for range faults {
+				claims = append(claims, anyClaim(dice))
+			}
+			if ids, _ := chartOf(faults, claims); !slices.Equal(ids, want) {
+				t.Fatalf("%q gave %q", claims, ids)
+			}
+		}
+	}
+	if _, members := chartOf(1, []string{"", strings.Repeat("1", 49)}); members != 1 {
+		t.Error("a claim beyond the deepest level counts")
+	}
+}
