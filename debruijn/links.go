@@ -7,15 +7,12 @@ import (
 	"slices"
 	"time"
 
+	"github.com/peerd/peerd/internal/directory"
 	"github.com/peerd/peerd/internal/heartbeat"
 	"github.com/peerd/peerd/internal/member"
 	"github.com/peerd/peerd/internal/step"
 	pb "github.com/peerd/peerd/internal/wire/debruijnpb"
 )
-
-// linkGrace is how long a link outlasts its reason. By then the links that replace it
-// are in the directory, so no member seems down in between.
-const linkGrace = 4 * time.Second
 
 // links is the members that this one links to. It lists only those that answer it.
 type links struct {
@@ -47,6 +44,16 @@ func (m *Machine) relink() {
 	m.wakeBy(m.now)
 }
 
+// heard does not bring back a link that is only in its grace.
+func (m *Machine) heard(id member.ID) {
+	delete(m.unreachable, id)
+	if m.until[id] != step.Never && m.monitor.State(id) == heartbeat.Down {
+		m.monitor.Forget(id)
+		m.stale = true
+	}
+	m.stale = m.monitor.Heard(m.now, id) || m.stale
+}
+
 func (m *Machine) linkDown(id member.ID) {
 	if m.monitor.Closed(m.now, id) {
 		m.relink()
@@ -57,7 +64,7 @@ func (m *Machine) linkDown(id member.ID) {
 // chooseLinks watches the member's group, and its partners in each linked one.
 func (m *Machine) chooseLinks() {
 	for id, until := range m.until {
-		m.until[id] = min(until, m.now+linkGrace)
+		m.until[id] = min(until, m.now+m.grace())
 	}
 	wanted := append(m.mates(), m.pair()...)
 	if m.drawn != nil || m.chart != nil && m.chart.hasLegacy {
@@ -84,6 +91,12 @@ func (m *Machine) chooseLinks() {
 		}
 		return ended
 	})
+}
+
+// grace is how long a link outlasts its reason. By then the links that replace it are in
+// the directory, so no member seems down in between.
+func (m *Machine) grace() time.Duration {
+	return directory.RecordSpacing(len(m.view.Members)) + m.pace/2
 }
 
 // mates returns the rest of the group or, while that is far too large, the nearest in rank.

@@ -174,9 +174,7 @@ func (m *Machine) receive(frame step.Frame) {
 		m.out.Count("overlay_rate_limited", 1)
 		return
 	}
-	if delete(m.unreachable, from); m.monitor.Heard(m.now, from) {
-		m.stale = true
-	}
+	m.heard(from)
 	switch k := f.Kind.(type) {
 	case *pb.Frame_Packet:
 		m.onPacket(k.Packet)
