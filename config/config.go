@@ -32,7 +32,7 @@ type Config struct {
 	Join      []string          `toml:"join" doc:"Members to contact, besides those in the token."`
 	MDNS      bool              `toml:"mdns" doc:"Find members on the LAN by multicast."`
 	Transport string            `toml:"transport" doc:"What to dial first: tcp or quic."`
-	Misbehave string            `toml:"misbehave" doc:"For tests only: drop, corrupt, equivocate, pollute, spam, stall, drip, inflate, spray, reopen or random."`
+	Misbehave string            `toml:"misbehave" doc:"For tests only: drop, corrupt, equivocate, pollute, spam, stall, drip, inflate, spray, reopen, usurp or random."`
 	Tags      map[string]string `toml:"tags" reload:"yes" doc:"Labels that every member can see."`
 
 	Log       Log       `toml:"log"`
@@ -65,8 +65,8 @@ type Log struct {
 
 // Overlay is the section [overlay], which applies to every kind of overlay.
 type Overlay struct {
-	Heartbeat Duration `toml:"heartbeat" doc:"Time between signs of life. Lowering it costs idle traffic."`
-	Suspect   Duration `toml:"suspect" doc:"How long a neighbor may be silent. Raising it forgives longer pauses and slows repair."`
+	Heartbeat Duration `toml:"heartbeat" doc:"Time between signs of life on the expander and in a fixed topology. Lowering it costs idle traffic."`
+	Suspect   Duration `toml:"suspect" doc:"How long a neighbor may be silent. Raising it forgives longer pauses and slows repair. Ring and de Bruijn links are checked twice in that time."`
 	Topology  string   `toml:"topology" doc:"A graph file, relative to the home, that fixes the links in place of an overlay."`
 }
 

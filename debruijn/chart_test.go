@@ -56,6 +56,13 @@ func TestTheClaimsOfFMembersChangeNoGroupsID(t *testing.T) {
 			}
 		}
 	}
+}
+
+// Group 1 has lost its honest members. A liar must not turn it into forty groups to refill.
+func TestAnEmptyGroupIsNotSplitByFClaims(t *testing.T) {
+	if ids, _ := chartOf(1, []string{"0", "0", "0", strings.Repeat("1", 40)}); !slices.Equal(ids, []string{"0", "1"}) {
+		t.Errorf("got %q", ids)
+	}
 	if _, members := chartOf(1, []string{"", strings.Repeat("1", 49)}); members != 1 {
 		t.Error("a claim beyond the deepest level counts")
 	}

@@ -87,10 +87,7 @@ type Frame struct {
 	//	*Frame_Hello
 	//	*Frame_Hint
 	//	*Frame_Join
-	//	*Frame_Borrow
 	//	*Frame_Move
-	//	*Frame_Yield
-	//	*Frame_Offer
 	//	*Frame_Packet
 	//	*Frame_Answer
 	Kind          isFrame_Kind `protobuf_oneof:"kind"`
@@ -189,37 +186,10 @@ func (x *Frame) GetJoin() *Join {
 	return nil
 }
 
-func (x *Frame) GetBorrow() *Borrow {
-	if x != nil {
-		if x, ok := x.Kind.(*Frame_Borrow); ok {
-			return x.Borrow
-		}
-	}
-	return nil
-}
-
 func (x *Frame) GetMove() *Move {
 	if x != nil {
 		if x, ok := x.Kind.(*Frame_Move); ok {
 			return x.Move
-		}
-	}
-	return nil
-}
-
-func (x *Frame) GetYield() *Yield {
-	if x != nil {
-		if x, ok := x.Kind.(*Frame_Yield); ok {
-			return x.Yield
-		}
-	}
-	return nil
-}
-
-func (x *Frame) GetOffer() *Offer {
-	if x != nil {
-		if x, ok := x.Kind.(*Frame_Offer); ok {
-			return x.Offer
 		}
 	}
 	return nil
@@ -271,20 +241,8 @@ type Frame_Join struct {
 	Join *Join `protobuf:"bytes,6,opt,name=join,proto3,oneof"`
 }
 
-type Frame_Borrow struct {
-	Borrow *Borrow `protobuf:"bytes,7,opt,name=borrow,proto3,oneof"`
-}
-
 type Frame_Move struct {
 	Move *Move `protobuf:"bytes,8,opt,name=move,proto3,oneof"`
-}
-
-type Frame_Yield struct {
-	Yield *Yield `protobuf:"bytes,9,opt,name=yield,proto3,oneof"`
-}
-
-type Frame_Offer struct {
-	Offer *Offer `protobuf:"bytes,10,opt,name=offer,proto3,oneof"`
 }
 
 type Frame_Packet struct {
@@ -307,19 +265,13 @@ func (*Frame_Hint) isFrame_Kind() {}
 
 func (*Frame_Join) isFrame_Kind() {}
 
-func (*Frame_Borrow) isFrame_Kind() {}
-
 func (*Frame_Move) isFrame_Kind() {}
-
-func (*Frame_Yield) isFrame_Kind() {}
-
-func (*Frame_Offer) isFrame_Kind() {}
 
 func (*Frame_Packet) isFrame_Kind() {}
 
 func (*Frame_Answer) isFrame_Kind() {}
 
-// Beat is the heartbeat within a group.
+// Beat is the heartbeat on a link.
 type Beat struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// Covers the last State.
@@ -649,43 +601,6 @@ func (x *Join) GetHops() uint32 {
 	return 0
 }
 
-// Borrow asks a heavier group for a member.
-type Borrow struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
-	unknownFields protoimpl.UnknownFields
-	sizeCache     protoimpl.SizeCache
-}
-
-func (x *Borrow) Reset() {
-	*x = Borrow{}
-	mi := &file_internal_wire_debruijnpb_debruijn_proto_msgTypes[8]
-	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
-	ms.StoreMessageInfo(mi)
-}
-
-func (x *Borrow) String() string {
-	return protoimpl.X.MessageStringOf(x)
-}
-
-func (*Borrow) ProtoMessage() {}
-
-func (x *Borrow) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_debruijnpb_debruijn_proto_msgTypes[8]
-	if x != nil {
-		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
-		if ms.LoadMessageInfo() == nil {
-			ms.StoreMessageInfo(mi)
-		}
-		return ms
-	}
-	return mi.MessageOf(x)
-}
-
-// Deprecated: Use Borrow.ProtoReflect.Descriptor instead.
-func (*Borrow) Descriptor() ([]byte, []int) {
-	return file_internal_wire_debruijnpb_debruijn_proto_rawDescGZIP(), []int{8}
-}
-
 // Move tells a member to place itself anew, with an eye to a group.
 type Move struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
@@ -698,7 +613,7 @@ type Move struct {
 
 func (x *Move) Reset() {
 	*x = Move{}
-	mi := &file_internal_wire_debruijnpb_debruijn_proto_msgTypes[9]
+	mi := &file_internal_wire_debruijnpb_debruijn_proto_msgTypes[8]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -710,7 +625,7 @@ func (x *Move) String() string {
 func (*Move) ProtoMessage() {}
 
 func (x *Move) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_debruijnpb_debruijn_proto_msgTypes[9]
+	mi := &file_internal_wire_debruijnpb_debruijn_proto_msgTypes[8]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -723,7 +638,7 @@ func (x *Move) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Move.ProtoReflect.Descriptor instead.
 func (*Move) Descriptor() ([]byte, []int) {
-	return file_internal_wire_debruijnpb_debruijn_proto_rawDescGZIP(), []int{9}
+	return file_internal_wire_debruijnpb_debruijn_proto_rawDescGZIP(), []int{8}
 }
 
 func (x *Move) GetGroup() []byte {
@@ -736,114 +651,6 @@ func (x *Move) GetGroup() []byte {
 func (x *Move) GetDisband() bool {
 	if x != nil {
 		return x.Disband
-	}
-	return false
-}
-
-// Yield asks a group to merge with its sibling.
-type Yield struct {
-	state protoimpl.MessageState `protogen:"open.v1"`
-	// The level at which the asker saw it.
-	Level uint32 `protobuf:"varint,1,opt,name=level,proto3" json:"level,omitempty"`
-	// Closing a hole comes before the level rule.
-	Urgent        bool `protobuf:"varint,2,opt,name=urgent,proto3" json:"urgent,omitempty"`
-	unknownFields protoimpl.UnknownFields
-	sizeCache     protoimpl.SizeCache
-}
-
-func (x *Yield) Reset() {
-	*x = Yield{}
-	mi := &file_internal_wire_debruijnpb_debruijn_proto_msgTypes[10]
-	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
-	ms.StoreMessageInfo(mi)
-}
-
-func (x *Yield) String() string {
-	return protoimpl.X.MessageStringOf(x)
-}
-
-func (*Yield) ProtoMessage() {}
-
-func (x *Yield) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_debruijnpb_debruijn_proto_msgTypes[10]
-	if x != nil {
-		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
-		if ms.LoadMessageInfo() == nil {
-			ms.StoreMessageInfo(mi)
-		}
-		return ms
-	}
-	return mi.MessageOf(x)
-}
-
-// Deprecated: Use Yield.ProtoReflect.Descriptor instead.
-func (*Yield) Descriptor() ([]byte, []int) {
-	return file_internal_wire_debruijnpb_debruijn_proto_rawDescGZIP(), []int{10}
-}
-
-func (x *Yield) GetLevel() uint32 {
-	if x != nil {
-		return x.Level
-	}
-	return 0
-}
-
-func (x *Yield) GetUrgent() bool {
-	if x != nil {
-		return x.Urgent
-	}
-	return false
-}
-
-// Offer hands the sender's group, then those related to it, to its sibling.
-type Offer struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
-	Groups        [][]byte               `protobuf:"bytes,1,rep,name=groups,proto3" json:"groups,omitempty"`
-	Urgent        bool                   `protobuf:"varint,2,opt,name=urgent,proto3" json:"urgent,omitempty"`
-	unknownFields protoimpl.UnknownFields
-	sizeCache     protoimpl.SizeCache
-}
-
-func (x *Offer) Reset() {
-	*x = Offer{}
-	mi := &file_internal_wire_debruijnpb_debruijn_proto_msgTypes[11]
-	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
-	ms.StoreMessageInfo(mi)
-}
-
-func (x *Offer) String() string {
-	return protoimpl.X.MessageStringOf(x)
-}
-
-func (*Offer) ProtoMessage() {}
-
-func (x *Offer) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_debruijnpb_debruijn_proto_msgTypes[11]
-	if x != nil {
-		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
-		if ms.LoadMessageInfo() == nil {
-			ms.StoreMessageInfo(mi)
-		}
-		return ms
-	}
-	return mi.MessageOf(x)
-}
-
-// Deprecated: Use Offer.ProtoReflect.Descriptor instead.
-func (*Offer) Descriptor() ([]byte, []int) {
-	return file_internal_wire_debruijnpb_debruijn_proto_rawDescGZIP(), []int{11}
-}
-
-func (x *Offer) GetGroups() [][]byte {
-	if x != nil {
-		return x.Groups
-	}
-	return nil
-}
-
-func (x *Offer) GetUrgent() bool {
-	if x != nil {
-		return x.Urgent
 	}
 	return false
 }
@@ -866,7 +673,7 @@ type Packet struct {
 
 func (x *Packet) Reset() {
 	*x = Packet{}
-	mi := &file_internal_wire_debruijnpb_debruijn_proto_msgTypes[12]
+	mi := &file_internal_wire_debruijnpb_debruijn_proto_msgTypes[9]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -878,7 +685,7 @@ func (x *Packet) String() string {
 func (*Packet) ProtoMessage() {}
 
 func (x *Packet) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_debruijnpb_debruijn_proto_msgTypes[12]
+	mi := &file_internal_wire_debruijnpb_debruijn_proto_msgTypes[9]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -891,7 +698,7 @@ func (x *Packet) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Packet.ProtoReflect.Descriptor instead.
 func (*Packet) Descriptor() ([]byte, []int) {
-	return file_internal_wire_debruijnpb_debruijn_proto_rawDescGZIP(), []int{12}
+	return file_internal_wire_debruijnpb_debruijn_proto_rawDescGZIP(), []int{9}
 }
 
 func (x *Packet) GetOrigin() *memberpb.Contact {
@@ -949,7 +756,7 @@ type Answer struct {
 
 func (x *Answer) Reset() {
 	*x = Answer{}
-	mi := &file_internal_wire_debruijnpb_debruijn_proto_msgTypes[13]
+	mi := &file_internal_wire_debruijnpb_debruijn_proto_msgTypes[10]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -961,7 +768,7 @@ func (x *Answer) String() string {
 func (*Answer) ProtoMessage() {}
 
 func (x *Answer) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_debruijnpb_debruijn_proto_msgTypes[13]
+	mi := &file_internal_wire_debruijnpb_debruijn_proto_msgTypes[10]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -974,7 +781,7 @@ func (x *Answer) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Answer.ProtoReflect.Descriptor instead.
 func (*Answer) Descriptor() ([]byte, []int) {
-	return file_internal_wire_debruijnpb_debruijn_proto_rawDescGZIP(), []int{13}
+	return file_internal_wire_debruijnpb_debruijn_proto_rawDescGZIP(), []int{10}
 }
 
 func (x *Answer) GetNonce() uint64 {
@@ -1012,22 +819,20 @@ const file_internal_wire_debruijnpb_debruijn_proto_rawDesc = "" +
 	"'internal/wire/debruijnpb/debruijn.proto\x12\x11peerd.debruijn.v1\x1a#internal/wire/memberpb/member.proto\"S\n" +
 	"\x05Group\x12\x16\n" +
 	"\x06prefix\x18\x01 \x01(\x04R\x06prefix\x122\n" +
-	"\amembers\x18\x02 \x03(\v2\x18.peerd.member.v1.ContactR\amembers\"\xe4\x04\n" +
+	"\amembers\x18\x02 \x03(\v2\x18.peerd.member.v1.ContactR\amembers\"\xdd\x03\n" +
 	"\x05Frame\x12-\n" +
 	"\x04beat\x18\x01 \x01(\v2\x17.peerd.debruijn.v1.BeatH\x00R\x04beat\x120\n" +
 	"\x05state\x18\x02 \x01(\v2\x18.peerd.debruijn.v1.StateH\x00R\x05state\x120\n" +
 	"\x05leave\x18\x03 \x01(\v2\x18.peerd.debruijn.v1.LeaveH\x00R\x05leave\x120\n" +
 	"\x05hello\x18\x04 \x01(\v2\x18.peerd.debruijn.v1.HelloH\x00R\x05hello\x12-\n" +
 	"\x04hint\x18\x05 \x01(\v2\x17.peerd.debruijn.v1.HintH\x00R\x04hint\x12-\n" +
-	"\x04join\x18\x06 \x01(\v2\x17.peerd.debruijn.v1.JoinH\x00R\x04join\x123\n" +
-	"\x06borrow\x18\a \x01(\v2\x19.peerd.debruijn.v1.BorrowH\x00R\x06borrow\x12-\n" +
-	"\x04move\x18\b \x01(\v2\x17.peerd.debruijn.v1.MoveH\x00R\x04move\x120\n" +
-	"\x05yield\x18\t \x01(\v2\x18.peerd.debruijn.v1.YieldH\x00R\x05yield\x120\n" +
-	"\x05offer\x18\n" +
-	" \x01(\v2\x18.peerd.debruijn.v1.OfferH\x00R\x05offer\x123\n" +
+	"\x04join\x18\x06 \x01(\v2\x17.peerd.debruijn.v1.JoinH\x00R\x04join\x12-\n" +
+	"\x04move\x18\b \x01(\v2\x17.peerd.debruijn.v1.MoveH\x00R\x04move\x123\n" +
 	"\x06packet\x18\v \x01(\v2\x19.peerd.debruijn.v1.PacketH\x00R\x06packet\x123\n" +
 	"\x06answer\x18\f \x01(\v2\x19.peerd.debruijn.v1.AnswerH\x00R\x06answerB\x06\n" +
-	"\x04kind\"L\n" +
+	"\x04kindJ\x04\b\a\x10\bJ\x04\b\t\x10\n" +
+	"J\x04\b\n" +
+	"\x10\v\"L\n" +
 	"\x04Beat\x12\x16\n" +
 	"\x06digest\x18\x01 \x01(\x06R\x06digest\x12\x16\n" +
 	"\x06answer\x18\x02 \x01(\bR\x06answer\x12\x14\n" +
@@ -1046,17 +851,10 @@ const file_internal_wire_debruijnpb_debruijn_proto_rawDesc = "" +
 	"\bfollower\x18\x02 \x01(\bR\bfollower\"L\n" +
 	"\x04Join\x120\n" +
 	"\x06joiner\x18\x01 \x01(\v2\x18.peerd.member.v1.ContactR\x06joiner\x12\x12\n" +
-	"\x04hops\x18\x02 \x01(\rR\x04hops\"\b\n" +
-	"\x06Borrow\"6\n" +
+	"\x04hops\x18\x02 \x01(\rR\x04hops\"6\n" +
 	"\x04Move\x12\x14\n" +
 	"\x05group\x18\x01 \x01(\fR\x05group\x12\x18\n" +
-	"\adisband\x18\x02 \x01(\bR\adisband\"5\n" +
-	"\x05Yield\x12\x14\n" +
-	"\x05level\x18\x01 \x01(\rR\x05level\x12\x16\n" +
-	"\x06urgent\x18\x02 \x01(\bR\x06urgent\"7\n" +
-	"\x05Offer\x12\x16\n" +
-	"\x06groups\x18\x01 \x03(\fR\x06groups\x12\x16\n" +
-	"\x06urgent\x18\x02 \x01(\bR\x06urgent\"\xa8\x01\n" +
+	"\adisband\x18\x02 \x01(\bR\adisband\"\xa8\x01\n" +
 	"\x06Packet\x120\n" +
 	"\x06origin\x18\x01 \x01(\v2\x18.peerd.member.v1.ContactR\x06origin\x12\x14\n" +
 	"\x05nonce\x18\x02 \x01(\x06R\x05nonce\x12\x14\n" +
@@ -1082,7 +880,7 @@ func file_internal_wire_debruijnpb_debruijn_proto_rawDescGZIP() []byte {
 	return file_internal_wire_debruijnpb_debruijn_proto_rawDescData
 }
 
-var file_internal_wire_debruijnpb_debruijn_proto_msgTypes = make([]protoimpl.MessageInfo, 14)
+var file_internal_wire_debruijnpb_debruijn_proto_msgTypes = make([]protoimpl.MessageInfo, 11)
 var file_internal_wire_debruijnpb_debruijn_proto_goTypes = []any{
 	(*Group)(nil),            // 0: peerd.debruijn.v1.Group
 	(*Frame)(nil),            // 1: peerd.debruijn.v1.Frame
@@ -1092,35 +890,29 @@ var file_internal_wire_debruijnpb_debruijn_proto_goTypes = []any{
 	(*Hello)(nil),            // 5: peerd.debruijn.v1.Hello
 	(*Hint)(nil),             // 6: peerd.debruijn.v1.Hint
 	(*Join)(nil),             // 7: peerd.debruijn.v1.Join
-	(*Borrow)(nil),           // 8: peerd.debruijn.v1.Borrow
-	(*Move)(nil),             // 9: peerd.debruijn.v1.Move
-	(*Yield)(nil),            // 10: peerd.debruijn.v1.Yield
-	(*Offer)(nil),            // 11: peerd.debruijn.v1.Offer
-	(*Packet)(nil),           // 12: peerd.debruijn.v1.Packet
-	(*Answer)(nil),           // 13: peerd.debruijn.v1.Answer
-	(*memberpb.Contact)(nil), // 14: peerd.member.v1.Contact
+	(*Move)(nil),             // 8: peerd.debruijn.v1.Move
+	(*Packet)(nil),           // 9: peerd.debruijn.v1.Packet
+	(*Answer)(nil),           // 10: peerd.debruijn.v1.Answer
+	(*memberpb.Contact)(nil), // 11: peerd.member.v1.Contact
 }
 var file_internal_wire_debruijnpb_debruijn_proto_depIdxs = []int32{
-	14, // 0: peerd.debruijn.v1.Group.members:type_name -> peerd.member.v1.Contact
+	11, // 0: peerd.debruijn.v1.Group.members:type_name -> peerd.member.v1.Contact
 	2,  // 1: peerd.debruijn.v1.Frame.beat:type_name -> peerd.debruijn.v1.Beat
 	3,  // 2: peerd.debruijn.v1.Frame.state:type_name -> peerd.debruijn.v1.State
 	4,  // 3: peerd.debruijn.v1.Frame.leave:type_name -> peerd.debruijn.v1.Leave
 	5,  // 4: peerd.debruijn.v1.Frame.hello:type_name -> peerd.debruijn.v1.Hello
 	6,  // 5: peerd.debruijn.v1.Frame.hint:type_name -> peerd.debruijn.v1.Hint
 	7,  // 6: peerd.debruijn.v1.Frame.join:type_name -> peerd.debruijn.v1.Join
-	8,  // 7: peerd.debruijn.v1.Frame.borrow:type_name -> peerd.debruijn.v1.Borrow
-	9,  // 8: peerd.debruijn.v1.Frame.move:type_name -> peerd.debruijn.v1.Move
-	10, // 9: peerd.debruijn.v1.Frame.yield:type_name -> peerd.debruijn.v1.Yield
-	11, // 10: peerd.debruijn.v1.Frame.offer:type_name -> peerd.debruijn.v1.Offer
-	12, // 11: peerd.debruijn.v1.Frame.packet:type_name -> peerd.debruijn.v1.Packet
-	13, // 12: peerd.debruijn.v1.Frame.answer:type_name -> peerd.debruijn.v1.Answer
-	14, // 13: peerd.debruijn.v1.Join.joiner:type_name -> peerd.member.v1.Contact
-	14, // 14: peerd.debruijn.v1.Packet.origin:type_name -> peerd.member.v1.Contact
-	15, // [15:15] is the sub-list for method output_type
-	15, // [15:15] is the sub-list for method input_type
-	15, // [15:15] is the sub-list for extension type_name
-	15, // [15:15] is the sub-list for extension extendee
-	0,  // [0:15] is the sub-list for field type_name
+	8,  // 7: peerd.debruijn.v1.Frame.move:type_name -> peerd.debruijn.v1.Move
+	9,  // 8: peerd.debruijn.v1.Frame.packet:type_name -> peerd.debruijn.v1.Packet
+	10, // 9: peerd.debruijn.v1.Frame.answer:type_name -> peerd.debruijn.v1.Answer
+	11, // 10: peerd.debruijn.v1.Join.joiner:type_name -> peerd.member.v1.Contact
+	11, // 11: peerd.debruijn.v1.Packet.origin:type_name -> peerd.member.v1.Contact
+	12, // [12:12] is the sub-list for method output_type
+	12, // [12:12] is the sub-list for method input_type
+	12, // [12:12] is the sub-list for extension type_name
+	12, // [12:12] is the sub-list for extension extendee
+	0,  // [0:12] is the sub-list for field type_name
 }
 
 func init() { file_internal_wire_debruijnpb_debruijn_proto_init() }
@@ -1135,10 +927,7 @@ func file_internal_wire_debruijnpb_debruijn_proto_init() {
 		(*Frame_Hello)(nil),
 		(*Frame_Hint)(nil),
 		(*Frame_Join)(nil),
-		(*Frame_Borrow)(nil),
 		(*Frame_Move)(nil),
-		(*Frame_Yield)(nil),
-		(*Frame_Offer)(nil),
 		(*Frame_Packet)(nil),
 		(*Frame_Answer)(nil),
 	}
@@ -1148,7 +937,7 @@ func file_internal_wire_debruijnpb_debruijn_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_internal_wire_debruijnpb_debruijn_proto_rawDesc), len(file_internal_wire_debruijnpb_debruijn_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   14,
+			NumMessages:   11,
 			NumExtensions: 0,
 			NumServices:   0,
 		},
