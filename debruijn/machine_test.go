@@ -70,7 +70,7 @@ func TestARevokedMemberIsDroppedAtOnce(t *testing.T) {
 	c := overlaytest.New(1, debruijn.DefaultConfig())
 	must(t, c.Grow(20))
 	revoked := c.Members[0]
-	c.Members[1].Call(step.Directory, directory.NewRevoke(c.World.Cluster, c.Authority, revoked.ID))
+	c.Members[1].Call(step.Directory, directory.NewRevoke(c.Cluster, c.Authority, revoked.ID))
 	for _, wait := range []time.Duration{200 * time.Millisecond, time.Minute} {
 		c.Run(wait)
 		for _, m := range c.Members[1:] {

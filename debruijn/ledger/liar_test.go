@@ -95,10 +95,9 @@ func TestAPaymentThatOnlyItsPayerHoldsIsSpreadBeforeTheNext(t *testing.T) {
 	c.openThree(liar)
 	first := c.pay(liar, "b", 4)[0]
 	liar.Tell(step.Ledger, func(m *Machine) { m.store.merge(first, m.out) })
-	c.Filter = func(from, to *sim.Member, p step.Proto, data []byte) bool {
-		var frame pb.Frame
-		wire.Decode(data, &frame)
-		return p != step.Ledger || frame.GetOffer() == nil && (from != c.Members[2] || frame.GetReply() == nil)
+	c.Filter = func(from, _ *sim.Member, p step.Proto, data []byte) bool {
+		frame := decoded(p, data)
+		return frame.GetOffer() == nil && (from != c.Members[2] || frame.GetReply() == nil)
 	}
 	second := c.pay(liar, "c", 6)
 	c.stores(liar, second[0])

@@ -38,7 +38,7 @@ type record struct {
 // Model makes the members that join from now on run without a directory and a ring, on a
 // model of them. That allows for thousands.
 func (c *Cluster) Model() {
-	c.model = &model{Cluster: c, surveyor: debruijn.NewSurveyor(c.Config, c.World.Cluster.Faults)}
+	c.model = &model{Cluster: c, surveyor: debruijn.NewSurveyor(c.Config, c.Cluster.Faults)}
 	c.After(0, c.model.round)
 }
 

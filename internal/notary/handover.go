@@ -201,7 +201,7 @@ func (h *Handover) conclude(now time.Duration, view *step.View, out *step.Output
 		}
 	}
 	own.Level, own.Inherited = level, own.Inherited && level <= h.epoch()
-	h.stored.Lost = h.stored.Lost && !(restored && level > h.epoch())
+	h.stored.Lost = h.stored.Lost && (!restored || level <= h.epoch())
 	if h.store(out); !h.needed() {
 		h.sources, h.at = nil, step.Never
 		out.Log(slog.LevelDebug, "holds the ledger's locks", "epoch", h.epoch())

@@ -8,8 +8,9 @@ import (
 )
 
 const (
-	// KeyRow and KeyStanding begin the keys that the package takes in its owner's store.
-	KeyRow      = 'n'
+	// KeyRow begins the key of each row in the owner's store.
+	KeyRow = 'n'
+	// KeyStanding is the other key that the package takes there.
 	KeyStanding = 'y'
 
 	// MaxKeys is how many keys a replica keeps for one owner.

@@ -154,7 +154,7 @@ func TestOneValueIsPreparedInARound(t *testing.T) {
 		value    byte
 		round    uint64
 		prepared bool
-	}{{'a', 1, true}, {'b', 1, false}, {'b', 0, false}, {'a', 0, true}, {'b', 2, true}, {'a', 2, false}, {'b', 1, false}} {
+	}{{'a', 1, true}, {'b', 1, false}, {'b', 0, false}, {'a', 0, true}, {'b', 2, true}, {'a', 2, false}, {'b', 1, false}, {'a', 3, true}, {'a', 1, false}} {
 		b := Claim{Number: 1, Value: [32]byte{try.value}}.Ballot(0, try.round)
 		if vote := replicas[0].step(func(out *step.Output) *pb.Vote { return replicas[0].Prepare(b, nil, nil, out) }); (vote.Signature != nil) != try.prepared {
 			t.Errorf("try %d: %v", i, vote)

@@ -107,7 +107,7 @@ func (c *Cluster) enlist(m *sim.Member) *sim.Member {
 // Join adds a member with a token from inviter, as `peerctl invite` mints it.
 func (c *Cluster) Join(inviter *sim.Member) *sim.Member {
 	contacts := []*sim.Member{inviter}
-	for _, id := range inviter.Neighbors.IDs[:min(len(inviter.Neighbors.IDs), max(c.World.Cluster.Faults+1, 2))] {
+	for _, id := range inviter.Neighbors.IDs[:min(len(inviter.Neighbors.IDs), max(c.Cluster.Faults+1, 2))] {
 		contacts = append(contacts, c.Member(id))
 	}
 	return c.JoinThrough(contacts...)

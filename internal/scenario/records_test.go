@@ -85,8 +85,8 @@ func honestMoves(c *Cluster) (n uint64) {
 	return n
 }
 
-func deBruijnOf(t *testing.T, seed uint64, members, f int) *Cluster {
-	c := formed(t, Options{Sim: sim.Config{Seed: seed, Overlay: member.DeBruijn, Faults: f}, Members: members}, 1)
+func deBruijnOf(t *testing.T, members int) *Cluster {
+	c := formed(t, Options{Sim: sim.Config{Seed: 1, Overlay: member.DeBruijn}, Members: members}, 1)
 	c.Run(15 * time.Second)
 	return c
 }
@@ -95,7 +95,7 @@ func deBruijnOf(t *testing.T, seed uint64, members, f int) *Cluster {
 func TestALiarThatHopsByWayOfTheParentMovesNobodyForLong(t *testing.T) {
 	for name, route := range map[string][]string{"directly": {"0", "0", "1", "1"}, "by the parent": {"", "0", "", "1"}} {
 		t.Run(name, func(t *testing.T) {
-			c := deBruijnOf(t, 1, 10, 1)
+			c := deBruijnOf(t, 10)
 			group := c.Members[3].Neighbors.Group
 			again := lieInRecord(c, c.Members[3], func(n *step.Neighbors) { n.Group = group })
 			var moves []uint64
@@ -117,7 +117,7 @@ func TestALiarThatHopsByWayOfTheParentMovesNobodyForLong(t *testing.T) {
 // The liar lists one link. It is live for that neighbor, and down for all others, and they
 // must still draw one chart.
 func TestALiarWithOneLinkLeavesAPrefixCode(t *testing.T) {
-	c := deBruijnOf(t, 1, 8, 1)
+	c := deBruijnOf(t, 8)
 	liar := c.Join(c.Members[0])
 	var only []member.ID
 	again := lieInRecord(c, liar, func(n *step.Neighbors) { n.IDs, n.Group, n.InGroup = only, "", true })
@@ -206,7 +206,7 @@ func packetFrom(origin member.ID, point debruijn.Point, path int) []byte {
 // The liar sends lookups in the victim's name, so that the answers might use up honest
 // members' allowances there.
 func TestForgedLookupsCostNoHonestLink(t *testing.T) {
-	c := deBruijnOf(t, 1, 16, 1)
+	c := deBruijnOf(t, 16)
 	liar := c.Members[15]
 	send := sendAs(c, liar)
 	// Two honest mates of the victim that only the overlay links to it.
@@ -250,10 +250,10 @@ func TestForgedLookupsCostNoHonestLink(t *testing.T) {
 
 // Each packet names an origin that is no member.
 func TestForgedOriginsAreNotDialled(t *testing.T) {
-	c := deBruijnOf(t, 1, 5, 1)
+	c := deBruijnOf(t, 5)
 	liar, victim := c.Members[3], c.Members[4]
 	send, dialled := sendAs(c, liar), map[member.ID]bool{}
-	c.Watch(func(m *sim.Member, p step.Proto, _ step.Event, out *step.Output) {
+	c.Watch(func(m *sim.Member, _ step.Proto, _ step.Event, out *step.Output) {
 		for _, s := range slices.Concat(out.Early.Sends, out.Sends) {
 			if m == victim && c.Member(s.To) == nil {
 				dialled[s.To] = true
