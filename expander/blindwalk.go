@@ -23,9 +23,6 @@ func (m *Machine) newBlindWalk() *expanderpb.Walk {
 // weight draws nearly every BI-walk, and without edges there are no MD-walks.
 func (m *Machine) blindWalk(walk *expanderpb.Walk) {
 	links := m.links()
-	if m.ring != nil {
-		links = append(links, m.ring.IDs...)
-	}
 	if walk.Steps == 0 || len(links) == 0 {
 		m.out.Count("blind_walks_ended", 1)
 		m.offer(walk)

@@ -88,7 +88,7 @@ func (m *Machine) Step(now time.Duration, event step.Event, out *step.Output) {
 	case *step.View:
 		m.view = event
 		m.dropRefused()
-		m.countLive()
+		m.listLive()
 	case step.RingLinks:
 		m.setRing(event)
 	case step.Call:

@@ -5,45 +5,46 @@ import (
 
 	"github.com/peerd/peerd/internal/member"
 	"github.com/peerd/peerd/internal/step"
+	"github.com/peerd/peerd/internal/wire/expanderpb"
 )
 
 // Walks cannot be made honest, since a liar steers those that it carries. So the daemon
 // runs a ring beside the expander, whose links no liar can take away. They count toward
-// the degree, and the directory's count of members replaces the one that comes down the
-// tree. The paper's experiments run without a ring, and then nothing here has an effect.
+// the degree. The directory's count of members then replaces the one that comes down the
+// tree, and half of the samples come from the directory. The paper's experiments run without a ring, and then nothing here has an effect.
 
-// ringLinks is the ring's last note, and the number of live members in the directory.
+// ringLinks is the ring's last note, and the other live members in the directory.
 type ringLinks struct {
 	step.RingLinks
-	live int
+	live []member.ID
 }
 
 func (r *ringLinks) has(id member.ID) bool { return r != nil && slices.Contains(r.IDs, id) }
 
 func (m *Machine) setRing(note step.RingLinks) {
 	m.ring, m.edgesChanged = &ringLinks{RingLinks: note}, true
-	m.countLive()
+	m.listLive()
 	m.shrinkTo(m.config.high())
 }
 
-func (m *Machine) countLive() {
+func (m *Machine) listLive() {
 	if m.ring == nil {
 		return
 	}
-	m.ring.live = 0
+	m.ring.live = nil
 	for i := 0; m.view != nil && i < len(m.view.Members); i++ {
-		if m.view.Members[i].Live {
-			m.ring.live++
+		if other := &m.view.Members[i]; other.Live && other.ID != m.env.Self {
+			m.ring.live = append(m.ring.live, other.ID)
 		}
 	}
 }
 
 // size is how many members there are.
 func (m *Machine) size() int {
-	if m.ring == nil || m.ring.live <= 1 { // until its first link is in the directory
+	if m.ring == nil || len(m.ring.live) == 0 { // until its first link is in the directory
 		return m.tree.Size()
 	}
-	return m.ring.live
+	return len(m.ring.live) + 1
 }
 
 // degree counts the neighbors of both kinds.
@@ -63,10 +64,21 @@ func (m *Machine) wantedEdges(degree int) int {
 	return max(degree-m.degree(), m.config.low()-len(m.edges))
 }
 
+// sampleDirectly tosses a coin, and on heads sends a walk of no steps to a random live
+// member. It reports whether it did. No liar can steer such a sample, so the graph remains an
+// expander even if liars carry every other walk.
+func (m *Machine) sampleDirectly(toFill bool) bool {
+	if m.ring == nil || len(m.ring.live) == 0 || m.env.Rand.IntN(2) == 0 {
+		return false
+	}
+	m.forward(m.ring.live[m.env.Rand.IntN(len(m.ring.live))], expanderpb.Stage_STAGE_BLIND, m.newWalk(expanderpb.Stage_STAGE_BLIND, toFill))
+	return true
+}
+
 // mendTree introduces a ring neighbor to a tree that lacks live members. The driver no
 // longer looks for those, since the ring leads to them.
 func (m *Machine) mendTree() {
-	if m.ring != nil && len(m.ring.IDs) > 0 && m.tree.Size() < m.ring.live {
+	if m.ring != nil && len(m.ring.IDs) > 0 && m.tree.Size() <= len(m.ring.live) {
 		m.tree.Found(m.ring.IDs[m.env.Rand.IntN(len(m.ring.IDs))])
 	}
 }

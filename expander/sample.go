@@ -75,11 +75,12 @@ func (m *Machine) planHurry() {
 // hurry sends one round of walks.
 func (m *Machine) hurry() {
 	m.hurryAt = m.now + m.jitter(hurryDelay<<min(m.fruitless, maxBackoff))
-	if m.tree.IsOrphan() {
+	if m.tree.IsOrphan() && m.ring == nil {
 		return
 	}
 	for range m.walksToFill() {
 		switch {
+		case m.sampleDirectly(true):
 		case m.fruitless >= blindAfter && m.env.Rand.IntN(2) == 0:
 			m.blindWalk(m.newBlindWalk())
 		case m.tree.Size() <= m.config.Degree+1:
@@ -91,8 +92,9 @@ func (m *Machine) hurry() {
 	}
 	// An MD-walk cannot cross between parts that have no edges between them yet.
 	for range min(m.toMix, 2) {
-		m.toMix--
-		m.climb(m.newWalk(expanderpb.Stage_STAGE_ROOT_REQUEST, false))
+		if m.toMix--; !m.sampleDirectly(false) {
+			m.climb(m.newWalk(expanderpb.Stage_STAGE_ROOT_REQUEST, false))
+		}
 	}
 	m.fruitless, m.unaided = m.fruitless+1, true
 }
@@ -147,7 +149,9 @@ func (m *Machine) wake() {
 // refresh takes the paper's periodic sample, which in time replaces any edges
 // that were drawn with a bias.
 func (m *Machine) refresh() {
-	m.climb(m.newWalk(expanderpb.Stage_STAGE_REQUEST, false))
+	if !m.sampleDirectly(false) {
+		m.climb(m.newWalk(expanderpb.Stage_STAGE_REQUEST, false))
+	}
 	m.refreshEvery = min(2*m.refreshEvery, m.config.Rest)
 	m.refreshAt = m.now + m.jitter(m.refreshEvery)
 }

@@ -29,7 +29,7 @@ func (m *Machine) onWalk(from member.ID, walk *expanderpb.Walk) {
 			m.mdWalk(walk, from)
 		}
 	case expanderpb.Stage_STAGE_BLIND:
-		if from == origin || m.isNeighbor(from) || m.ring.has(from) || m.tree.IsChild(from) || from == m.tree.Parent() {
+		if from == origin || m.isNeighbor(from) || m.tree.IsChild(from) || from == m.tree.Parent() {
 			m.blindWalk(walk)
 		}
 	}

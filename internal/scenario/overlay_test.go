@@ -95,6 +95,9 @@ func (s siege) play(t testing.TB) [][]int {
 		}
 	}
 	links := linksAmong(c.Honest())
+	if lambda2 := graph.Lambda2(links); s.members <= 32 && lambda2 < 1.5 {
+		t.Errorf("the honest members have λ2 %.2f", lambda2)
+	}
 	if connectivity := graph.Connectivity(links); connectivity < s.f+2 {
 		t.Errorf("the honest members have connectivity %d", connectivity)
 	}
@@ -135,7 +138,7 @@ func BenchmarkSiege(b *testing.B) {
 				b.Run(fmt.Sprintf("%s/n=%d/f=%d", overlay, members, f), func(b *testing.B) {
 					calm := siege{overlay: overlay, members: members, f: f}.play(b)
 					connectivity, lambda2 := members, float64(members)
-					for variant := range uint64(4) {
+					for _, variant := range map[int][]uint64{32: {0, 1, 2, 3}, 200: {0, 3}}[members] {
 						links := siege{overlay, members, f, variant, misbehave.Usurp, variant%2 == 0, variant >= 2}.play(b)
 						connectivity, lambda2 = min(connectivity, graph.Connectivity(links)), min(lambda2, graph.Lambda2(links))
 					}
