@@ -13,7 +13,7 @@ import (
 
 // Why a lookup fails.
 var (
-	ErrUnplaced = errors.New("this member is in no group yet: wait until its status is ready")
+	ErrUnplaced = errors.New("this member is in no group yet, or is cut off: wait until its status is ready")
 	ErrNoAnswer = errors.New("the group has lost its members: the overlay is repairing itself, so try again")
 	ErrBusy     = errors.New("too many lookups are under way: try again")
 
@@ -72,7 +72,7 @@ func (m *Machine) locate(note Locate) {
 }
 
 func (m *Machine) lookUp(id step.CallID, command Lookup) {
-	if m.group == nil {
+	if m.group == nil || m.told.TooFew {
 		m.out.Fail(id, ErrUnplaced)
 		return
 	}

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"strings"
 	"time"
 	"unicode/utf8"
 
@@ -84,12 +85,16 @@ func (n *Node) Lookup(ctx context.Context, key string) (Lookup, error) {
 	}
 }
 
-func (n *Node) describeRoute(key string, route debruijn.Route) Lookup {
+func (n *Node) namesIn(g *debruijn.Group) []string {
 	var ids []member.ID
-	for _, c := range route.Group.Members {
+	for _, c := range g.Members {
 		ids = append(ids, c.ID)
 	}
-	lookup := Lookup{Key: key, Group: route.Group.Prefix.String(), Members: n.namesOf(ids), Paths: make([][]string, len(route.Paths))}
+	return n.namesOf(ids)
+}
+
+func (n *Node) describeRoute(key string, route debruijn.Route) Lookup {
+	lookup := Lookup{Key: key, Group: route.Group.Prefix.String(), Members: n.namesIn(route.Group), Paths: make([][]string, len(route.Paths))}
 	for i, path := range route.Paths {
 		for _, group := range path {
 			lookup.Paths[i] = append(lookup.Paths[i], group.String())
@@ -164,7 +169,7 @@ func (n *Node) Transfer(ctx context.Context, t Transfer) (Transfer, error) {
 
 func (n *Node) needLedger() error {
 	if n.lanes[step.Ledger] == nil {
-		return errorf(ErrInvalid, "this needs the de Bruijn overlay: found the cluster with --overlay debruijn, and no fixed topology")
+		return errorf(ErrInvalid, "this needs the de Bruijn overlay: create the cluster with --overlay debruijn, and no fixed topology")
 	}
 	return nil
 }
@@ -175,8 +180,8 @@ func askLedger[T any](ctx context.Context, n *Node, command any) (result T, err 
 		return result, err
 	}
 	result, err = ask[T](ctx, n, step.Ledger, command)
-	if noQuorum := n.quorumProblem(); errors.Is(err, ledger.ErrNoQuorum) && noQuorum != "" {
-		err = fmt.Errorf("%w; %s", err, noQuorum)
+	if errors.Is(err, ledger.ErrUnavailable) {
+		err = n.explainUnavailable(err)
 	}
 	for cause, kind := range map[error]error{
 		ledger.ErrInvalid: ErrInvalid, ledger.ErrNotFound: ErrNotFound, ledger.ErrUnavailable: ErrTimeout,
@@ -187,4 +192,17 @@ func askLedger[T any](ctx context.Context, n *Node, command any) (result T, err 
 		}
 	}
 	return result, err
+}
+
+// explainUnavailable adds what this member knows of the cause.
+func (n *Node) explainUnavailable(err error) error {
+	switch unready, missing := n.unready(), n.missingReplicas(); {
+	case unready != "":
+		return fmt.Errorf("%w; this member is not ready: %s", err, unready)
+	case !errors.Is(err, ledger.ErrNoQuorum):
+		return err
+	case n.quorumProblem() != "" && len(missing) > 0:
+		return fmt.Errorf("%w; start the replicas that are down: %s", err, strings.Join(n.namesOf(missing), ", "))
+	}
+	return fmt.Errorf("%w; `peerctl status` on each replica says if it cannot vote", err)
 }

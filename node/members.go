@@ -4,6 +4,7 @@ import (
 	"maps"
 	"slices"
 
+	"github.com/peerd/peerd/debruijn"
 	"github.com/peerd/peerd/internal/graph"
 	"github.com/peerd/peerd/internal/member"
 	"github.com/peerd/peerd/internal/ring"
@@ -85,7 +86,7 @@ type Topology struct {
 	// join each to the f+1 nearest on either side. A fixed topology has no ring.
 	Ring      []string    `json:"ring,omitempty"`
 	RingEdges [][2]string `json:"ring_edges,omitempty"`
-	// Groups maps each de Bruijn group to its members.
+	// Groups maps each de Bruijn group to its members, as the chart has them, whatever one claims.
 	Groups map[string][]string `json:"groups,omitempty"`
 }
 
@@ -108,16 +109,17 @@ func (n *Node) Topology() Topology {
 		if parent := view.Lookup(m.Parent); parent != nil && parent.Live {
 			t.Parents[m.Name] = parent.Name
 		}
-		if m.InGroup {
-			t.Groups[m.Group] = append(t.Groups[m.Group], m.Name)
-		}
 	}
 	slices.SortFunc(t.Edges, func(a, b [2]string) int { return slices.CompareFunc(a[:], b[:], text.CompareNames) })
 	if n.lanes[step.Ring] != nil {
 		t.addRing(n.identity.Cluster, view)
 	}
-	for _, names := range t.Groups {
-		slices.SortFunc(names, text.CompareNames)
+	if n.lanes[step.Ledger] != nil {
+		for _, g := range debruijn.NewSurveyor(n.config.DeBruijnConfig(), n.identity.Cluster.Faults).Draw(0, view).Groups() {
+			if len(g.Members) > 0 {
+				t.Groups[g.Prefix.String()] = n.namesIn(g)
+			}
+		}
 	}
 	return t
 }

@@ -246,16 +246,20 @@ func (n *Node) currentReplicas() []member.ID {
 	return sets[len(sets)-1]
 }
 
+func (n *Node) missingReplicas() []member.ID {
+	view := n.currentView()
+	return slices.DeleteFunc(slices.Clone(n.currentReplicas()), func(id member.ID) bool {
+		m := view.Lookup(id)
+		return m != nil && m.Live
+	})
+}
+
 // quorumProblem says which replicas are missing, if too many are, or returns "".
 func (n *Node) quorumProblem() string {
 	if n.replicas.Load().Behind {
 		return "no quorum yet: this member is catching up with the ordered log, to learn who the replicas are"
 	}
-	view, replicas := n.currentView(), n.currentReplicas()
-	missing := slices.DeleteFunc(slices.Clone(replicas), func(id member.ID) bool {
-		m := view.Lookup(id)
-		return m != nil && m.Live
-	})
+	replicas, missing := n.currentReplicas(), n.missingReplicas()
 	live, quorum := len(replicas)-len(missing), member.Quorum(len(replicas))
 	if live >= quorum {
 		return ""

@@ -193,13 +193,18 @@ func (a *app) resume() *cobra.Command {
 			err = confirm("This gives up the ledger's locks that only other replicas hold. " +
 				"A key or a transfer's number that they certified may then be certified again, if its holders are out of reach.")
 		}
+		forLocks := s.PBFT.AwaitsLocks && !s.PBFT.Recovering
 		if err == nil {
 			s.PBFT, err = client.ResumeOrdering(ctx)
 		}
 		if err != nil {
 			return err
 		}
-		notice("Resumed: the ordered log goes on after position %d.", s.PBFT.Committed)
+		if forLocks {
+			notice("Resumed: this replica votes on the ledger again.")
+		} else {
+			notice("Resumed: the ordered log goes on after position %d.", s.PBFT.Committed)
+		}
 		return a.showReplicas(s.PBFT)
 	})
 	return cmd

@@ -34,7 +34,7 @@ func (a *app) evidence() *cobra.Command {
 					t.line("There is no evidence against any member.")
 					return
 				}
-				t.row("ACCUSED", "KIND", "GUARANTEE", "MESSAGE")
+				t.row("ACCUSED", "KIND", "GUARANTEE", "ID")
 				for _, e := range all {
 					t.row(e.Accused, e.Kind, cmp.Or(e.Guarantee, "-"), e.ID)
 				}

@@ -176,6 +176,21 @@ func TestAccounts(t *testing.T) {
 	c.wantBalances(map[string]uint64{"a": 5, "b": 95})
 }
 
+func TestPaymentsWithoutTheReplicaSayWhatBecameOfThem(t *testing.T) {
+	c := newCluster(t, 1, 5)
+	payer := c.Members[1]
+	c.openThree(payer)
+	c.Members[0].Crash()
+	for _, want := range []string{"transfer 1 goes on", "nothing was paid, since transfer 1"} {
+		if _, err := c.wait(payer.Call(step.Ledger, Transfer{From: "a", To: "b", Amount: 1})); !errors.Is(err, ErrNoQuorum) || !strings.Contains(err.Error(), want) {
+			t.Errorf("got %v", err)
+		}
+	}
+	c.Members[0].Restart()
+	c.Run(30 * time.Second)
+	c.wantBalances(map[string]uint64{"a": 9, "b": 1})
+}
+
 func TestAPayerThatStopsAtAnyMomentLosesNoCredit(t *testing.T) {
 	fates := map[string]func(*sim.Member){
 		"restarts": (*sim.Member).Restart,

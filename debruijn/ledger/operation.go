@@ -64,20 +64,33 @@ func (o *operation) proposerFor(c *member.Cluster) *notary.Proposer {
 }
 
 func (m *Machine) giveUp(o *operation) {
-	cause := ErrUnavailable
-	if o.unvoted {
+	if o.finished {
+		return
+	}
+	// A write that is still waiting for its turn fails for the reason of the one before it.
+	first, cause := o, ErrUnavailable
+	if o.writes != nil {
+		first = m.writers[*o.writes][0]
+	}
+	if first.unvoted {
 		cause = ErrNoQuorum
 	}
+	failure := func(format string, args ...any) error {
+		return fmt.Errorf("%w in %v: %s", cause, Patience, fmt.Sprintf(format, args...))
+	}
 	switch {
-	case o.writes != nil && o.entry != nil && o.entry.record != nil:
-		m.finish(o, nil, fmt.Errorf("%w in %v: the write may still take effect, and is safe to repeat", cause, Patience))
-	case !o.journaled:
-		m.finish(o, nil, fmt.Errorf("%w in %v: check that the members are up, and try again", cause, Patience))
-	case o.entry.transfer != nil:
-		m.answer(o, nil, fmt.Errorf("%w in %v: transfer %d goes on, so repeat it only with that number",
-			cause, Patience, o.entry.order))
+	case o.writes == nil:
+		m.finish(o, nil, failure("check that the members are up, and try again"))
+	case o.journaled && o.entry.transfer != nil:
+		m.answer(o, nil, failure("transfer %d goes on, so repeat it only with the number %[1]d", o.entry.order))
+	case o.journaled:
+		m.answer(o, nil, failure("the account will still be opened, and the command is safe to repeat"))
+	case o.entry != nil && o.entry.transfer == nil:
+		m.finish(o, nil, failure("the write may still take effect, and is safe to repeat"))
+	case first.journaled && first.entry.transfer != nil:
+		m.finish(o, nil, failure("nothing was paid, since transfer %d must go through first", first.entry.order))
 	default:
-		m.answer(o, nil, fmt.Errorf("%w in %v: the opening goes on, and is safe to repeat", cause, Patience))
+		m.finish(o, nil, failure("nothing new was written, so try again"))
 	}
 }
 

@@ -51,8 +51,6 @@ type peer struct {
 	state     State
 	askAt     time.Duration
 	questions int
-	// closed says that its connection has closed since it was last heard.
-	closed bool
 	// lost says that it was Up before it fell silent or its connections failed.
 	lost bool
 	// A peer that is Down may be tried again at retryAt.
@@ -126,18 +124,16 @@ func (m *Monitor) Heard(now time.Duration, id member.ID) (changed bool) {
 	return changed
 }
 
-// Closed records the end of a connection, and reports whether the peer has gone down by
-// it. One that was up gets the chance of a new connection first.
+// Closed records the end of a connection, and reports whether the peer has gone down by it.
+// One that was up is asked again at once, over a new connection.
 func (m *Monitor) Closed(now time.Duration, id member.ID) (changed bool) {
-	switch p := m.peers[id]; {
-	case p == nil || p.state == Down:
-		return false
-	case p.state == Up && !p.closed:
-		p.closed = true
-		m.book(p, now)
+	p := m.peers[id]
+	if p == nil || p.state == Down {
 		return false
 	}
-	m.fail(now, m.peers[id])
+	if m.fail(now, p); p.lost {
+		m.ask(id)
+	}
 	return true
 }
 

@@ -47,7 +47,7 @@ func (n Neighbors) With(ring RingLinks) Neighbors {
 	n.Lost = slices.DeleteFunc(union(n.Lost, ring.Lost), func(id member.ID) bool { return slices.Contains(n.IDs, id) })
 	if len(n.IDs) < ring.Needed {
 		n.TooFew = true
-		n.Unready = fmt.Sprintf("has too few neighbors for a cluster of its size: %d, where it needs %d", len(n.IDs), ring.Needed)
+		n.Unready = fmt.Sprintf("has too few neighbors: %d of the %d that a cluster of this size calls for", len(n.IDs), ring.Needed)
 	}
 	return n
 }
