@@ -268,3 +268,18 @@ func TestForgedOriginsAreNotDialled(t *testing.T) {
 		t.Errorf("in 5 s it wrote to %d keys that belong to no member", len(dialled))
 	}
 }
+
+// Only the source knows of the gap, so the others must wait until everybody is live and silent.
+func TestALiarThatListsAMadeUpMemberDelaysNoGap(t *testing.T) {
+	c := formed(t, Options{Members: 5}, 1)
+	source := c.Members[1]
+	lieInRecord(c, c.Members[4], func(n *step.Neighbors) { n.IDs = append(slices.Clip(n.IDs), member.ID{0xff, 0xff, 0xff}) })
+	c.Filter = func(_, to *sim.Member, p step.Proto, _ []byte) bool { return p != step.Broadcast || to == c.Members[0] }
+	send(t, c, source, step.Reliable, 1, 10)
+	c.Run(time.Second)
+	c.Trim(source, 0)
+	c.Wipe(c.Members[0], nil)
+	c.Filter = nil
+	send(t, c, source, step.Reliable, 1, 10)
+	settle(t, c, 2*time.Minute)
+}

@@ -147,6 +147,7 @@ func (v *View) Witnesses(faults int, neighbors Neighbors) int {
 }
 
 // AllLive reports whether links lead to every member that has neither left nor been revoked.
+// A link to a member without a record does not count against that, since any liar can list one.
 func (v *View) AllLive() bool {
-	return v != nil && !v.Partial && !slices.ContainsFunc(v.Members, func(m Member) bool { return !m.Live && m.Present() })
+	return v != nil && !v.Hidden && !slices.ContainsFunc(v.Members, func(m Member) bool { return !m.Live && m.Present() })
 }
