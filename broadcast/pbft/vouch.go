@@ -21,7 +21,7 @@ func (m *Machine) agreed(says func(*neighbor) bool) bool {
 // several join at once: everybody is live, and each neighbor that could has said it.
 func (m *Machine) unopposed(says, could func(*neighbor) bool) bool {
 	neighbors := m.catchUp.neighbors
-	return m.directory.AllLive() && len(neighbors) >= m.witnesses() && slices.ContainsFunc(neighbors, says) &&
+	return m.directory.AllLive() && !m.directory.Partial && len(neighbors) >= m.witnesses() && slices.ContainsFunc(neighbors, says) &&
 		!slices.ContainsFunc(neighbors, func(n *neighbor) bool { return !says(n) && (!n.known || could(n)) })
 }
 
