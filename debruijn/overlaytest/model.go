@@ -76,7 +76,7 @@ func (d *model) publish() (listed, lost map[member.ID]int) {
 			r.starts, r.liveAt = m.Starts, d.Now()+time.Duration(d.Rand.Int64N(int64(spacing/2)))
 		}
 		moved := r.Group != m.Neighbors.Group || r.InGroup != m.Neighbors.InGroup
-		if moved || d.Now() >= r.notBefore && !slices.Equal(r.IDs, m.Neighbors.IDs) {
+		if moved || d.Now() >= r.notBefore && !r.Equal(m.Neighbors) {
 			r.Neighbors, r.notBefore = m.Neighbors, d.Now()+spacing
 		}
 		for _, id := range r.IDs {

@@ -260,4 +260,8 @@ func TestAMemberIsDownOnceFPlus1NeighborsHaveLostIt(t *testing.T) {
 			t.Errorf("wrong after %d have lost it", i+1)
 		}
 	}
+	list(w, 1, []int{0, 2}, nil, false)
+	if w.Run(10 * time.Second); !w.Members[0].View.Lookup(w.Members[5].ID).Live {
+		t.Error("it stays down when one of them no longer says so")
+	}
 }

@@ -69,7 +69,7 @@ func (o *own) set(now time.Duration, n step.Neighbors) {
 	if moved {
 		o.notBefore = min(o.notBefore, now)
 	}
-	if moved || !slices.Equal(old.IDs, n.IDs) || old.Parent != n.Parent {
+	if moved || !slices.Equal(old.IDs, n.IDs) || !slices.Equal(old.Lost, n.Lost) || old.Parent != n.Parent {
 		o.soon(now)
 	}
 }
