@@ -113,6 +113,7 @@ func TestDashboardShowsEachOverlay(t *testing.T) {
 			b.awaitCount("#overlay .member", size)
 			b.awaitCount("#overlay .member.replica", 4)
 			b.awaitCount("#overlay .member.primary", 1)
+			b.awaitCount("#overlay .ring", 2*size)
 			if overlay == "expander" {
 				b.awaitCount("#overlay .tree", size-1)
 			} else {
