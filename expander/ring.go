@@ -11,7 +11,8 @@ import (
 // Walks cannot be made honest, since a liar steers those that it carries. So the daemon
 // runs a ring beside the expander, whose links no liar can take away. They count toward
 // the degree. The directory's count of members then replaces the one that comes down the
-// tree, and half of the samples come from the directory. The paper's experiments run without a ring, and then nothing here has an effect.
+// tree, and half of the samples come from the directory. The paper's experiments run
+// without a ring, and then nothing here has an effect.
 
 // ringLinks is the ring's last note, and the other live members in the directory.
 type ringLinks struct {

@@ -65,7 +65,7 @@ func (n *Node) addressesOfOthers(view *step.View) (addresses []string) {
 	var live, down []step.Member
 	for _, m := range view.Members {
 		switch {
-		case m.ID == n.identity.ID() || m.Left || m.Revoked:
+		case m.ID == n.identity.ID() || !m.Present():
 		case m.Live:
 			live = append(live, m)
 		default:

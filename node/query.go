@@ -70,7 +70,7 @@ func (n *Node) Query(ctx context.Context, q Query) (Answers, error) {
 		return Answers{}, as(ErrInvalid, err)
 	}
 	for _, m := range n.currentView().Members {
-		if !m.Left && !m.Revoked && hasTags(m.Tags, q.Tags) {
+		if m.Present() && hasTags(m.Tags, q.Tags) {
 			command.Members = append(command.Members, m.ID)
 		}
 	}

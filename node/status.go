@@ -195,7 +195,7 @@ func (n *Node) WaitReady(ctx context.Context) error {
 func (n *Node) unready() string {
 	view, place := n.currentView(), n.neighbors.Load()
 	self, _ := view.Index(n.identity.ID())
-	expected := func(m step.Member) bool { return m.ID != n.identity.ID() && !m.Left && !m.Revoked }
+	expected := func(m step.Member) bool { return m.ID != n.identity.ID() && m.Present() }
 	switch {
 	case n.revoked():
 		return revokedProblem

@@ -113,7 +113,7 @@ func (h *Host) mdnsPause() time.Duration {
 	for _, m := range view.Members {
 		if m.Live {
 			live++
-		} else if !m.Left && !m.Revoked {
+		} else if m.Present() {
 			missing = true
 		}
 	}

@@ -84,7 +84,7 @@ func (m *Machine) resolve(view *step.View, out *step.Output) {
 	m.silent = map[member.ID]int{}
 	for _, other := range view.Members {
 		id, _ := strings.CutPrefix(other.Name, NamePrefix)
-		if other.Left || other.Revoked || !slices.Contains(m.config.Adjacent, id) && !slices.Contains(m.config.Adjacent, other.Name) {
+		if !other.Present() || !slices.Contains(m.config.Adjacent, id) && !slices.Contains(m.config.Adjacent, other.Name) {
 			continue
 		}
 		silent, known := previous[other.ID]

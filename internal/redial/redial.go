@@ -84,7 +84,7 @@ func (s *Searches) survey(view *step.View) (absent []member.ID, live int) {
 		m := &view.Members[i]
 		if m.Live {
 			live++
-		} else if !m.Left && !m.Revoked {
+		} else if m.Present() {
 			absent = append(absent, m.ID)
 			continue
 		}
