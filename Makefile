@@ -1,6 +1,6 @@
 GO ?= go
 VERSION ?= $(shell git describe --tags --always --dirty 2>/dev/null || echo dev)
-LDFLAGS := -s -w -X github.com/peerd/peerd/internal/version.stamped=$(VERSION)
+LDFLAGS := -s -w -X github.com/peerd/peerd/internal/core/version.stamped=$(VERSION)
 LINT = "$$($(GO) -C '$(CURDIR)/tools' tool -n golangci-lint)"
 BUILD := $(GO) build -ldflags '$(LDFLAGS)'
 
@@ -46,7 +46,7 @@ race-test: export CGO_ENABLED := 1
 race-test:
 	$(GO) build -race -o bin/race/ ./cmd/peerd
 	CGO_ENABLED=0 $(BUILD) -o bin/race/ ./cmd/peerctl
-	$(GO) test -race -short ./api ./node ./p2p ./internal/handler ./internal/store
+	$(GO) test -race -short ./api ./node ./p2p ./internal/daemon/handler ./internal/daemon/store
 	CGO_ENABLED=0 PEERD_BIN='$(CURDIR)/bin/race' $(GO) test -count=1 ./e2e \
 		-run 'KillsUnderLoad|RelaysThatDrop|Revocation|ReplicasGrow|CopiedHome|LedgerCommands|Operate'
 
@@ -65,7 +65,7 @@ lint:
 # Needs protoc. The generated code is committed.
 generate:
 	protoc --plugin=protoc-gen-go="$$($(GO) tool -n protoc-gen-go)" \
-		--go_out=. --go_opt=paths=source_relative internal/wire/*/*.proto
+		--go_out=. --go_opt=paths=source_relative internal/core/wire/*/*.proto
 
 # As typed: make would otherwise expand a $ in the name.
 override FILE := $(value FILE)

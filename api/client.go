@@ -15,7 +15,7 @@ import (
 	"syscall"
 	"time"
 
-	"github.com/peerd/peerd/internal/home"
+	"github.com/peerd/peerd/internal/daemon/home"
 )
 
 // ErrNotRunning is a Client's error when no daemon answers in its home.

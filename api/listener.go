@@ -18,8 +18,8 @@ import (
 	"golang.org/x/net/netutil"
 
 	"github.com/peerd/peerd/config"
-	"github.com/peerd/peerd/internal/home"
-	"github.com/peerd/peerd/internal/text"
+	"github.com/peerd/peerd/internal/core/text"
+	"github.com/peerd/peerd/internal/daemon/home"
 	"github.com/peerd/peerd/node"
 )
 

@@ -20,7 +20,7 @@ import (
 	"go.uber.org/zap"
 
 	"github.com/peerd/peerd/config"
-	"github.com/peerd/peerd/internal/home"
+	"github.com/peerd/peerd/internal/daemon/home"
 	"github.com/peerd/peerd/node"
 )
 

@@ -17,10 +17,10 @@ import (
 
 	"golang.org/x/sync/errgroup"
 
-	"github.com/peerd/peerd/internal/graph"
-	"github.com/peerd/peerd/internal/localcluster"
-	"github.com/peerd/peerd/internal/pause"
-	"github.com/peerd/peerd/internal/topofile"
+	"github.com/peerd/peerd/internal/core/graph"
+	"github.com/peerd/peerd/internal/core/pause"
+	"github.com/peerd/peerd/internal/daemon/topofile"
+	"github.com/peerd/peerd/internal/lab/localcluster"
 )
 
 const (

@@ -7,7 +7,7 @@ import (
 	"slices"
 	"time"
 
-	"github.com/peerd/peerd/internal/pause"
+	"github.com/peerd/peerd/internal/core/pause"
 	"github.com/peerd/peerd/node"
 )
 

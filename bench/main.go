@@ -15,7 +15,7 @@ import (
 	"syscall"
 	"time"
 
-	"github.com/peerd/peerd/internal/pause"
+	"github.com/peerd/peerd/internal/core/pause"
 )
 
 // options are the flags.

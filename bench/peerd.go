@@ -7,7 +7,7 @@ import (
 	"log"
 
 	"github.com/peerd/peerd/config"
-	"github.com/peerd/peerd/internal/graph"
+	"github.com/peerd/peerd/internal/core/graph"
 	"github.com/peerd/peerd/node"
 )
 

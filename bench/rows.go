@@ -5,7 +5,7 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/peerd/peerd/internal/member"
+	"github.com/peerd/peerd/internal/core/member"
 )
 
 // row is one line of the report. -only selects all the lines of one name.

@@ -14,9 +14,9 @@ import (
 
 	"golang.org/x/sync/errgroup"
 
-	"github.com/peerd/peerd/internal/home"
-	"github.com/peerd/peerd/internal/localcluster"
-	"github.com/peerd/peerd/internal/pause"
+	"github.com/peerd/peerd/internal/core/pause"
+	"github.com/peerd/peerd/internal/daemon/home"
+	"github.com/peerd/peerd/internal/lab/localcluster"
 	"github.com/peerd/peerd/node"
 )
 

@@ -9,7 +9,7 @@ import (
 	"strings"
 	"time"
 
-	"github.com/peerd/peerd/internal/pause"
+	"github.com/peerd/peerd/internal/core/pause"
 )
 
 const (

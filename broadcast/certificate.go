@@ -4,11 +4,11 @@ import (
 	"slices"
 	"time"
 
-	"github.com/peerd/peerd/internal/member"
-	"github.com/peerd/peerd/internal/slot"
-	"github.com/peerd/peerd/internal/step"
-	"github.com/peerd/peerd/internal/wire"
-	"github.com/peerd/peerd/internal/wire/broadcastpb"
+	"github.com/peerd/peerd/internal/core/member"
+	"github.com/peerd/peerd/internal/core/slot"
+	"github.com/peerd/peerd/internal/core/step"
+	"github.com/peerd/peerd/internal/core/wire"
+	"github.com/peerd/peerd/internal/core/wire/broadcastpb"
 )
 
 const (
@@ -40,33 +40,33 @@ func (m *Machine) replicasOf(epoch uint64) []member.ID {
 	return m.replicas.Sets[epoch]
 }
 
-func (m *Machine) readLetter(now time.Duration, in step.Letter, out *step.Output) {
-	var letter broadcastpb.Letter
+func (m *Machine) readRouted(now time.Duration, in step.Routed, out *step.Output) {
+	var routed broadcastpb.Routed
 	switch {
-	case !wire.Decode(in.Data, &letter):
-	case letter.Ask != nil:
-		m.takeAsk(now, in.From, letter.Ask, out)
-	case letter.Retired > 0:
+	case !wire.Decode(in.Data, &routed):
+	case routed.Ask != nil:
+		m.takeAsk(now, in.From, routed.Ask, out)
+	case routed.Retired > 0:
 		o := m.outlet(step.Reliable)
-		o.disowned = o.disowned || letter.Retired > o.next.Boot && slices.Contains(m.replicasOf(o.next.Epoch), in.From)
+		o.disowned = o.disowned || routed.Retired > o.next.Boot && slices.Contains(m.replicasOf(o.next.Epoch), in.From)
 	default:
-		m.takeVote(now, in.From, &letter, out)
+		m.takeVote(now, in.From, &routed, out)
 	}
 }
 
-func (m *Machine) takeVote(now time.Duration, from member.ID, letter *broadcastpb.Letter, out *step.Output) {
+func (m *Machine) takeVote(now time.Duration, from member.ID, routed *broadcastpb.Routed, out *step.Output) {
 	o := m.outlet(step.Reliable)
 	replicas := m.replicasOf(o.next.Epoch)
 	replica := slices.Index(replicas, from)
-	i := slices.IndexFunc(o.uncertified, func(b *ballot) bool { return b.entry.claim.Seq == letter.Seq })
+	i := slices.IndexFunc(o.uncertified, func(b *ballot) bool { return b.entry.claim.Seq == routed.Seq })
 	if replica < 0 || i < 0 {
 		return
 	}
 	b, quorum := o.uncertified[i], member.Quorum(len(replicas))
-	if b.votes[replica] != nil || b.count >= quorum || !m.env.Cluster.Verify(from, kindVote, b.entry.claim.Digest[:], letter.Vote) {
+	if b.votes[replica] != nil || b.count >= quorum || !m.env.Cluster.Verify(from, kindVote, b.entry.claim.Digest[:], routed.Vote) {
 		return
 	}
-	b.votes[replica], b.count = letter.Vote, b.count+1
+	b.votes[replica], b.count = routed.Vote, b.count+1
 	for len(o.uncertified) > 0 && o.uncertified[0].count >= quorum {
 		m.seal(now, o.uncertified[0], out)
 		o.uncertified = slices.Delete(o.uncertified, 0, 1)
@@ -91,7 +91,7 @@ func (m *Machine) seal(now time.Duration, b *ballot, out *step.Output) {
 }
 
 // Seal adds the source's signature to the votes on its claim.
-func Seal(source *member.Identity, c *slot.Claim, certificate *broadcastpb.Certificate) {
+func Seal(source *member.Identity, c *slot.SignedHeader, certificate *broadcastpb.Certificate) {
 	certificate.Seal = source.Sign(kindSeal, slices.Concat(c.Digest[:], certificate.Votes))
 }
 
@@ -122,17 +122,17 @@ func (m *Machine) takeCertificate(now time.Duration, e *entry, in arrival, out *
 }
 
 // certifies reports whether certificate, which may be nil, lets c be delivered.
-func (m *Machine) certifies(c *slot.Claim, certificate *broadcastpb.Certificate) bool {
+func (m *Machine) certifies(c *slot.SignedHeader, certificate *broadcastpb.Certificate) bool {
 	return c.Guarantee == step.Reliable && certificate != nil && m.sealed(c, certificate) && m.quorate(c, certificate)
 }
 
-func (m *Machine) sealed(c *slot.Claim, certificate *broadcastpb.Certificate) bool {
+func (m *Machine) sealed(c *slot.SignedHeader, certificate *broadcastpb.Certificate) bool {
 	return len(certificate.Votes) <= member.MaxReplicas*voteBytes &&
 		m.env.Cluster.Verify(c.Source, kindSeal, slices.Concat(c.Digest[:], certificate.Votes), certificate.Seal)
 }
 
 // quorate reports whether exactly a quorum of the stream's replicas signed c.
-func (m *Machine) quorate(c *slot.Claim, certificate *broadcastpb.Certificate) bool {
+func (m *Machine) quorate(c *slot.SignedHeader, certificate *broadcastpb.Certificate) bool {
 	replicas := m.replicasOf(c.Epoch)
 	if len(replicas) == 0 || len(certificate.Votes) != member.Quorum(len(replicas))*voteBytes {
 		return false
@@ -164,8 +164,8 @@ func (m *Machine) askAgain(now time.Duration, out *step.Output) {
 					missing = append(missing, id)
 				}
 			}
-			ask := wire.Encode(&broadcastpb.Letter{Ask: b.entry.claim.Batch(nil)})
-			out.Tell(step.Courier, step.Post{To: missing, Proto: step.Broadcast, Data: ask})
+			ask := wire.Encode(&broadcastpb.Routed{Ask: b.entry.claim.Batch(nil)})
+			out.Tell(step.Courier, step.SendRouted{To: missing, Proto: step.Broadcast, Data: ask})
 		}
 		m.due(b.askAt)
 	}

@@ -6,9 +6,9 @@ import (
 	"time"
 
 	"github.com/peerd/peerd/broadcast/internal/routing"
-	"github.com/peerd/peerd/internal/slot"
-	"github.com/peerd/peerd/internal/step"
-	"github.com/peerd/peerd/internal/wire"
+	"github.com/peerd/peerd/internal/core/slot"
+	"github.com/peerd/peerd/internal/core/step"
+	"github.com/peerd/peerd/internal/core/wire"
 )
 
 // pullState is how far a large batch's chunks have got.
@@ -67,7 +67,7 @@ func (m *Machine) waitsForEarlier(s *stream) bool {
 // follows reports whether the batch that c names as the one before it, if any, is
 // behind this member. Only a stream of the same source and guarantee counts: a
 // reliable batch must not depend on one that some members may never get.
-func (m *Machine) follows(c *slot.Claim) bool {
+func (m *Machine) follows(c *slot.SignedHeader) bool {
 	if c.AfterSeq == 0 {
 		return true
 	}

@@ -5,7 +5,7 @@ import (
 
 	"google.golang.org/protobuf/encoding/protowire"
 
-	"github.com/peerd/peerd/internal/wire/broadcastpb"
+	"github.com/peerd/peerd/internal/core/wire/broadcastpb"
 )
 
 // A plain frame is relayed as it came. If releases differed on which ones they

@@ -4,13 +4,13 @@ import (
 	"testing"
 	"time"
 
-	"github.com/peerd/peerd/internal/graph"
-	"github.com/peerd/peerd/internal/misbehave"
-	"github.com/peerd/peerd/internal/payload"
-	"github.com/peerd/peerd/internal/probe"
-	"github.com/peerd/peerd/internal/scenario"
-	"github.com/peerd/peerd/internal/sim"
-	"github.com/peerd/peerd/internal/step"
+	"github.com/peerd/peerd/internal/core/graph"
+	"github.com/peerd/peerd/internal/core/payload"
+	"github.com/peerd/peerd/internal/core/step"
+	"github.com/peerd/peerd/internal/daemon/misbehave"
+	"github.com/peerd/peerd/internal/lab/scenario"
+	"github.com/peerd/peerd/internal/lab/sim"
+	"github.com/peerd/peerd/internal/machine/probe"
 )
 
 // fuzzCluster is a ring whose member 3 lies, after every kind of exchange.
@@ -31,7 +31,7 @@ func fuzzCluster(record func(step.Proto, step.Event)) *scenario.Cluster {
 }
 
 // FuzzFrames gives the broadcast, courier, transfer, evidence and probe machines
-// a liar's bytes, as a frame and as a letter. No guarantee may suffer.
+// a liar's bytes, as a frame and as a routed message. No guarantee may suffer.
 func FuzzFrames(f *testing.F) {
 	seen := map[[2]int]bool{}
 	fuzzCluster(func(proto step.Proto, event step.Event) {
@@ -39,7 +39,7 @@ func FuzzFrames(f *testing.F) {
 		switch event := event.(type) {
 		case step.Frame:
 			data = event.Data
-		case step.Letter:
+		case step.Routed:
 			data = event.Data
 		}
 		if kind := [2]int{int(proto), len(data) / 16}; data != nil && len(data) < 1<<10 && !seen[kind] {
@@ -57,7 +57,7 @@ func FuzzFrames(f *testing.F) {
 		c.Run(time.Duration(len(data)%32) * time.Millisecond)
 		for _, victim := range []*sim.Member{c.Members[0], c.Members[2]} {
 			victim.Tell(step.Proto(proto%step.Protos), step.Frame{From: liar, Data: data})
-			victim.Tell(step.Proto(proto%step.Protos), step.Letter{From: liar, Data: data})
+			victim.Tell(step.Proto(proto%step.Protos), step.Routed{From: liar, Data: data})
 		}
 		settle(t, c, call)
 		if _, err := c.Accused(c.Members[0]); err != nil {

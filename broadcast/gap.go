@@ -5,10 +5,10 @@ import (
 	"slices"
 	"time"
 
-	"github.com/peerd/peerd/internal/member"
-	"github.com/peerd/peerd/internal/slot"
-	"github.com/peerd/peerd/internal/step"
-	"github.com/peerd/peerd/internal/wire/broadcastpb"
+	"github.com/peerd/peerd/internal/core/member"
+	"github.com/peerd/peerd/internal/core/slot"
+	"github.com/peerd/peerd/internal/core/step"
+	"github.com/peerd/peerd/internal/core/wire/broadcastpb"
 )
 
 // stallLimit is how long a batch that neighbors have delivered may wait here for an
@@ -108,11 +108,11 @@ func (m *Machine) skipGone(now time.Duration, w *want, out *step.Output) bool {
 }
 
 // witnesses is how many neighbors it takes to include an honest one.
-func (m *Machine) witnesses() int { return m.router.View().Witnesses(m.config.Faults, m.overlay) }
+func (m *Machine) witnesses() int { return m.router.View().WeakQuorum(m.config.Faults, m.overlay) }
 
 // confirmed reports whether the word of some of w's offers is enough to record a gap
 // in the messages of c's source.
-func (m *Machine) confirmed(now time.Duration, w *want, c *slot.Claim, saying []*offer) bool {
+func (m *Machine) confirmed(now time.Duration, w *want, c *slot.SignedHeader, saying []*offer) bool {
 	var ids []member.ID
 	saidAt := now
 	for _, o := range saying {
@@ -161,7 +161,7 @@ func (m *Machine) reviewBlocked(now time.Duration, s *stream, w *want, out *step
 
 // giveUpEarlier records a gap for the stream that a first batch names, if it has waited
 // for that long enough, and the neighbors have forgotten it, as all do in the end.
-func (m *Machine) giveUpEarlier(now time.Duration, w *want, first *slot.Claim, since time.Duration, out *step.Output) bool {
+func (m *Machine) giveUpEarlier(now time.Duration, w *want, first *slot.SignedHeader, since time.Duration, out *step.Output) bool {
 	after := first.AfterStream
 	if earlier := m.streams[after]; earlier != nil && earlier.head > 0 {
 		since = max(since, earlier.moved)

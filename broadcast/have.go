@@ -6,12 +6,12 @@ import (
 	"slices"
 	"time"
 
-	"github.com/peerd/peerd/internal/budget"
-	"github.com/peerd/peerd/internal/member"
-	"github.com/peerd/peerd/internal/slot"
-	"github.com/peerd/peerd/internal/step"
-	"github.com/peerd/peerd/internal/wire"
-	"github.com/peerd/peerd/internal/wire/broadcastpb"
+	"github.com/peerd/peerd/internal/core/member"
+	"github.com/peerd/peerd/internal/core/ratelimit"
+	"github.com/peerd/peerd/internal/core/slot"
+	"github.com/peerd/peerd/internal/core/step"
+	"github.com/peerd/peerd/internal/core/wire"
+	"github.com/peerd/peerd/internal/core/wire/broadcastpb"
 )
 
 const (
@@ -32,7 +32,7 @@ const (
 // peer is what a member keeps about one neighbor.
 type peer struct {
 	id            member.ID
-	budget        budget.Budget
+	budget        ratelimit.Limiter
 	mutedUntil    time.Duration
 	checkAt, wait time.Duration
 	// told is the number of the last change that it has been sent.
@@ -68,7 +68,7 @@ func (m *Machine) setPeers(now time.Duration, overlay step.Neighbors) {
 	}
 	for _, id := range overlay.IDs {
 		if m.peers[id] == nil {
-			m.peers[id] = &peer{id: id, budget: budget.New(serveRate, serveBurst), told: m.changes, since: now, offersBy: map[member.ID]int{}}
+			m.peers[id] = &peer{id: id, budget: ratelimit.New(serveRate, serveBurst), told: m.changes, since: now, offersBy: map[member.ID]int{}}
 			m.greet(now, id)
 		}
 	}

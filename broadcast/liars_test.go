@@ -6,17 +6,17 @@ import (
 	"time"
 
 	"github.com/peerd/peerd/broadcast"
-	"github.com/peerd/peerd/internal/graph"
-	"github.com/peerd/peerd/internal/member"
-	"github.com/peerd/peerd/internal/misbehave"
-	"github.com/peerd/peerd/internal/payload"
-	"github.com/peerd/peerd/internal/scenario"
-	"github.com/peerd/peerd/internal/sim"
-	"github.com/peerd/peerd/internal/slot"
-	"github.com/peerd/peerd/internal/step"
-	"github.com/peerd/peerd/internal/wire"
-	"github.com/peerd/peerd/internal/wire/broadcastpb"
-	"github.com/peerd/peerd/internal/wire/routingpb"
+	"github.com/peerd/peerd/internal/core/graph"
+	"github.com/peerd/peerd/internal/core/member"
+	"github.com/peerd/peerd/internal/core/payload"
+	"github.com/peerd/peerd/internal/core/slot"
+	"github.com/peerd/peerd/internal/core/step"
+	"github.com/peerd/peerd/internal/core/wire"
+	"github.com/peerd/peerd/internal/core/wire/broadcastpb"
+	"github.com/peerd/peerd/internal/core/wire/routingpb"
+	"github.com/peerd/peerd/internal/daemon/misbehave"
+	"github.com/peerd/peerd/internal/lab/scenario"
+	"github.com/peerd/peerd/internal/lab/sim"
 )
 
 func TestAnEquivocatorIsExposedToEveryone(t *testing.T) {
@@ -73,7 +73,7 @@ func TestAReplicaSignsOnceEvenAcrossAPowerCut(t *testing.T) {
 	}
 	for i, text := range []string{"one", "other", "one"} {
 		claim := slot.Sign(source.Identity(), slot.Header{Guarantee: step.Reliable, Seq: 1}, small(text))
-		replica.Tell(step.Broadcast, step.Letter{From: source.ID, Data: wire.Encode(&broadcastpb.Letter{Ask: claim.Batch(nil)})})
+		replica.Tell(step.Broadcast, step.Routed{From: source.ID, Data: wire.Encode(&broadcastpb.Routed{Ask: claim.Batch(nil)})})
 		if c.Run(time.Second); votes != []int{1, 1, 2}[i] {
 			t.Fatalf("%d votes after asking for %q", votes, text)
 		}

@@ -18,9 +18,9 @@ import (
 
 	"github.com/peerd/peerd/broadcast/internal/routing"
 	"github.com/peerd/peerd/broadcast/route"
-	"github.com/peerd/peerd/internal/member"
-	"github.com/peerd/peerd/internal/step"
-	"github.com/peerd/peerd/internal/wire/broadcastpb"
+	"github.com/peerd/peerd/internal/core/member"
+	"github.com/peerd/peerd/internal/core/step"
+	"github.com/peerd/peerd/internal/core/wire/broadcastpb"
 )
 
 // Config holds a member's settings.
@@ -110,15 +110,15 @@ func (m *Machine) Step(now time.Duration, event step.Event, out *step.Output) {
 		m.starve(now, event, out)
 	case step.Frame:
 		m.receive(now, event, out)
-	case step.Letter:
-		m.readLetter(now, event, out)
+	case step.Routed:
+		m.readRouted(now, event, out)
 	case step.Call:
 		m.call(now, event, out)
 	case step.Cancel:
 		m.cancel(event.ID, out)
 	case step.Pulled:
 		m.pulled(now, event.Blob, out)
-	case written:
+	case step.Synced[struct{}]:
 		m.outlets[0].writing = false
 		m.outlets[0].wake(now)
 	case step.Neighbors:

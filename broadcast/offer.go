@@ -4,9 +4,9 @@ import (
 	"slices"
 	"time"
 
-	"github.com/peerd/peerd/internal/member"
-	"github.com/peerd/peerd/internal/slot"
-	"github.com/peerd/peerd/internal/step"
+	"github.com/peerd/peerd/internal/core/member"
+	"github.com/peerd/peerd/internal/core/slot"
+	"github.com/peerd/peerd/internal/core/step"
 )
 
 // An offer is dropped after so many fetches in a row that it did not meet. If it was
@@ -105,11 +105,11 @@ func (m *Machine) dropOffers(w *want, drop func(*offer) bool) {
 
 // refuses reports whether this member will never deliver more of c's stream. The claim
 // need not be verified: a stream's name covers all that matters here.
-func (m *Machine) refuses(c *slot.Claim) bool { return m.forgotten(c) || m.withdrawn(c) }
+func (m *Machine) refuses(c *slot.SignedHeader) bool { return m.forgotten(c) || m.withdrawn(c) }
 
 // withdrawn reports whether c's stream ended with the revocation of its source. A
 // reliable one outlives that, since some members may have delivered on its certificates.
-func (m *Machine) withdrawn(c *slot.Claim) bool {
+func (m *Machine) withdrawn(c *slot.SignedHeader) bool {
 	return c.Guarantee == step.Signed && m.router.View().IsRevoked(c.Source)
 }
 

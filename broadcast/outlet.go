@@ -4,10 +4,10 @@ import (
 	"slices"
 	"time"
 
-	"github.com/peerd/peerd/internal/budget"
-	"github.com/peerd/peerd/internal/payload"
-	"github.com/peerd/peerd/internal/slot"
-	"github.com/peerd/peerd/internal/step"
+	"github.com/peerd/peerd/internal/core/payload"
+	"github.com/peerd/peerd/internal/core/ratelimit"
+	"github.com/peerd/peerd/internal/core/slot"
+	"github.com/peerd/peerd/internal/core/step"
 )
 
 const (
@@ -27,9 +27,6 @@ type publication struct {
 	step.Publish
 }
 
-// written is the machine's note to itself that its last signed batch is on disk.
-type written struct{}
-
 // outlet turns this member's publications under one guarantee into a stream.
 // Whatever gathers while one batch is on its way to the disk, or several to the
 // replicas, makes up the next. So an idle source never waits for a timer.
@@ -41,7 +38,7 @@ type outlet struct {
 	queue       []publication
 	flushAt     time.Duration
 	notBefore   time.Duration
-	pace        budget.Budget
+	pace        ratelimit.Limiter
 	writing     bool
 	uncertified []*ballot
 	// disowned says that a replica will not sign for the stream. The outlet moves to a new
@@ -55,7 +52,7 @@ type outlet struct {
 }
 
 func (m *Machine) newOutlet(g step.Guarantee) *outlet {
-	o := &outlet{flushAt: step.Never, pace: budget.New(sourceRate/2, sourceBurst/4)}
+	o := &outlet{flushAt: step.Never, pace: ratelimit.New(sourceRate/2, sourceBurst/4)}
 	o.next = slot.Header{Source: m.env.Self, Guarantee: g, Boot: m.env.Boot, Nonce: m.env.Rand.Uint64(), Seq: 1}
 	if previous, ok := m.env.Store.Get(key(keyOwn, []byte{byte(g)})); ok {
 		o.next.AfterStream = step.Stream(previous)
@@ -129,7 +126,7 @@ func (m *Machine) flush(now time.Duration, o *outlet, out *step.Output) {
 		m.spread(now, &out.Effects, e.route(arrival{}, e.claim.Batch(body)), &e.bodyMark, out)
 		m.accept(now, e, batch, out)
 		o.writing = true
-		out.Tell(step.Broadcast, written{})
+		out.Tell(step.Broadcast, step.Synced[struct{}]{})
 	}
 	o.wake(now)
 }

@@ -6,13 +6,13 @@ import (
 	"time"
 
 	"github.com/peerd/peerd/broadcast/internal/routing"
-	"github.com/peerd/peerd/internal/member"
-	"github.com/peerd/peerd/internal/payload"
-	"github.com/peerd/peerd/internal/slot"
-	"github.com/peerd/peerd/internal/step"
-	"github.com/peerd/peerd/internal/wire"
-	"github.com/peerd/peerd/internal/wire/broadcastpb"
-	"github.com/peerd/peerd/internal/wire/routingpb"
+	"github.com/peerd/peerd/internal/core/member"
+	"github.com/peerd/peerd/internal/core/payload"
+	"github.com/peerd/peerd/internal/core/slot"
+	"github.com/peerd/peerd/internal/core/step"
+	"github.com/peerd/peerd/internal/core/wire"
+	"github.com/peerd/peerd/internal/core/wire/broadcastpb"
+	"github.com/peerd/peerd/internal/core/wire/routingpb"
 )
 
 // arrival is a batch from a neighbor, with its body, its certificate or both.
@@ -60,7 +60,7 @@ func (m *Machine) takeBatch(now time.Duration, in arrival, out *step.Output) {
 
 // known returns the entry of which c is a copy. That spares the copies that
 // arrive over the other routes from being hashed and verified.
-func (m *Machine) known(c *slot.Claim) *entry {
+func (m *Machine) known(c *slot.SignedHeader) *entry {
 	if s := m.streams[c.Stream]; s != nil {
 		if e := s.entries[c.Seq]; e != nil && bytes.Equal(e.claim.Signature, c.Signature) {
 			return e
@@ -71,7 +71,7 @@ func (m *Machine) known(c *slot.Claim) *entry {
 
 // examine verifies a batch that is news, and returns its entry. It returns nil
 // if there is nothing more to do with it.
-func (m *Machine) examine(now time.Duration, c *slot.Claim, in arrival, out *step.Output) *entry {
+func (m *Machine) examine(now time.Duration, c *slot.SignedHeader, in arrival, out *step.Output) *entry {
 	admitted := m.router.Admits(c.Source, in.hop)
 	if !admitted && (in.batch.Certificate == nil || m.router.View().Lookup(c.Source) == nil) || m.forgotten(c) {
 		return nil
@@ -117,7 +117,7 @@ func (m *Machine) examine(now time.Duration, c *slot.Claim, in arrival, out *ste
 }
 
 // hold keeps a verified batch in memory, if its source's share has room.
-func (m *Machine) hold(now time.Duration, c *slot.Claim, body []byte, certificate *broadcastpb.Certificate, out *step.Output) *entry {
+func (m *Machine) hold(now time.Duration, c *slot.SignedHeader, body []byte, certificate *broadcastpb.Certificate, out *step.Output) *entry {
 	var count int
 	var manifest *payload.Manifest
 	if len(body) > 0 {
@@ -153,7 +153,7 @@ func (m *Machine) hold(now time.Duration, c *slot.Claim, body []byte, certificat
 	return e
 }
 
-func (m *Machine) hasRoom(c *slot.Claim, cost int) bool {
+func (m *Machine) hasRoom(c *slot.SignedHeader, cost int) bool {
 	held := m.source(c.Source).heldBytes + cost
 	if m.isNext(c) {
 		return held <= 2*heldPerSource
@@ -161,7 +161,9 @@ func (m *Machine) hasRoom(c *slot.Claim, cost int) bool {
 	return held <= heldPerSource && m.heldBytes+cost <= heldInAll
 }
 
-func (m *Machine) isNext(c *slot.Claim) bool { return c.Seq == m.head(c.Stream)+1 && m.follows(c) }
+func (m *Machine) isNext(c *slot.SignedHeader) bool {
+	return c.Seq == m.head(c.Stream)+1 && m.follows(c)
+}
 
 func (m *Machine) charge(s *stream, e *entry, cost int) {
 	s.source.heldBytes += cost - e.cost

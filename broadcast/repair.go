@@ -7,11 +7,11 @@ import (
 	"slices"
 	"time"
 
-	"github.com/peerd/peerd/internal/member"
-	"github.com/peerd/peerd/internal/slot"
-	"github.com/peerd/peerd/internal/step"
-	"github.com/peerd/peerd/internal/wire"
-	"github.com/peerd/peerd/internal/wire/broadcastpb"
+	"github.com/peerd/peerd/internal/core/member"
+	"github.com/peerd/peerd/internal/core/slot"
+	"github.com/peerd/peerd/internal/core/step"
+	"github.com/peerd/peerd/internal/core/wire"
+	"github.com/peerd/peerd/internal/core/wire/broadcastpb"
 )
 
 const (
@@ -35,7 +35,7 @@ type want struct {
 	head  uint64 // this member's, when at was set
 
 	// last is the latest claim of the stream that came with word of a gap, and link its first.
-	last, link *slot.Claim
+	last, link *slot.SignedHeader
 	// linked says that the gap is confirmed, and waits for the stream that link names.
 	linked bool
 	inquiry

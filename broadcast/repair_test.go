@@ -4,11 +4,11 @@ import (
 	"testing"
 	"time"
 
-	"github.com/peerd/peerd/internal/graph"
-	"github.com/peerd/peerd/internal/payload"
-	"github.com/peerd/peerd/internal/scenario"
-	"github.com/peerd/peerd/internal/sim"
-	"github.com/peerd/peerd/internal/step"
+	"github.com/peerd/peerd/internal/core/graph"
+	"github.com/peerd/peerd/internal/core/payload"
+	"github.com/peerd/peerd/internal/core/step"
+	"github.com/peerd/peerd/internal/lab/scenario"
+	"github.com/peerd/peerd/internal/lab/sim"
 )
 
 // publishBatches makes n batches of one message each.

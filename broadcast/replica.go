@@ -6,11 +6,11 @@ import (
 	"slices"
 	"time"
 
-	"github.com/peerd/peerd/internal/member"
-	"github.com/peerd/peerd/internal/slot"
-	"github.com/peerd/peerd/internal/step"
-	"github.com/peerd/peerd/internal/wire"
-	"github.com/peerd/peerd/internal/wire/broadcastpb"
+	"github.com/peerd/peerd/internal/core/member"
+	"github.com/peerd/peerd/internal/core/slot"
+	"github.com/peerd/peerd/internal/core/step"
+	"github.com/peerd/peerd/internal/core/wire"
+	"github.com/peerd/peerd/internal/core/wire/broadcastpb"
 )
 
 // takeAsk handles a source's second request for this replica's vote.
@@ -29,16 +29,16 @@ func (m *Machine) takeAsk(now time.Duration, from member.ID, batch *broadcastpb.
 // vote signs a verified reliable batch, if this member is one of its replicas and
 // can be sure that it has signed no other for that place. The vote leaves only
 // once that promise is on disk.
-func (m *Machine) vote(c *slot.Claim, out *step.Output) {
+func (m *Machine) vote(c *slot.SignedHeader, out *step.Output) {
 	source := m.source(c.Source)
 	// A wiped founder is the sole replica of the only epoch that it has, which is over.
 	if m.replicas.Behind || !slices.Contains(m.replicasOf(c.Epoch), m.env.Self) || m.router.View().IsRevoked(c.Source) ||
 		c.Seq <= m.head(c.Stream) || m.forgotten(c) {
 		return
 	}
-	answer := &broadcastpb.Letter{Retired: source.retired}
+	answer := &broadcastpb.Routed{Retired: source.retired}
 	if source.promise(c, out) {
-		answer = &broadcastpb.Letter{Seq: c.Seq, Vote: m.env.Sign(kindVote, c.Digest[:])}
+		answer = &broadcastpb.Routed{Seq: c.Seq, Vote: m.env.Sign(kindVote, c.Digest[:])}
 		if c.Boot >= source.signedBelow {
 			source.signedBelow = c.Boot + 1
 			m.storeMark(out)
@@ -46,23 +46,23 @@ func (m *Machine) vote(c *slot.Claim, out *step.Output) {
 	} else if c.Boot >= source.retired {
 		return
 	}
-	letter := wire.Encode(answer)
+	routed := wire.Encode(answer)
 	if c.Source == m.env.Self {
-		out.Tell(step.Broadcast, step.Letter{From: m.env.Self, Data: letter})
+		out.Tell(step.Broadcast, step.Routed{From: m.env.Self, Data: routed})
 	} else {
-		out.Tell(step.Courier, step.Post{To: []member.ID{c.Source}, Proto: step.Broadcast, Data: letter})
+		out.Tell(step.Courier, step.SendRouted{To: []member.ID{c.Source}, Proto: step.Broadcast, Data: routed})
 	}
 }
 
 // voteKey names a place in the stream of c.
-func voteKey(c *slot.Claim, seq uint64) []byte {
+func voteKey(c *slot.SignedHeader, seq uint64) []byte {
 	return key(keyVote, c.Source[:], number(c.Boot), c.Stream[:], number(seq))
 }
 
 func bootOfVote(key string) uint64 { return binary.BigEndian.Uint64([]byte(key[1+len(member.ID{}):])) }
 
 // promise records that c is the one batch to be signed for its place.
-func (s *source) promise(c *slot.Claim, out *step.Output) bool {
+func (s *source) promise(c *slot.SignedHeader, out *step.Output) bool {
 	k := voteKey(c, c.Seq)
 	if digest, voted := s.votes[string(k)]; voted {
 		return digest == c.Digest
@@ -95,7 +95,7 @@ func (s *source) forgetVotes(from, to []byte, out *step.Output) {
 }
 
 // forgetVote drops the promise on a delivered batch: the stream's head keeps it now.
-func (s *source) forgetVote(c *slot.Claim, out *step.Output) {
+func (s *source) forgetVote(c *slot.SignedHeader, out *step.Output) {
 	k := voteKey(c, c.Seq)
 	if _, voted := s.votes[string(k)]; voted {
 		delete(s.votes, string(k))

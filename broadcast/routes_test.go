@@ -7,13 +7,13 @@ import (
 	"testing"
 	"time"
 
-	"github.com/peerd/peerd/internal/graph"
-	"github.com/peerd/peerd/internal/member"
-	"github.com/peerd/peerd/internal/misbehave"
-	"github.com/peerd/peerd/internal/payload"
-	"github.com/peerd/peerd/internal/scenario"
-	"github.com/peerd/peerd/internal/sim"
-	"github.com/peerd/peerd/internal/step"
+	"github.com/peerd/peerd/internal/core/graph"
+	"github.com/peerd/peerd/internal/core/member"
+	"github.com/peerd/peerd/internal/core/payload"
+	"github.com/peerd/peerd/internal/core/step"
+	"github.com/peerd/peerd/internal/daemon/misbehave"
+	"github.com/peerd/peerd/internal/lab/scenario"
+	"github.com/peerd/peerd/internal/lab/sim"
 )
 
 const frames = "broadcast_frames_sent"

@@ -5,19 +5,19 @@ import (
 	"time"
 
 	"github.com/peerd/peerd/broadcast"
-	"github.com/peerd/peerd/internal/graph"
-	"github.com/peerd/peerd/internal/payload"
-	"github.com/peerd/peerd/internal/scenario"
-	"github.com/peerd/peerd/internal/sim"
-	"github.com/peerd/peerd/internal/slot"
-	"github.com/peerd/peerd/internal/step"
-	"github.com/peerd/peerd/internal/wire"
-	"github.com/peerd/peerd/internal/wire/broadcastpb"
-	"github.com/peerd/peerd/internal/wire/transferpb"
+	"github.com/peerd/peerd/internal/core/graph"
+	"github.com/peerd/peerd/internal/core/payload"
+	"github.com/peerd/peerd/internal/core/slot"
+	"github.com/peerd/peerd/internal/core/step"
+	"github.com/peerd/peerd/internal/core/wire"
+	"github.com/peerd/peerd/internal/core/wire/broadcastpb"
+	"github.com/peerd/peerd/internal/core/wire/transferpb"
+	"github.com/peerd/peerd/internal/lab/scenario"
+	"github.com/peerd/peerd/internal/lab/sim"
 )
 
 // firstBatchOf signs the first batch of one of source's streams.
-func firstBatchOf(source *sim.Member, g step.Guarantee) *slot.Claim {
+func firstBatchOf(source *sim.Member, g step.Guarantee) *slot.SignedHeader {
 	return slot.Sign(source.Identity(), slot.Header{Guarantee: g, Seq: 1}, small("x"))
 }
 
@@ -25,11 +25,11 @@ func handBatch(from, to *sim.Member, batch *broadcastpb.Batch) {
 	to.Tell(step.Broadcast, step.Frame{From: from.ID, Data: wire.Encode(&broadcastpb.Frame{Batch: batch})})
 }
 
-func handLetter(from, to *sim.Member, letter *broadcastpb.Letter) {
-	to.Tell(step.Broadcast, step.Letter{From: from.ID, Data: wire.Encode(letter)})
+func handRouted(from, to *sim.Member, routed *broadcastpb.Routed) {
+	to.Tell(step.Broadcast, step.Routed{From: from.ID, Data: wire.Encode(routed)})
 }
 
-// countVotes counts the frames that a replica posts, which are its votes.
+// countVotes counts the frames that a replica sends, which are its votes.
 func countVotes(c *scenario.Cluster, replica *sim.Member) *int {
 	votes := 0
 	c.Filter = func(from, _ *sim.Member, proto step.Proto, _ []byte) bool {
@@ -46,7 +46,7 @@ func TestAVoteLeavesOnlyOnceItsPromiseIsDurable(t *testing.T) {
 	c := start(scenario.Options{Links: graph.Complete(2)})
 	replica, source := c.Members[0], c.Members[1]
 	votes := countVotes(c, replica)
-	handLetter(source, replica, &broadcastpb.Letter{Ask: firstBatchOf(source, step.Reliable).Batch(nil)})
+	handRouted(source, replica, &broadcastpb.Routed{Ask: firstBatchOf(source, step.Reliable).Batch(nil)})
 	if c.Run(0); *votes != 0 {
 		t.Error("the vote did not wait for the disk")
 	}
@@ -119,7 +119,7 @@ func TestASourceCannotSignForTheReplicas(t *testing.T) {
 func TestASourceSealsOnlyAQuorumOfTrueVotes(t *testing.T) {
 	c := start(scenario.Options{Sim: sim.Config{Replicas: 4}, Links: graph.Complete(5)})
 	source := c.Members[4]
-	var claim *slot.Claim
+	var claim *slot.SignedHeader
 	c.Filter = func(_, _ *sim.Member, proto step.Proto, data []byte) bool {
 		var frame broadcastpb.Frame
 		if proto == step.Broadcast && wire.Decode(data, &frame) && frame.Batch != nil {
@@ -141,7 +141,7 @@ func TestASourceSealsOnlyAQuorumOfTrueVotes(t *testing.T) {
 		{"a true third", 2, 2, true},
 	} {
 		signature := c.Members[vote.signer].Identity().Sign("batch vote", claim.Digest[:])
-		handLetter(c.Members[vote.from], source, &broadcastpb.Letter{Seq: claim.Seq, Vote: signature})
+		handRouted(c.Members[vote.from], source, &broadcastpb.Routed{Seq: claim.Seq, Vote: signature})
 		if c.Run(time.Second); result.Done != vote.seals {
 			t.Fatalf("after %s, sealed is %v", vote.name, result.Done)
 		}

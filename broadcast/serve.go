@@ -3,9 +3,9 @@ package broadcast
 import (
 	"time"
 
-	"github.com/peerd/peerd/internal/step"
-	"github.com/peerd/peerd/internal/wire"
-	"github.com/peerd/peerd/internal/wire/broadcastpb"
+	"github.com/peerd/peerd/internal/core/step"
+	"github.com/peerd/peerd/internal/core/wire"
+	"github.com/peerd/peerd/internal/core/wire/broadcastpb"
 )
 
 // One answer holds up to so many batches, and stops growing at so many bytes.

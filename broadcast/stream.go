@@ -9,13 +9,13 @@ import (
 	"time"
 
 	"github.com/peerd/peerd/broadcast/internal/routing"
-	"github.com/peerd/peerd/internal/budget"
-	"github.com/peerd/peerd/internal/member"
-	"github.com/peerd/peerd/internal/payload"
-	"github.com/peerd/peerd/internal/slot"
-	"github.com/peerd/peerd/internal/step"
-	"github.com/peerd/peerd/internal/wire"
-	"github.com/peerd/peerd/internal/wire/broadcastpb"
+	"github.com/peerd/peerd/internal/core/member"
+	"github.com/peerd/peerd/internal/core/payload"
+	"github.com/peerd/peerd/internal/core/ratelimit"
+	"github.com/peerd/peerd/internal/core/slot"
+	"github.com/peerd/peerd/internal/core/step"
+	"github.com/peerd/peerd/internal/core/wire"
+	"github.com/peerd/peerd/internal/core/wire/broadcastpb"
 )
 
 // Prefixes of stored keys.
@@ -46,7 +46,7 @@ type source struct {
 	linked    []*want
 	heldBytes int
 	pulls     int
-	budget    budget.Budget
+	budget    ratelimit.Limiter
 
 	votes   map[string][32]byte // by stored key
 	retired uint64
@@ -63,7 +63,7 @@ type stream struct {
 	// head is the last batch delivered or given up as lost.
 	head uint64
 	// last is the latest claim delivered or, failing that, seen.
-	last *slot.Claim
+	last *slot.SignedHeader
 	// term is what the stream adds to the summary that neighbors compare.
 	term uint64
 	// entries holds the batches beyond head, and the last few delivered.
@@ -81,7 +81,7 @@ type stream struct {
 
 // entry is one batch in memory.
 type entry struct {
-	claim       *slot.Claim
+	claim       *slot.SignedHeader
 	body        []byte // nil until it arrives, and after delivery
 	count       int
 	certificate *broadcastpb.Certificate
@@ -112,14 +112,14 @@ func (e *entry) starved(now time.Duration) bool {
 func (m *Machine) source(id member.ID) *source {
 	s := m.sources[id]
 	if s == nil {
-		s = &source{id: id, budget: budget.New(sourceRate, sourceBurst), votes: map[string][32]byte{}}
+		s = &source{id: id, budget: ratelimit.New(sourceRate, sourceBurst), votes: map[string][32]byte{}}
 		m.sources[id] = s
 	}
 	return s
 }
 
 // stream returns the stream of a verified claim, creating it if need be.
-func (m *Machine) stream(now time.Duration, c *slot.Claim) *stream {
+func (m *Machine) stream(now time.Duration, c *slot.SignedHeader) *stream {
 	s := m.streams[c.Stream]
 	if s == nil {
 		s = &stream{id: c.Stream, source: m.source(c.Source), last: c}
@@ -134,7 +134,7 @@ func (m *Machine) stream(now time.Duration, c *slot.Claim) *stream {
 
 // forgotten reports whether c may belong to a stream whose progress is no longer
 // known, so that delivering it could deliver it twice.
-func (m *Machine) forgotten(c *slot.Claim) bool {
+func (m *Machine) forgotten(c *slot.SignedHeader) bool {
 	source := m.sources[c.Source]
 	return source != nil && c.Boot < source.floor && m.head(c.Stream) == 0
 }
@@ -161,7 +161,7 @@ func (m *Machine) setHead(now time.Duration, s *stream, head uint64, out *step.O
 }
 
 // keepLink stores a stream's first claim beyond retention, if it names an earlier stream.
-func keepLink(c *slot.Claim, out *step.Output) {
+func keepLink(c *slot.SignedHeader, out *step.Output) {
 	if c != nil && c.AfterSeq > 0 {
 		out.Put(key(keyLink, c.Stream[:]), wire.Encode(c.Batch(nil)))
 	}
@@ -199,7 +199,7 @@ func (m *Machine) summarize(s *stream) {
 	m.summary ^= s.term
 }
 
-func shortDigest(c *slot.Claim) uint64 { return binary.BigEndian.Uint64(c.Digest[:]) }
+func shortDigest(c *slot.SignedHeader) uint64 { return binary.BigEndian.Uint64(c.Digest[:]) }
 
 func (m *Machine) load() {
 	m.scan(keyProgress, func(_, value []byte) {

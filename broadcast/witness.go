@@ -3,14 +3,14 @@ package broadcast
 import (
 	"time"
 
-	"github.com/peerd/peerd/internal/slot"
-	"github.com/peerd/peerd/internal/step"
-	"github.com/peerd/peerd/internal/wire"
-	"github.com/peerd/peerd/internal/wire/broadcastpb"
+	"github.com/peerd/peerd/internal/core/slot"
+	"github.com/peerd/peerd/internal/core/step"
+	"github.com/peerd/peerd/internal/core/wire"
+	"github.com/peerd/peerd/internal/core/wire/broadcastpb"
 )
 
 // claimAt returns what this member holds for a place in a stream, or nil.
-func (m *Machine) claimAt(id step.Stream, seq uint64) *slot.Claim {
+func (m *Machine) claimAt(id step.Stream, seq uint64) *slot.SignedHeader {
 	s := m.streams[id]
 	if s == nil {
 		return nil
@@ -25,7 +25,7 @@ func (m *Machine) claimAt(id step.Stream, seq uint64) *slot.Claim {
 	return nil
 }
 
-func (s *stream) inMemory(seq uint64) *slot.Claim {
+func (s *stream) inMemory(seq uint64) *slot.SignedHeader {
 	if e := s.entries[seq]; e != nil {
 		return e.claim
 	}
@@ -35,8 +35,8 @@ func (s *stream) inMemory(seq uint64) *slot.Claim {
 	return nil
 }
 
-func (m *Machine) accuse(first, second *slot.Claim, out *step.Output) {
-	out.Tell(step.Evidence, &broadcastpb.Equivocation{First: first.Batch(nil), Second: second.Batch(nil)})
+func (m *Machine) accuse(first, second *slot.SignedHeader, out *step.Output) {
+	out.Tell(step.Evidence, step.Equivocation{Proof: &broadcastpb.Equivocation{First: first.Batch(nil), Second: second.Batch(nil)}})
 }
 
 // compare shows a neighbor this member's batch if the neighbor seems to hold

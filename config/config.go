@@ -13,7 +13,7 @@ import (
 	"github.com/peerd/peerd/broadcast/votes"
 	"github.com/peerd/peerd/debruijn"
 	"github.com/peerd/peerd/expander"
-	"github.com/peerd/peerd/internal/address"
+	"github.com/peerd/peerd/internal/core/address"
 )
 
 // FileName is the configuration file within a home.

@@ -8,8 +8,8 @@ import (
 	"strings"
 	"time"
 
-	"github.com/peerd/peerd/internal/payload"
-	"github.com/peerd/peerd/internal/query"
+	"github.com/peerd/peerd/internal/core/payload"
+	"github.com/peerd/peerd/internal/machine/query"
 )
 
 // The events that a Handler can be for.

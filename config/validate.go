@@ -13,9 +13,9 @@ import (
 	"github.com/peerd/peerd/broadcast/votes"
 	"github.com/peerd/peerd/debruijn"
 	"github.com/peerd/peerd/expander"
-	"github.com/peerd/peerd/internal/address"
-	"github.com/peerd/peerd/internal/directory"
-	"github.com/peerd/peerd/internal/misbehave"
+	"github.com/peerd/peerd/internal/core/address"
+	"github.com/peerd/peerd/internal/daemon/misbehave"
+	"github.com/peerd/peerd/internal/machine/directory"
 )
 
 const (

@@ -6,7 +6,7 @@ import (
 	"math/rand/v2"
 	"slices"
 
-	"github.com/peerd/peerd/internal/member"
+	"github.com/peerd/peerd/internal/core/member"
 )
 
 // spares reports whether donor would be no lighter than taker after giving it a

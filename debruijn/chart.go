@@ -7,8 +7,8 @@ import (
 	"sort"
 	"time"
 
-	"github.com/peerd/peerd/internal/member"
-	"github.com/peerd/peerd/internal/step"
+	"github.com/peerd/peerd/internal/core/member"
+	"github.com/peerd/peerd/internal/core/step"
 )
 
 // Chart is the whole overlay as it follows from one View, with the next step of every

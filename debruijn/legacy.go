@@ -5,10 +5,10 @@ import (
 	"encoding/binary"
 	"slices"
 
-	"github.com/peerd/peerd/internal/member"
-	"github.com/peerd/peerd/internal/step"
-	"github.com/peerd/peerd/internal/wire"
-	pb "github.com/peerd/peerd/internal/wire/debruijnpb"
+	"github.com/peerd/peerd/internal/core/member"
+	"github.com/peerd/peerd/internal/core/step"
+	"github.com/peerd/peerd/internal/core/wire"
+	pb "github.com/peerd/peerd/internal/core/wire/debruijnpb"
 )
 
 // In earlier releases each group had a leader, which told the others where they were. So
@@ -27,7 +27,7 @@ func (m *Machine) isLegacy(id member.ID) bool {
 // legacyLinks returns the legacy members that list this one. They choose their own partners.
 func (m *Machine) legacyLinks() (ids []member.ID) {
 	for i := 0; m.view != nil && i < len(m.view.Members); i++ {
-		if other := &m.view.Members[i]; other.Legacy && other.Present() && other.Claims(m.env.Self) {
+		if other := &m.view.Members[i]; other.Legacy && other.Present() && other.ListsLink(m.env.Self) {
 			ids = append(ids, other.ID)
 		}
 	}

@@ -7,11 +7,11 @@ import (
 	"slices"
 	"time"
 
-	"github.com/peerd/peerd/internal/directory"
-	"github.com/peerd/peerd/internal/heartbeat"
-	"github.com/peerd/peerd/internal/member"
-	"github.com/peerd/peerd/internal/step"
-	pb "github.com/peerd/peerd/internal/wire/debruijnpb"
+	"github.com/peerd/peerd/internal/core/heartbeat"
+	"github.com/peerd/peerd/internal/core/member"
+	"github.com/peerd/peerd/internal/core/step"
+	pb "github.com/peerd/peerd/internal/core/wire/debruijnpb"
+	"github.com/peerd/peerd/internal/machine/directory"
 )
 
 // links is the members that this one links to. It lists only those that answer it.

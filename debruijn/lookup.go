@@ -6,9 +6,9 @@ import (
 	"slices"
 	"time"
 
-	"github.com/peerd/peerd/internal/member"
-	"github.com/peerd/peerd/internal/step"
-	pb "github.com/peerd/peerd/internal/wire/debruijnpb"
+	"github.com/peerd/peerd/internal/core/member"
+	"github.com/peerd/peerd/internal/core/step"
+	pb "github.com/peerd/peerd/internal/core/wire/debruijnpb"
 )
 
 // Why a lookup fails.
@@ -16,8 +16,6 @@ var (
 	ErrUnplaced = errors.New("this member is in no group yet, or is cut off: wait until its status is ready")
 	ErrNoAnswer = errors.New("the group has lost its members: the overlay is repairing itself, so try again")
 	ErrBusy     = errors.New("too many lookups are under way: try again")
-
-	errUnknownCommand = errors.New("the overlay knows no such command")
 )
 
 // Lookup is the command to reach the group that covers a point, over every path,
@@ -35,17 +33,12 @@ type Route struct {
 	Sent, Answered int
 }
 
-// Locate is the ledger's note that asks for a Located, which comes from the chart at once.
-type Locate struct {
-	Tag   uint64
-	Point Point
-}
-
-// Located answers a Locate. Group is nil if there is none with a member.
-type Located struct {
-	Tag   uint64
-	Group *Group
-}
+// What the overlay and the ledger tell each other. Package step describes each.
+type (
+	Placed  = step.Placed[*Group]  // to the ledger: this member's group has changed
+	Locate  = step.Locate[Point]   // from the ledger: which group holds a point
+	Located = step.Located[*Group] // the answer
+)
 
 type lookup struct {
 	call     step.CallID

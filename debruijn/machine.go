@@ -19,11 +19,11 @@ import (
 	"slices"
 	"time"
 
-	"github.com/peerd/peerd/internal/budget"
-	"github.com/peerd/peerd/internal/member"
-	"github.com/peerd/peerd/internal/step"
-	"github.com/peerd/peerd/internal/wire"
-	pb "github.com/peerd/peerd/internal/wire/debruijnpb"
+	"github.com/peerd/peerd/internal/core/member"
+	"github.com/peerd/peerd/internal/core/ratelimit"
+	"github.com/peerd/peerd/internal/core/step"
+	"github.com/peerd/peerd/internal/core/wire"
+	pb "github.com/peerd/peerd/internal/core/wire/debruijnpb"
 )
 
 // Machine is the overlay at one member.
@@ -49,7 +49,7 @@ type Machine struct {
 	placement
 	links
 	router
-	controls, packets *budget.PerPeer
+	controls, packets *ratelimit.PerPeer
 	greetAt           time.Duration
 }
 
@@ -58,7 +58,7 @@ func New(env step.Env, config Config) *Machine {
 	m := &Machine{
 		env: env, config: config.tolerating(env.Cluster.Faults), pace: min(config.Heartbeat, time.Second),
 		surveyor: NewSurveyor(config, env.Cluster.Faults),
-		controls: budget.NewPerPeer(controlRate, controlBurst), packets: budget.NewPerPeer(packetRate, packetBurst),
+		controls: ratelimit.NewPerPeer(controlRate, controlBurst), packets: ratelimit.NewPerPeer(packetRate, packetBurst),
 		router: router{lookups: map[uint64]*lookup{}, unreachable: map[member.ID]time.Duration{}},
 	}
 	m.links = m.newLinks()
@@ -79,8 +79,6 @@ func (m *Machine) Step(now time.Duration, event step.Event, out *step.Output) {
 		m.tick()
 	case *step.View:
 		m.take(m.surveyor.Draw(now, e))
-	case *Chart:
-		m.take(e.shared())
 	case step.RingLinks:
 		m.ring = e
 		m.relink()
@@ -146,7 +144,7 @@ func (m *Machine) adoptChart() {
 	old := m.group
 	m.chart, m.drawn, m.doubtUntil = m.drawn, nil, 0
 	if m.group = m.chart.homes[m.env.Self]; !m.group.sameAs(old) {
-		m.out.Early.Tell(step.Ledger, Placed{m.group})
+		m.out.Early.Tell(step.Ledger, Placed{Group: m.group})
 		m.stale = true
 	}
 }
@@ -214,8 +212,11 @@ func (m *Machine) call(call step.Call) {
 		m.out.Reply(call.ID, m.Status())
 	case Lookup:
 		m.lookUp(call.ID, command)
+	case *Chart: // from a model, which draws one chart for all its members
+		m.take(command.shared())
+		m.out.Reply(call.ID, nil)
 	default:
-		m.out.Fail(call.ID, errUnknownCommand)
+		m.out.FailUnknown(call)
 	}
 }
 

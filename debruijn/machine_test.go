@@ -9,10 +9,10 @@ import (
 
 	"github.com/peerd/peerd/debruijn"
 	"github.com/peerd/peerd/debruijn/overlaytest"
-	"github.com/peerd/peerd/internal/directory"
-	"github.com/peerd/peerd/internal/graph"
-	"github.com/peerd/peerd/internal/sim"
-	"github.com/peerd/peerd/internal/step"
+	"github.com/peerd/peerd/internal/core/graph"
+	"github.com/peerd/peerd/internal/core/step"
+	"github.com/peerd/peerd/internal/lab/sim"
+	"github.com/peerd/peerd/internal/machine/directory"
 )
 
 func TestNeighborsAreWellConnectedAndFew(t *testing.T) {

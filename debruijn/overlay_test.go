@@ -9,9 +9,9 @@ import (
 
 	"github.com/peerd/peerd/debruijn"
 	"github.com/peerd/peerd/debruijn/overlaytest"
-	"github.com/peerd/peerd/internal/directory"
-	"github.com/peerd/peerd/internal/sim"
-	"github.com/peerd/peerd/internal/step"
+	"github.com/peerd/peerd/internal/core/step"
+	"github.com/peerd/peerd/internal/lab/sim"
+	"github.com/peerd/peerd/internal/machine/directory"
 )
 
 // eachSeed runs a scenario on a settled cluster of n, for a few seeds or for

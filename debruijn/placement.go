@@ -4,15 +4,11 @@ import (
 	"log/slog"
 	"time"
 
-	"github.com/peerd/peerd/internal/member"
+	"github.com/peerd/peerd/internal/core/member"
 )
 
 // keyPlace holds the member's place in bits, so that it restarts where its entries are.
 const keyPlace = "place"
-
-// Placed is the overlay's note to the ledger whenever its group changes. Group is nil
-// while the member has none.
-type Placed struct{ Group *Group }
 
 // placement is the place that this member claims, and the one that it is about to.
 type placement struct {

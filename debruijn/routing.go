@@ -6,11 +6,11 @@ import (
 	"slices"
 	"time"
 
-	"github.com/peerd/peerd/internal/heartbeat"
-	"github.com/peerd/peerd/internal/member"
-	"github.com/peerd/peerd/internal/step"
-	"github.com/peerd/peerd/internal/wire"
-	pb "github.com/peerd/peerd/internal/wire/debruijnpb"
+	"github.com/peerd/peerd/internal/core/heartbeat"
+	"github.com/peerd/peerd/internal/core/member"
+	"github.com/peerd/peerd/internal/core/step"
+	"github.com/peerd/peerd/internal/core/wire"
+	pb "github.com/peerd/peerd/internal/core/wire/debruijnpb"
 )
 
 // This file is the paper's third layer: greedy and multi-path routing.

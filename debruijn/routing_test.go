@@ -6,7 +6,7 @@ import (
 
 	"github.com/peerd/peerd/debruijn"
 	"github.com/peerd/peerd/debruijn/overlaytest"
-	"github.com/peerd/peerd/internal/step"
+	"github.com/peerd/peerd/internal/core/step"
 )
 
 func TestPathsStartApartAndKeepToTheHopBound(t *testing.T) {

@@ -6,7 +6,7 @@ import (
 	"syscall"
 	"testing"
 
-	"github.com/peerd/peerd/internal/load"
+	"github.com/peerd/peerd/internal/lab/load"
 )
 
 func TestBench(t *testing.T) {

@@ -5,7 +5,7 @@ import (
 	"path/filepath"
 	"testing"
 
-	"github.com/peerd/peerd/internal/member"
+	"github.com/peerd/peerd/internal/core/member"
 )
 
 func TestAScriptCanRepeatInitAndInvite(t *testing.T) {

@@ -11,7 +11,7 @@ import (
 	"testing"
 
 	"github.com/peerd/peerd/api"
-	"github.com/peerd/peerd/internal/localcluster"
+	"github.com/peerd/peerd/internal/lab/localcluster"
 	"github.com/peerd/peerd/node"
 )
 

@@ -17,7 +17,7 @@ import (
 	"time"
 
 	"github.com/peerd/peerd/api"
-	"github.com/peerd/peerd/internal/pause"
+	"github.com/peerd/peerd/internal/core/pause"
 	"github.com/peerd/peerd/node"
 )
 

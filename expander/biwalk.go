@@ -1,6 +1,6 @@
 package expander
 
-import "github.com/peerd/peerd/internal/wire/expanderpb"
+import "github.com/peerd/peerd/internal/core/wire/expanderpb"
 
 // biWalk takes one step of a biased irreversible walk (the paper's equation 2):
 // down to a child in proportion to its weight, or else it ends here. From the

@@ -1,8 +1,8 @@
 package expander
 
 import (
-	"github.com/peerd/peerd/internal/member"
-	"github.com/peerd/peerd/internal/wire/expanderpb"
+	"github.com/peerd/peerd/internal/core/member"
+	"github.com/peerd/peerd/internal/core/wire/expanderpb"
 )
 
 const (

@@ -7,8 +7,8 @@ import (
 	"testing"
 	"time"
 
-	"github.com/peerd/peerd/internal/sim"
-	"github.com/peerd/peerd/internal/step"
+	"github.com/peerd/peerd/internal/core/step"
+	"github.com/peerd/peerd/internal/lab/sim"
 )
 
 func TestMembersThatStartAtOnceFormAnExpander(t *testing.T) {

@@ -3,8 +3,8 @@ package expander
 import (
 	"slices"
 
-	"github.com/peerd/peerd/internal/member"
-	"github.com/peerd/peerd/internal/wire/expanderpb"
+	"github.com/peerd/peerd/internal/core/member"
+	"github.com/peerd/peerd/internal/core/wire/expanderpb"
 )
 
 // edge is this member's end of an expander edge. Machine.edges is sorted by peer.

@@ -5,7 +5,7 @@ import (
 
 	"github.com/peerd/peerd/expander/internal/quota"
 	"github.com/peerd/peerd/expander/tree"
-	"github.com/peerd/peerd/internal/member"
+	"github.com/peerd/peerd/internal/core/member"
 )
 
 const (

@@ -7,13 +7,13 @@ import (
 	"time"
 
 	"github.com/peerd/peerd/expander/tree"
-	"github.com/peerd/peerd/internal/member"
-	"github.com/peerd/peerd/internal/sim"
-	"github.com/peerd/peerd/internal/step"
-	"github.com/peerd/peerd/internal/wire"
-	"github.com/peerd/peerd/internal/wire/expanderpb"
-	"github.com/peerd/peerd/internal/wire/memberpb"
-	"github.com/peerd/peerd/internal/wire/treepb"
+	"github.com/peerd/peerd/internal/core/member"
+	"github.com/peerd/peerd/internal/core/step"
+	"github.com/peerd/peerd/internal/core/wire"
+	"github.com/peerd/peerd/internal/core/wire/expanderpb"
+	"github.com/peerd/peerd/internal/core/wire/memberpb"
+	"github.com/peerd/peerd/internal/core/wire/treepb"
+	"github.com/peerd/peerd/internal/lab/sim"
 )
 
 // lie lets edit rewrite every frame that liar sends.

@@ -18,11 +18,11 @@ import (
 
 	"github.com/peerd/peerd/expander/internal/quota"
 	"github.com/peerd/peerd/expander/tree"
-	"github.com/peerd/peerd/internal/member"
-	"github.com/peerd/peerd/internal/step"
-	"github.com/peerd/peerd/internal/wire"
-	"github.com/peerd/peerd/internal/wire/expanderpb"
-	"github.com/peerd/peerd/internal/wire/treepb"
+	"github.com/peerd/peerd/internal/core/member"
+	"github.com/peerd/peerd/internal/core/step"
+	"github.com/peerd/peerd/internal/core/wire"
+	"github.com/peerd/peerd/internal/core/wire/expanderpb"
+	"github.com/peerd/peerd/internal/core/wire/treepb"
 )
 
 // Machine is the step.Overlay machine of one member.
@@ -94,6 +94,8 @@ func (m *Machine) Step(now time.Duration, event step.Event, out *step.Output) {
 	case step.Call:
 		if _, ok := event.Command.(step.Inspect); ok {
 			out.Reply(event.ID, m.Status())
+		} else {
+			out.FailUnknown(event)
 		}
 	default:
 		return

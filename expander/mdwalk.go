@@ -3,8 +3,8 @@ package expander
 import (
 	"math"
 
-	"github.com/peerd/peerd/internal/member"
-	"github.com/peerd/peerd/internal/wire/expanderpb"
+	"github.com/peerd/peerd/internal/core/member"
+	"github.com/peerd/peerd/internal/core/wire/expanderpb"
 )
 
 // mdSteps is the paper's 5·log m. The tree's size stands in for m, the number

@@ -3,9 +3,9 @@ package expander
 import (
 	"slices"
 
-	"github.com/peerd/peerd/internal/member"
-	"github.com/peerd/peerd/internal/step"
-	"github.com/peerd/peerd/internal/wire/expanderpb"
+	"github.com/peerd/peerd/internal/core/member"
+	"github.com/peerd/peerd/internal/core/step"
+	"github.com/peerd/peerd/internal/core/wire/expanderpb"
 )
 
 // Walks cannot be made honest, since a liar steers those that it carries. So the daemon

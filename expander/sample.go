@@ -5,8 +5,8 @@ import (
 	"time"
 
 	"github.com/peerd/peerd/expander/internal/contact"
-	"github.com/peerd/peerd/internal/step"
-	"github.com/peerd/peerd/internal/wire/expanderpb"
+	"github.com/peerd/peerd/internal/core/step"
+	"github.com/peerd/peerd/internal/core/wire/expanderpb"
 )
 
 const (

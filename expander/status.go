@@ -7,8 +7,8 @@ import (
 	"time"
 
 	"github.com/peerd/peerd/expander/tree"
-	"github.com/peerd/peerd/internal/member"
-	"github.com/peerd/peerd/internal/step"
+	"github.com/peerd/peerd/internal/core/member"
+	"github.com/peerd/peerd/internal/core/step"
 )
 
 // Status answers step.Inspect.

@@ -2,8 +2,8 @@ package expander
 
 import (
 	"github.com/peerd/peerd/expander/internal/contact"
-	"github.com/peerd/peerd/internal/member"
-	"github.com/peerd/peerd/internal/wire/expanderpb"
+	"github.com/peerd/peerd/internal/core/member"
+	"github.com/peerd/peerd/internal/core/wire/expanderpb"
 )
 
 // onWalk moves a peer's walk on. Requests are taken only from children and

@@ -6,12 +6,12 @@ import (
 
 	"gonum.org/v1/gonum/stat/distuv"
 
-	"github.com/peerd/peerd/internal/graph"
-	"github.com/peerd/peerd/internal/member"
-	"github.com/peerd/peerd/internal/step"
-	"github.com/peerd/peerd/internal/wire"
-	"github.com/peerd/peerd/internal/wire/expanderpb"
-	"github.com/peerd/peerd/internal/wire/memberpb"
+	"github.com/peerd/peerd/internal/core/graph"
+	"github.com/peerd/peerd/internal/core/member"
+	"github.com/peerd/peerd/internal/core/step"
+	"github.com/peerd/peerd/internal/core/wire"
+	"github.com/peerd/peerd/internal/core/wire/expanderpb"
+	"github.com/peerd/peerd/internal/core/wire/memberpb"
 )
 
 // significance is the p-value below which a walk counts as biased.

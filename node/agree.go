@@ -6,8 +6,8 @@ import (
 	"time"
 
 	"github.com/peerd/peerd/broadcast/generals"
-	"github.com/peerd/peerd/internal/member"
-	"github.com/peerd/peerd/internal/step"
+	"github.com/peerd/peerd/internal/core/member"
+	"github.com/peerd/peerd/internal/core/step"
 )
 
 // Agreement asks for one decision. Every replica is given the same, apart from Value.

@@ -8,12 +8,12 @@ import (
 
 	"github.com/peerd/peerd/broadcast/pbft"
 	"github.com/peerd/peerd/config"
-	"github.com/peerd/peerd/internal/address"
-	"github.com/peerd/peerd/internal/directory"
-	"github.com/peerd/peerd/internal/home"
-	"github.com/peerd/peerd/internal/member"
-	"github.com/peerd/peerd/internal/step"
-	"github.com/peerd/peerd/internal/store"
+	"github.com/peerd/peerd/internal/core/address"
+	"github.com/peerd/peerd/internal/core/member"
+	"github.com/peerd/peerd/internal/core/step"
+	"github.com/peerd/peerd/internal/daemon/home"
+	"github.com/peerd/peerd/internal/daemon/store"
+	"github.com/peerd/peerd/internal/machine/directory"
 )
 
 // Genesis is what is fixed when a cluster is founded.

@@ -4,9 +4,9 @@ import (
 	"context"
 	"slices"
 
-	"github.com/peerd/peerd/internal/flow"
-	"github.com/peerd/peerd/internal/payload"
-	"github.com/peerd/peerd/internal/step"
+	"github.com/peerd/peerd/internal/core/flow"
+	"github.com/peerd/peerd/internal/core/payload"
+	"github.com/peerd/peerd/internal/core/step"
 )
 
 // A bundle is a small part of a batch, so that batches are still filled well.

@@ -7,9 +7,9 @@ import (
 	"slices"
 	"testing"
 
-	"github.com/peerd/peerd/internal/flow"
-	"github.com/peerd/peerd/internal/payload"
-	"github.com/peerd/peerd/internal/step"
+	"github.com/peerd/peerd/internal/core/flow"
+	"github.com/peerd/peerd/internal/core/payload"
+	"github.com/peerd/peerd/internal/core/step"
 )
 
 // stalled returns a node whose one machine takes nothing from its lane.

@@ -7,7 +7,7 @@ import (
 	"sync"
 	"time"
 
-	"github.com/peerd/peerd/internal/step"
+	"github.com/peerd/peerd/internal/core/step"
 )
 
 // calls holds the commands that the machines have yet to answer.

@@ -5,7 +5,7 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/peerd/peerd/internal/member"
+	"github.com/peerd/peerd/internal/core/member"
 )
 
 // The levels of a Finding.

@@ -10,9 +10,8 @@ import (
 	"go.uber.org/zap"
 	"go.uber.org/zap/zapcore"
 
-	"github.com/peerd/peerd/broadcast/pbft"
-	"github.com/peerd/peerd/internal/member"
-	"github.com/peerd/peerd/internal/step"
+	"github.com/peerd/peerd/internal/core/member"
+	"github.com/peerd/peerd/internal/core/step"
 )
 
 // release carries out effects of the machine proto.
@@ -30,6 +29,10 @@ func (n *Node) release(proto step.Proto, effects *step.Effects) {
 
 // tell passes on a note from the machine teller, or from the driver as Everyone.
 func (n *Node) tell(teller step.Proto, note step.Note) {
+	if err := note.Check(); err != nil {
+		n.log.Error("a machine's note was dropped; please report this bug", zap.Stringer("machine", teller), zap.Error(err))
+		return
+	}
 	if note.To != step.Everyone {
 		if l := n.lanes[note.To]; l != nil {
 			l.post(note.Event)
@@ -47,9 +50,9 @@ func (n *Node) tell(teller step.Proto, note step.Note) {
 		}
 	case step.Replicas:
 		n.replicas.Store(&event)
-	case pbft.Recovering:
+	case step.Recovering:
 		n.recovering.Store(bool(event))
-	case pbft.Conflict:
+	case step.Conflict:
 		n.conflict.Store(&event)
 	}
 	for _, l := range n.lanes {

@@ -4,8 +4,8 @@ import (
 	"errors"
 	"fmt"
 
-	"github.com/peerd/peerd/internal/home"
-	"github.com/peerd/peerd/internal/store"
+	"github.com/peerd/peerd/internal/daemon/home"
+	"github.com/peerd/peerd/internal/daemon/store"
 )
 
 // The kinds of error that a Node's methods return, for errors.Is.

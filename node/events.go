@@ -11,8 +11,8 @@ import (
 
 	"go.uber.org/zap"
 
-	"github.com/peerd/peerd/internal/pause"
-	"github.com/peerd/peerd/internal/wire/localpb"
+	"github.com/peerd/peerd/internal/core/pause"
+	"github.com/peerd/peerd/internal/core/wire/localpb"
 )
 
 const (

@@ -16,11 +16,11 @@ import (
 	"go.uber.org/zap"
 
 	"github.com/peerd/peerd/config"
-	"github.com/peerd/peerd/internal/handler"
-	"github.com/peerd/peerd/internal/pause"
-	"github.com/peerd/peerd/internal/query"
-	"github.com/peerd/peerd/internal/wire"
-	"github.com/peerd/peerd/internal/wire/localpb"
+	"github.com/peerd/peerd/internal/core/pause"
+	"github.com/peerd/peerd/internal/core/wire"
+	"github.com/peerd/peerd/internal/core/wire/localpb"
+	"github.com/peerd/peerd/internal/daemon/handler"
+	"github.com/peerd/peerd/internal/machine/query"
 )
 
 // A failed event is tried again after a wait that doubles between these.

@@ -6,10 +6,10 @@ import (
 
 	"go.uber.org/zap"
 
-	"github.com/peerd/peerd/internal/address"
-	"github.com/peerd/peerd/internal/pause"
-	"github.com/peerd/peerd/internal/step"
-	"github.com/peerd/peerd/internal/store"
+	"github.com/peerd/peerd/internal/core/address"
+	"github.com/peerd/peerd/internal/core/pause"
+	"github.com/peerd/peerd/internal/core/step"
+	"github.com/peerd/peerd/internal/daemon/store"
 )
 
 // The marks keep so many addresses of so many members besides f that may lie, and are brought up to date

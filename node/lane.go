@@ -4,8 +4,8 @@ import (
 	"sync"
 	"time"
 
-	"github.com/peerd/peerd/internal/flow"
-	"github.com/peerd/peerd/internal/step"
+	"github.com/peerd/peerd/internal/core/flow"
+	"github.com/peerd/peerd/internal/core/step"
 )
 
 // lane drives one machine on a goroutine of its own, and waits for the disk on a

@@ -5,9 +5,9 @@ import (
 	"slices"
 	"time"
 
-	"github.com/peerd/peerd/internal/directory"
-	"github.com/peerd/peerd/internal/pause"
-	"github.com/peerd/peerd/internal/step"
+	"github.com/peerd/peerd/internal/core/pause"
+	"github.com/peerd/peerd/internal/core/step"
+	"github.com/peerd/peerd/internal/machine/directory"
 )
 
 // farewell is how long a leaving member stays for its last frames to go out.

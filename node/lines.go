@@ -9,8 +9,8 @@ import (
 	"io"
 	"time"
 
-	"github.com/peerd/peerd/internal/payload"
-	"github.com/peerd/peerd/internal/text"
+	"github.com/peerd/peerd/internal/core/payload"
+	"github.com/peerd/peerd/internal/core/text"
 )
 
 // linesInFlight is how many batches of lines may await acceptance.

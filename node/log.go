@@ -10,10 +10,10 @@ import (
 	"iter"
 	"time"
 
-	"github.com/peerd/peerd/internal/member"
-	"github.com/peerd/peerd/internal/payload"
-	"github.com/peerd/peerd/internal/step"
-	"github.com/peerd/peerd/internal/store"
+	"github.com/peerd/peerd/internal/core/member"
+	"github.com/peerd/peerd/internal/core/payload"
+	"github.com/peerd/peerd/internal/core/step"
+	"github.com/peerd/peerd/internal/daemon/store"
 	"github.com/peerd/peerd/p2p"
 )
 

@@ -5,11 +5,11 @@ import (
 	"slices"
 
 	"github.com/peerd/peerd/debruijn"
-	"github.com/peerd/peerd/internal/graph"
-	"github.com/peerd/peerd/internal/member"
-	"github.com/peerd/peerd/internal/ring"
-	"github.com/peerd/peerd/internal/step"
-	"github.com/peerd/peerd/internal/text"
+	"github.com/peerd/peerd/internal/core/graph"
+	"github.com/peerd/peerd/internal/core/member"
+	"github.com/peerd/peerd/internal/core/step"
+	"github.com/peerd/peerd/internal/core/text"
+	"github.com/peerd/peerd/internal/machine/ring"
 	"github.com/peerd/peerd/p2p"
 )
 

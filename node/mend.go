@@ -12,9 +12,9 @@ import (
 
 	"go.uber.org/zap"
 
-	"github.com/peerd/peerd/internal/pause"
-	"github.com/peerd/peerd/internal/step"
-	"github.com/peerd/peerd/internal/store"
+	"github.com/peerd/peerd/internal/core/pause"
+	"github.com/peerd/peerd/internal/core/step"
+	"github.com/peerd/peerd/internal/daemon/store"
 )
 
 const (

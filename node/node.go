@@ -16,16 +16,15 @@ import (
 
 	"go.uber.org/zap"
 
-	"github.com/peerd/peerd/broadcast/pbft"
 	"github.com/peerd/peerd/config"
-	"github.com/peerd/peerd/internal/directory"
-	"github.com/peerd/peerd/internal/fixed"
-	"github.com/peerd/peerd/internal/home"
-	"github.com/peerd/peerd/internal/member"
-	"github.com/peerd/peerd/internal/stack"
-	"github.com/peerd/peerd/internal/step"
-	"github.com/peerd/peerd/internal/store"
-	"github.com/peerd/peerd/internal/wire/localpb"
+	"github.com/peerd/peerd/internal/core/member"
+	"github.com/peerd/peerd/internal/core/step"
+	"github.com/peerd/peerd/internal/core/wire/localpb"
+	"github.com/peerd/peerd/internal/daemon/home"
+	"github.com/peerd/peerd/internal/daemon/stack"
+	"github.com/peerd/peerd/internal/daemon/store"
+	"github.com/peerd/peerd/internal/machine/directory"
+	"github.com/peerd/peerd/internal/machine/fixed"
 	"github.com/peerd/peerd/p2p"
 )
 
@@ -49,7 +48,7 @@ type Node struct {
 	view       watched[*step.View]
 	neighbors  atomic.Pointer[step.Neighbors]
 	replicas   atomic.Pointer[step.Replicas]
-	conflict   atomic.Pointer[pbft.Conflict]
+	conflict   atomic.Pointer[step.Conflict]
 	recovering atomic.Bool
 	peerIDs    sync.Map // member.ID → string
 	inspected  sync.Map // step.Proto → that machine's last status
@@ -225,7 +224,7 @@ func (n *Node) retain() {
 	for {
 		select {
 		case <-ticker.C:
-			n.fail(n.store.Checkpoint())
+			n.fail(n.store.SyncMarks())
 			limits := n.retention.Load()
 			n.fail(n.store.Trim(time.Duration(limits.RetainAge), uint64(limits.RetainSize)))
 		case <-n.ctx.Done():

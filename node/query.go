@@ -13,11 +13,11 @@ import (
 	"go.uber.org/zap"
 
 	"github.com/peerd/peerd/config"
-	"github.com/peerd/peerd/internal/handler"
-	"github.com/peerd/peerd/internal/member"
-	"github.com/peerd/peerd/internal/query"
-	"github.com/peerd/peerd/internal/step"
-	"github.com/peerd/peerd/internal/text"
+	"github.com/peerd/peerd/internal/core/member"
+	"github.com/peerd/peerd/internal/core/step"
+	"github.com/peerd/peerd/internal/core/text"
+	"github.com/peerd/peerd/internal/daemon/handler"
+	"github.com/peerd/peerd/internal/machine/query"
 	"github.com/peerd/peerd/p2p"
 )
 
@@ -132,7 +132,7 @@ func (n *Node) answerQueries() {
 		if err != nil {
 			return
 		}
-		n.workers.Go(func() { n.lanes[step.Query].post(query.Done{Job: job, Answer: n.answerQuery(job)}) })
+		n.workers.Go(func() { n.begin(step.Query, query.Done{Job: job, Answer: n.answerQuery(job)}, nil) })
 	}
 }
 

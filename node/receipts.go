@@ -4,9 +4,9 @@ import (
 	"context"
 	"time"
 
-	"github.com/peerd/peerd/internal/member"
-	"github.com/peerd/peerd/internal/probe"
-	"github.com/peerd/peerd/internal/step"
+	"github.com/peerd/peerd/internal/core/member"
+	"github.com/peerd/peerd/internal/core/step"
+	"github.com/peerd/peerd/internal/machine/probe"
 )
 
 // Receipts says which of the other live members have a message on their disks.

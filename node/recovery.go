@@ -8,7 +8,7 @@ import (
 
 	"github.com/peerd/peerd/broadcast/pbft"
 	"github.com/peerd/peerd/debruijn/ledger"
-	"github.com/peerd/peerd/internal/step"
+	"github.com/peerd/peerd/internal/core/step"
 )
 
 const recoveryAdvice = "start the members that hold the rest, or if none is left, run `peerctl replicas resume`"

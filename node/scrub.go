@@ -5,8 +5,8 @@ import (
 
 	"go.uber.org/zap"
 
-	"github.com/peerd/peerd/internal/pause"
-	"github.com/peerd/peerd/internal/store"
+	"github.com/peerd/peerd/internal/core/pause"
+	"github.com/peerd/peerd/internal/daemon/store"
 )
 
 // A scrubber reads scrubRate bytes a second, and starts a pass at most every scrubEvery.

@@ -10,12 +10,12 @@ import (
 	"time"
 
 	"github.com/peerd/peerd/config"
-	"github.com/peerd/peerd/internal/directory"
-	"github.com/peerd/peerd/internal/fixed"
-	"github.com/peerd/peerd/internal/home"
-	"github.com/peerd/peerd/internal/member"
-	"github.com/peerd/peerd/internal/text"
-	"github.com/peerd/peerd/internal/topofile"
+	"github.com/peerd/peerd/internal/core/member"
+	"github.com/peerd/peerd/internal/core/text"
+	"github.com/peerd/peerd/internal/daemon/home"
+	"github.com/peerd/peerd/internal/daemon/topofile"
+	"github.com/peerd/peerd/internal/machine/directory"
+	"github.com/peerd/peerd/internal/machine/fixed"
 )
 
 // setup is a configuration together with the files that it refers to.

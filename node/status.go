@@ -10,10 +10,10 @@ import (
 
 	"github.com/peerd/peerd/broadcast"
 	"github.com/peerd/peerd/broadcast/pbft"
-	"github.com/peerd/peerd/internal/directory"
-	"github.com/peerd/peerd/internal/member"
-	"github.com/peerd/peerd/internal/step"
-	"github.com/peerd/peerd/internal/version"
+	"github.com/peerd/peerd/internal/core/member"
+	"github.com/peerd/peerd/internal/core/step"
+	"github.com/peerd/peerd/internal/core/version"
+	"github.com/peerd/peerd/internal/machine/directory"
 	"github.com/peerd/peerd/p2p"
 )
 

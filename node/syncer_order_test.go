@@ -13,19 +13,19 @@ import (
 	"github.com/cockroachdb/pebble/v2/vfs/errorfs"
 	"go.uber.org/zap"
 
-	"github.com/peerd/peerd/internal/member"
-	"github.com/peerd/peerd/internal/step"
-	"github.com/peerd/peerd/internal/store"
+	"github.com/peerd/peerd/internal/core/member"
+	"github.com/peerd/peerd/internal/core/step"
+	"github.com/peerd/peerd/internal/daemon/store"
 	"github.com/peerd/peerd/p2p"
 )
 
-// puppet is a machine whose events are functions that fill in its output.
+// puppet is a machine whose commands are functions that fill in its output.
 type puppet struct{}
 
 func (puppet) Deadline() time.Duration { return step.Never }
 
 func (puppet) Step(_ time.Duration, event step.Event, out *step.Output) {
-	event.(func(*step.Output))(out)
+	event.(step.Call).Command.(func(*step.Output))(out)
 }
 
 // syncRig is one lane on a disk in memory. The test calls step and syncs in turn, in
@@ -95,10 +95,10 @@ func (r *syncRig) play(name string, work func(*step.Output), then func()) {
 		r.answered = append(r.answered, name)
 		then()
 	})
-	r.step(func(out *step.Output) {
+	r.step(step.Call{Command: func(out *step.Output) {
 		work(out)
 		out.Reply(c.id, nil)
-	})
+	}})
 }
 
 // finish makes syncs return.

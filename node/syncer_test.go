@@ -13,9 +13,9 @@ import (
 	"github.com/cockroachdb/pebble/v2/vfs/errorfs"
 	"go.uber.org/zap"
 
-	"github.com/peerd/peerd/internal/payload"
-	"github.com/peerd/peerd/internal/step"
-	"github.com/peerd/peerd/internal/store"
+	"github.com/peerd/peerd/internal/core/payload"
+	"github.com/peerd/peerd/internal/core/step"
+	"github.com/peerd/peerd/internal/daemon/store"
 )
 
 func must(t *testing.T, err error) {
@@ -76,7 +76,7 @@ func TestTheSyncComesBeforeTheMarkAndTheMarkBeforeTheEffects(t *testing.T) {
 	for _, mark := range [][]byte{[]byte("first"), []byte("last"), nil} {
 		out := &step.Output{Mark: mark}
 		out.Put([]byte("vote"), mark)
-		out.Tell(step.Votes, "voted")
+		out.Tell(step.Votes, step.Cast{})
 		must(t, n.store.Apply(step.PBFT, out))
 		l.hold(out)
 	}

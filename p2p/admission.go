@@ -12,10 +12,10 @@ import (
 	"github.com/multiformats/go-multistream"
 	"go.uber.org/zap"
 
-	"github.com/peerd/peerd/internal/member"
-	"github.com/peerd/peerd/internal/step"
-	"github.com/peerd/peerd/internal/wire"
-	"github.com/peerd/peerd/internal/wire/memberpb"
+	"github.com/peerd/peerd/internal/core/member"
+	"github.com/peerd/peerd/internal/core/step"
+	"github.com/peerd/peerd/internal/core/wire"
+	"github.com/peerd/peerd/internal/core/wire/memberpb"
 )
 
 const (

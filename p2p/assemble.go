@@ -23,7 +23,7 @@ import (
 	ma "github.com/multiformats/go-multiaddr"
 	"go.uber.org/zap"
 
-	"github.com/peerd/peerd/internal/redial"
+	"github.com/peerd/peerd/internal/core/redial"
 )
 
 // Limits on connections. libp2p's defaults allow 8 for one address, and one new

@@ -7,7 +7,7 @@ import (
 
 	"github.com/libp2p/go-libp2p/core/protocol"
 
-	"github.com/peerd/peerd/internal/step"
+	"github.com/peerd/peerd/internal/core/step"
 )
 
 // deltaProtocol is version 2 of the broadcast stream. It carries the frames of

@@ -7,7 +7,7 @@ import (
 	"io"
 	"testing"
 
-	"github.com/peerd/peerd/internal/step"
+	"github.com/peerd/peerd/internal/core/step"
 )
 
 func TestARepeatedHeaderIsLeftOutButNoBodyIs(t *testing.T) {

@@ -19,8 +19,8 @@ import (
 	"github.com/libp2p/go-libp2p/p2p/net/swarm"
 	ma "github.com/multiformats/go-multiaddr"
 
-	"github.com/peerd/peerd/internal/address"
-	"github.com/peerd/peerd/internal/member"
+	"github.com/peerd/peerd/internal/core/address"
+	"github.com/peerd/peerd/internal/core/member"
 )
 
 const (

@@ -3,9 +3,9 @@ package p2p
 import (
 	"time"
 
-	"github.com/peerd/peerd/internal/member"
-	"github.com/peerd/peerd/internal/redial"
-	"github.com/peerd/peerd/internal/step"
+	"github.com/peerd/peerd/internal/core/member"
+	"github.com/peerd/peerd/internal/core/redial"
+	"github.com/peerd/peerd/internal/core/step"
 )
 
 // maintain runs until the host closes. libp2p never redials, so this does.

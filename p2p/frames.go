@@ -11,7 +11,7 @@ import (
 	"github.com/libp2p/go-libp2p/core/protocol"
 	"go.uber.org/zap"
 
-	"github.com/peerd/peerd/internal/step"
+	"github.com/peerd/peerd/internal/core/step"
 )
 
 // framesPerSecond is what one peer may send. A faster one is read more slowly.

@@ -18,8 +18,8 @@ import (
 	"github.com/multiformats/go-multistream"
 	"go.uber.org/zap/exp/zapslog"
 
-	"github.com/peerd/peerd/internal/member"
-	"github.com/peerd/peerd/internal/step"
+	"github.com/peerd/peerd/internal/core/member"
+	"github.com/peerd/peerd/internal/core/step"
 )
 
 const (

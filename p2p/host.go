@@ -20,9 +20,9 @@ import (
 	"github.com/libp2p/go-libp2p/p2p/net/swarm"
 	"go.uber.org/zap"
 
-	"github.com/peerd/peerd/internal/member"
-	"github.com/peerd/peerd/internal/redial"
-	"github.com/peerd/peerd/internal/step"
+	"github.com/peerd/peerd/internal/core/member"
+	"github.com/peerd/peerd/internal/core/redial"
+	"github.com/peerd/peerd/internal/core/step"
 )
 
 // Config describes a host.

@@ -17,9 +17,9 @@ import (
 	ma "github.com/multiformats/go-multiaddr"
 	"go.uber.org/zap"
 
-	"github.com/peerd/peerd/internal/address"
-	"github.com/peerd/peerd/internal/member"
-	"github.com/peerd/peerd/internal/redial"
+	"github.com/peerd/peerd/internal/core/address"
+	"github.com/peerd/peerd/internal/core/member"
+	"github.com/peerd/peerd/internal/core/redial"
 )
 
 // probeSpacing is the head start of each attempt to learn who is behind an address.

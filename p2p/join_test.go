@@ -4,8 +4,8 @@ import (
 	"errors"
 	"testing"
 
-	"github.com/peerd/peerd/internal/address"
-	"github.com/peerd/peerd/internal/step"
+	"github.com/peerd/peerd/internal/core/address"
+	"github.com/peerd/peerd/internal/core/step"
 )
 
 func TestAJoinAddressNeedsOnlyOneTransport(t *testing.T) {

@@ -10,9 +10,9 @@ import (
 	"github.com/libp2p/go-libp2p/core/network"
 	"golang.org/x/time/rate"
 
-	"github.com/peerd/peerd/internal/member"
-	"github.com/peerd/peerd/internal/redial"
-	"github.com/peerd/peerd/internal/step"
+	"github.com/peerd/peerd/internal/core/member"
+	"github.com/peerd/peerd/internal/core/redial"
+	"github.com/peerd/peerd/internal/core/step"
 )
 
 // link is this member's line to one run of another: from the first frame queued

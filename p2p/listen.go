@@ -9,7 +9,7 @@ import (
 
 	"go.uber.org/zap"
 
-	"github.com/peerd/peerd/internal/address"
+	"github.com/peerd/peerd/internal/core/address"
 )
 
 // listen binds each address by itself, because libp2p is content if any one binds.

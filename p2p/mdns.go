@@ -17,9 +17,9 @@ import (
 	"github.com/libp2p/zeroconf/v2"
 	"go.uber.org/zap"
 
-	"github.com/peerd/peerd/internal/address"
-	"github.com/peerd/peerd/internal/member"
-	"github.com/peerd/peerd/internal/step"
+	"github.com/peerd/peerd/internal/core/address"
+	"github.com/peerd/peerd/internal/core/member"
+	"github.com/peerd/peerd/internal/core/step"
 )
 
 const (

@@ -8,8 +8,8 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/peerd/peerd/internal/address"
-	"github.com/peerd/peerd/internal/step"
+	"github.com/peerd/peerd/internal/core/address"
+	"github.com/peerd/peerd/internal/core/step"
 )
 
 // Multicast would leave this machine, so the rest is tested in network namespaces.

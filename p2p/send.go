@@ -10,8 +10,8 @@ import (
 	"github.com/libp2p/go-libp2p/core/protocol"
 	"github.com/multiformats/go-multistream"
 
-	"github.com/peerd/peerd/internal/flow"
-	"github.com/peerd/peerd/internal/step"
+	"github.com/peerd/peerd/internal/core/flow"
+	"github.com/peerd/peerd/internal/core/step"
 )
 
 // writeBytes is how much is gathered into one write.

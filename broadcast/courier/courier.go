@@ -1,7 +1,7 @@
 // Package courier carries other machines' messages across the overlay: a
-// step.Post at one member becomes a step.Letter at the others.
+// step.SendRouted at one member becomes a step.Routed at the others.
 //
-// A letter for everyone follows the sender's plan, and one for a few members
+// A message for everyone follows the sender's plan, and one for a few members
 // takes f+1 disjoint paths to each. So it arrives, unaltered, if at most f
 // relays fail. Nothing is stored or retried.
 package courier
@@ -12,13 +12,13 @@ import (
 	"time"
 
 	"github.com/peerd/peerd/broadcast/internal/routing"
-	"github.com/peerd/peerd/internal/member"
-	"github.com/peerd/peerd/internal/step"
-	"github.com/peerd/peerd/internal/wire/courierpb"
+	"github.com/peerd/peerd/internal/core/member"
+	"github.com/peerd/peerd/internal/core/step"
+	"github.com/peerd/peerd/internal/core/wire/courierpb"
 )
 
 const (
-	signatureKind = "letter"
+	signatureKind = "letter" // part of the wire format
 	// maxPathHops bounds the work that one frame can cause. Longer journeys go
 	// by the plan.
 	maxPathHops = 32
@@ -29,7 +29,7 @@ const (
 	maxHeaderBytes   = 40 * (maxReceivers + 4)
 )
 
-// Config says which routes letters take.
+// Config says which routes messages take.
 type Config = routing.Config
 
 // Machine is the step.Courier machine.
@@ -38,9 +38,9 @@ type Machine struct {
 	faults int
 	router *routing.Router
 
-	run, posted uint64
-	paths       map[member.ID][][]member.ID // until the view changes
-	senders     map[member.ID]*sender
+	run, sent uint64
+	paths     map[member.ID][][]member.ID // until the view changes
+	senders   map[member.ID]*sender
 }
 
 // New returns a member's courier.
@@ -60,14 +60,14 @@ func (m *Machine) Step(now time.Duration, event step.Event, out *step.Output) {
 	switch event := event.(type) {
 	case *step.View:
 		clear(m.paths)
-	case step.Post:
-		m.post(now, event, out)
+	case step.SendRouted:
+		m.sendRouted(now, event, out)
 	case step.Frame:
 		m.receive(now, event, out)
 	}
 }
 
-// pathID is how a letter's header names a path.
+// pathID is how a message's header names a path.
 func pathID(path [][]byte) []byte {
 	digest := sha256.Sum256(slices.Concat(path...))
 	return digest[:16]

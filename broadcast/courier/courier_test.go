@@ -7,23 +7,23 @@ import (
 	"time"
 
 	"github.com/peerd/peerd/broadcast/courier"
-	"github.com/peerd/peerd/internal/graph"
-	"github.com/peerd/peerd/internal/member"
-	"github.com/peerd/peerd/internal/misbehave"
-	"github.com/peerd/peerd/internal/sim"
-	"github.com/peerd/peerd/internal/step"
-	"github.com/peerd/peerd/internal/wire"
-	"github.com/peerd/peerd/internal/wire/courierpb"
+	"github.com/peerd/peerd/internal/core/graph"
+	"github.com/peerd/peerd/internal/core/member"
+	"github.com/peerd/peerd/internal/core/step"
+	"github.com/peerd/peerd/internal/core/wire"
+	"github.com/peerd/peerd/internal/core/wire/courierpb"
+	"github.com/peerd/peerd/internal/daemon/misbehave"
+	"github.com/peerd/peerd/internal/lab/sim"
 )
 
-// inbox is a machine that keeps its letters.
-type inbox struct{ letters []step.Letter }
+// inbox is a machine that keeps its messages.
+type inbox struct{ arrivals []step.Routed }
 
 func (*inbox) Deadline() time.Duration { return step.Never }
 
 func (i *inbox) Step(_ time.Duration, event step.Event, _ *step.Output) {
-	if letter, ok := event.(step.Letter); ok {
-		i.letters = append(i.letters, letter)
+	if routed, ok := event.(step.Routed); ok {
+		i.arrivals = append(i.arrivals, routed)
 	}
 }
 
@@ -44,9 +44,9 @@ func world(liar int, mode misbehave.Mode) *sim.World {
 	return w
 }
 
-func letters(m *sim.Member) []step.Letter { return m.Machine(step.Probe).(*inbox).letters }
+func arrivals(m *sim.Member) []step.Routed { return m.Machine(step.Probe).(*inbox).arrivals }
 
-func TestLettersReachTheirReceiversOncePastALiar(t *testing.T) {
+func TestRoutedMessagesReachTheirReceiversOncePastALiar(t *testing.T) {
 	for liar := 1; liar < n; liar++ {
 		for _, receivers := range []int{1, 3, 9, n - 1} {
 			w := world(liar, []misbehave.Mode{misbehave.Drop, misbehave.Corrupt}[liar%2])
@@ -54,14 +54,14 @@ func TestLettersReachTheirReceiversOncePastALiar(t *testing.T) {
 			for _, m := range w.Members[n-receivers:] {
 				to = append(to, m.ID)
 			}
-			post := step.Post{To: to, Proto: step.Probe, Data: []byte("hello")}
+			outgoing := step.SendRouted{To: to, Proto: step.Probe, Data: []byte("hello")}
 			if receivers == n-1 {
-				post.To = nil
+				outgoing.To = nil
 			}
-			w.Members[0].Tell(step.Courier, post)
+			w.Members[0].Tell(step.Courier, outgoing)
 			w.Run(time.Second)
 			for _, m := range w.Members {
-				got := letters(m)
+				got := arrivals(m)
 				if !slices.Contains(to, m.ID) && len(got) == 0 {
 					continue
 				}
@@ -83,50 +83,50 @@ func TestAReplayIsDroppedButARestartedSenderIsHeard(t *testing.T) {
 		}
 		return true
 	}
-	const posts = 600 // more than the window of letters remembered
-	for range posts {
-		sender.Tell(step.Courier, step.Post{Proto: step.Probe})
+	const count = 600 // more than the window of messages remembered
+	for range count {
+		sender.Tell(step.Courier, step.SendRouted{Proto: step.Probe})
 		w.Run(time.Millisecond)
 	}
 	sender.Restart()
-	sender.Tell(step.Courier, step.Post{Proto: step.Probe})
+	sender.Tell(step.Courier, step.SendRouted{Proto: step.Probe})
 	receiver.Tell(step.Courier, first)
-	if w.Run(time.Second); len(letters(receiver)) != posts+1 {
-		t.Errorf("%d letters, want %d", len(letters(receiver)), posts+1)
+	if w.Run(time.Second); len(arrivals(receiver)) != count+1 {
+		t.Errorf("%d messages, want %d", len(arrivals(receiver)), count+1)
 	}
 }
 
 func TestReplaysFromEarlierStartsDoNotSilenceASender(t *testing.T) {
 	w := world(-1, "")
 	sender, receiver := w.Members[0], w.Members[n-1]
-	var posted []step.Frame
+	var sent []step.Frame
 	w.Filter = func(*sim.Member, *sim.Member, step.Proto, []byte) bool { return false }
 	w.Observe = func(m *sim.Member, _ step.Proto, _ step.Event, out *step.Output) {
 		if m == sender && len(out.Sends) > 0 {
-			posted = append(posted, step.Frame{From: sender.ID, Data: out.Sends[0].Data})
+			sent = append(sent, step.Frame{From: sender.ID, Data: out.Sends[0].Data})
 		}
 	}
 	for range 6 { // more starts than are remembered
 		sender.Restart()
-		sender.Tell(step.Courier, step.Post{Proto: step.Probe})
+		sender.Tell(step.Courier, step.SendRouted{Proto: step.Probe})
 		w.Run(time.Second)
 	}
-	sender.Tell(step.Courier, step.Post{Proto: step.Probe, Data: []byte("new")})
-	receiver.Tell(step.Courier, posted[5])
+	sender.Tell(step.Courier, step.SendRouted{Proto: step.Probe, Data: []byte("new")})
+	receiver.Tell(step.Courier, sent[5])
 	for i := range 5000 {
-		receiver.Tell(step.Courier, posted[i%5])
+		receiver.Tell(step.Courier, sent[i%5])
 	}
 	w.Run(0)
-	before := len(letters(receiver))
-	receiver.Tell(step.Courier, posted[5])
-	receiver.Tell(step.Courier, posted[6])
+	before := len(arrivals(receiver))
+	receiver.Tell(step.Courier, sent[5])
+	receiver.Tell(step.Courier, sent[6])
 	w.Run(0)
-	if got := letters(receiver)[before:]; len(got) != 1 || string(got[0].Data) != "new" {
-		t.Errorf("%d letters after the replays, want the new one alone", len(got))
+	if got := arrivals(receiver)[before:]; len(got) != 1 || string(got[0].Data) != "new" {
+		t.Errorf("%d messages after the replays, want the new one alone", len(got))
 	}
 }
 
-func TestALetterTakesOnlyItsSendersPathsAndEachOnce(t *testing.T) {
+func TestARoutedMessageTakesOnlyItsSendersPathsAndEachOnce(t *testing.T) {
 	w := world(-1, "")
 	w.Run(0)
 	sender := w.Members[0]
@@ -140,13 +140,13 @@ func TestALetterTakesOnlyItsSendersPathsAndEachOnce(t *testing.T) {
 		}
 		return true
 	}
-	sender.Tell(step.Courier, step.Post{To: []member.ID{w.Members[far].ID}, Proto: step.Probe})
+	sender.Tell(step.Courier, step.SendRouted{To: []member.ID{w.Members[far].ID}, Proto: step.Probe})
 	w.Run(time.Second)
 	honest := sent
 	relay.Tell(step.Courier, step.Frame{From: sender.ID, Data: wire.Encode(&frame)})
 	frame.Path = member.RawIDs([]member.ID{relay.ID, sender.ID})
 	relay.Tell(step.Courier, step.Frame{From: sender.ID, Data: wire.Encode(&frame)})
-	if w.Run(time.Second); sent != honest || len(letters(w.Members[far])) != 1 {
-		t.Errorf("replays caused %d frames; %d letters arrived", sent-honest, len(letters(w.Members[far])))
+	if w.Run(time.Second); sent != honest || len(arrivals(w.Members[far])) != 1 {
+		t.Errorf("replays caused %d frames; %d messages arrived", sent-honest, len(arrivals(w.Members[far])))
 	}
 }

@@ -6,11 +6,11 @@ import (
 	"time"
 
 	"github.com/peerd/peerd/broadcast/internal/routing"
-	"github.com/peerd/peerd/internal/member"
-	"github.com/peerd/peerd/internal/step"
-	"github.com/peerd/peerd/internal/wire"
-	"github.com/peerd/peerd/internal/wire/courierpb"
-	"github.com/peerd/peerd/internal/wire/routingpb"
+	"github.com/peerd/peerd/internal/core/member"
+	"github.com/peerd/peerd/internal/core/step"
+	"github.com/peerd/peerd/internal/core/wire"
+	"github.com/peerd/peerd/internal/core/wire/courierpb"
+	"github.com/peerd/peerd/internal/core/wire/routingpb"
 )
 
 func (m *Machine) receive(now time.Duration, in step.Frame, out *step.Output) {
@@ -20,12 +20,12 @@ func (m *Machine) receive(now time.Duration, in step.Frame, out *step.Output) {
 	}
 	m.router.Resend(in.From, frame.Hop)
 	if frame.Proto == uint32(step.Everyone) || frame.Proto >= step.Protos ||
-		len(frame.Data) > step.MaxPostBytes || len(frame.Header) > maxHeaderBytes {
+		len(frame.Data) > step.MaxRoutedBytes || len(frame.Header) > maxHeaderBytes {
 		return
 	}
 	if len(frame.Header) == 0 {
-		if m.sender(in.From).budget.Allow(now, letterCost+len(frame.Data)) {
-			out.Tell(step.Proto(frame.Proto), step.Letter{From: in.From, Data: frame.Data})
+		if m.sender(in.From).budget.Allow(now, messageCost+len(frame.Data)) {
+			handOver(in.From, &frame, out)
 		}
 		return
 	}
@@ -53,23 +53,23 @@ func (m *Machine) receive(now time.Duration, in step.Frame, out *step.Output) {
 	}, &seen.mark)
 }
 
-// decodeFrame leaves the letter a slice of data, unless that would keep a liar's
+// decodeFrame leaves the message a slice of data, unless that would keep a liar's
 // padding in memory.
 func decodeFrame(data []byte, frame *courierpb.Frame) bool {
 	const fieldData, maxEnvelope = 2, 512
-	letter, ok := wire.DecodeAround(data, frame, fieldData)
+	routed, ok := wire.DecodeAround(data, frame, fieldData)
 	if !ok || frame.Data != nil {
 		return false
 	}
-	if frame.Data = letter; len(data) > len(letter)+maxEnvelope {
-		frame.Data = bytes.Clone(letter)
+	if frame.Data = routed; len(data) > len(routed)+maxEnvelope {
+		frame.Data = bytes.Clone(routed)
 	}
 	return true
 }
 
-// accept verifies a signed letter, hands it over if it is new and for this
+// accept verifies a signed message, hands it over if it is new and for this
 // member, and returns its record. It returns nil for one to be dropped.
-func (m *Machine) accept(now time.Duration, source member.ID, header *courierpb.Header, frame *courierpb.Frame, out *step.Output) *letter {
+func (m *Machine) accept(now time.Duration, source member.ID, header *courierpb.Header, frame *courierpb.Frame, out *step.Output) *recalled {
 	s := m.sender(source)
 	seen, budget := s.recall(header.Run, header.Number), s.budgetFor(header)
 	if seen == nil && !budget.Available(now) {
@@ -86,17 +86,17 @@ func (m *Machine) accept(now time.Duration, source member.ID, header *courierpb.
 	if seen = s.remember(now, header); seen == nil {
 		return nil
 	}
-	budget.Spend(now, letterCost+len(frame.Data))
+	budget.Spend(now, messageCost+len(frame.Data))
 	isSelf := func(id []byte) bool { return bytes.Equal(id, m.env.Self[:]) }
 	if len(header.To) == 0 || slices.ContainsFunc(header.To, isSelf) {
-		out.Tell(step.Proto(frame.Proto), step.Letter{From: source, Data: frame.Data})
+		handOver(source, frame, out)
 	}
 	return seen
 }
 
-// relayOnPath passes a letter on once for each path that its source signed. So a
+// relayOnPath passes a message on once for each path that its source signed. So a
 // liar can neither use up this relay's turn, nor fill the source's share of a link.
-func (m *Machine) relayOnPath(now time.Duration, source member.ID, signed [][]byte, frame *courierpb.Frame, seen *letter, out *step.Output) {
+func (m *Machine) relayOnPath(now time.Duration, source member.ID, signed [][]byte, frame *courierpb.Frame, seen *recalled, out *step.Output) {
 	if len(frame.Path) > maxPathHops || len(signed) > maxPaths {
 		return
 	}
@@ -113,4 +113,11 @@ func (m *Machine) relayOnPath(now time.Duration, source member.ID, signed [][]by
 	seen.relayed |= 1 << i
 	frame.Hop = &routingpb.Hop{Credential: m.router.Credential(source, frame.Hop)}
 	out.Relay(path[next], source, wire.Encode(frame))
+}
+
+// handOver gives a message to its machine. A liar may name one that takes none.
+func handOver(source member.ID, frame *courierpb.Frame, out *step.Output) {
+	if to, routed := step.Proto(frame.Proto), (step.Routed{From: source, Data: frame.Data}); to.Takes(routed) {
+		out.Tell(to, routed)
+	}
 }

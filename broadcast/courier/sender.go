@@ -5,44 +5,44 @@ import (
 	"time"
 
 	"github.com/peerd/peerd/broadcast/internal/routing"
-	"github.com/peerd/peerd/internal/budget"
-	"github.com/peerd/peerd/internal/member"
-	"github.com/peerd/peerd/internal/wire/courierpb"
+	"github.com/peerd/peerd/internal/core/member"
+	"github.com/peerd/peerd/internal/core/ratelimit"
+	"github.com/peerd/peerd/internal/core/wire/courierpb"
 )
 
 const (
-	// A letter costs its size plus letterCost, so one sender gets about 8,000
-	// small letters or 128 MiB a second.
-	letterCost   = 16 << 10
+	// A message costs its size plus messageCost, so one sender gets about 8,000
+	// small messages or 128 MiB a second.
+	messageCost  = 16 << 10
 	senderRate   = 128 << 20
 	senderBurst  = 64 << 20
 	runsRecalled = 4
-	// Letters of a forgotten run cannot be told from replays, so all runs but the
+	// Routed messages of a forgotten run cannot be told from replays, so all runs but the
 	// latest share a budget of their own, that many times smaller.
 	earlierShare = 8
-	// Taking in such a run may push out another, whose letters then pass for new and
+	// Taking in such a run may push out another, whose messages then pass for new and
 	// are relayed again. If that could happen faster than they die out, they never would.
 	earlierEvery = 10 * time.Second
-	// window is how far a letter may trail its sender's newest.
+	// window is how far a message may trail its sender's newest.
 	window = 512
 )
 
-// sender is what the courier keeps about one member's letters.
+// sender is what the courier keeps about one member's messages.
 type sender struct {
-	budget, earlierBudget budget.Budget
+	budget, earlierBudget ratelimit.Limiter
 	// runs has the one with the highest boot first, and then the last heard of.
 	runs []*run
 	// earlierAt is when a run that is not the latest may next be taken in.
 	earlierAt time.Duration
 }
 
-// run holds the recent letters of one of the sender's starts, by number modulo window.
+// run holds the recent messages of one of the sender's starts, by number modulo window.
 type run struct {
 	id, boot uint64
-	letters  map[uint16]*letter
+	routed   map[uint16]*recalled
 }
 
-type letter struct {
+type recalled struct {
 	number uint64
 	mark   routing.Mark
 	// relayed has a bit for each of the header's paths.
@@ -52,8 +52,8 @@ type letter struct {
 func (m *Machine) sender(id member.ID) *sender {
 	s := m.senders[id]
 	if s == nil {
-		s = &sender{budget: budget.New(senderRate, senderBurst)}
-		s.earlierBudget = budget.New(senderRate/earlierShare, senderBurst/earlierShare)
+		s = &sender{budget: ratelimit.New(senderRate, senderBurst)}
+		s.earlierBudget = ratelimit.New(senderRate/earlierShare, senderBurst/earlierShare)
 		m.senders[id] = s
 	}
 	return s
@@ -64,25 +64,25 @@ func (s *sender) isLatest(h *courierpb.Header) bool {
 	return len(s.runs) == 0 || h.Run == s.runs[0].id || h.Boot > s.runs[0].boot
 }
 
-func (s *sender) budgetFor(h *courierpb.Header) budget.Budget {
+func (s *sender) budgetFor(h *courierpb.Header) ratelimit.Limiter {
 	if s.isLatest(h) {
 		return s.budget
 	}
 	return s.earlierBudget
 }
 
-func (s *sender) recall(runID, number uint64) *letter {
+func (s *sender) recall(runID, number uint64) *recalled {
 	for _, r := range s.runs {
-		if l := r.letters[uint16(number%window)]; r.id == runID && l != nil && l.number == number {
+		if l := r.routed[uint16(number%window)]; r.id == runID && l != nil && l.number == number {
 			return l
 		}
 	}
 	return nil
 }
 
-// remember records a verified letter. It returns nil for one that is too old
+// remember records a verified message. It returns nil for one that is too old
 // to tell from a replay.
-func (s *sender) remember(now time.Duration, h *courierpb.Header) *letter {
+func (s *sender) remember(now time.Duration, h *courierpb.Header) *recalled {
 	i := slices.IndexFunc(s.runs, func(r *run) bool { return r.id == h.Run })
 	if i < 0 {
 		switch {
@@ -93,12 +93,12 @@ func (s *sender) remember(now time.Duration, h *courierpb.Header) *letter {
 		default:
 			i, s.earlierAt = 1, now+earlierEvery
 		}
-		s.runs = slices.Insert(s.runs[:min(len(s.runs), runsRecalled-1)], i, &run{h.Run, h.Boot, map[uint16]*letter{}})
+		s.runs = slices.Insert(s.runs[:min(len(s.runs), runsRecalled-1)], i, &run{h.Run, h.Boot, map[uint16]*recalled{}})
 	}
-	letters, place := s.runs[i].letters, uint16(h.Number%window)
-	if l := letters[place]; l != nil && l.number > h.Number {
+	routed, place := s.runs[i].routed, uint16(h.Number%window)
+	if l := routed[place]; l != nil && l.number > h.Number {
 		return nil
 	}
-	letters[place] = &letter{number: h.Number}
-	return letters[place]
+	routed[place] = &recalled{number: h.Number}
+	return routed[place]
 }

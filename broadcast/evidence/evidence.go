@@ -11,12 +11,12 @@ import (
 	"log/slog"
 	"time"
 
-	"github.com/peerd/peerd/internal/budget"
-	"github.com/peerd/peerd/internal/member"
-	"github.com/peerd/peerd/internal/slot"
-	"github.com/peerd/peerd/internal/step"
-	"github.com/peerd/peerd/internal/wire"
-	"github.com/peerd/peerd/internal/wire/broadcastpb"
+	"github.com/peerd/peerd/internal/core/member"
+	"github.com/peerd/peerd/internal/core/ratelimit"
+	"github.com/peerd/peerd/internal/core/slot"
+	"github.com/peerd/peerd/internal/core/step"
+	"github.com/peerd/peerd/internal/core/wire"
+	"github.com/peerd/peerd/internal/core/wire/broadcastpb"
 )
 
 const (
@@ -27,7 +27,7 @@ const (
 	proofBurst = 256
 )
 
-// Machine is the step.Evidence machine. It is told each *broadcastpb.Equivocation
+// Machine is the step.Evidence machine. It is told each step.Equivocation
 // that another machine finds, and answers step.Inspect with a slice of encoded ones.
 type Machine struct {
 	env  step.Env
@@ -35,7 +35,7 @@ type Machine struct {
 	// proofs holds one proof for each accused member: a second adds nothing.
 	proofs    map[member.ID][]byte
 	summary   uint64
-	neighbors map[member.ID]budget.Budget
+	neighbors map[member.ID]ratelimit.Limiter
 	checkAt   time.Duration
 }
 
@@ -65,8 +65,8 @@ func (m *Machine) Step(now time.Duration, event step.Event, out *step.Output) {
 		m.view = event
 	case step.Neighbors:
 		m.setNeighbors(now, event.IDs)
-	case *broadcastpb.Equivocation:
-		m.consider(event, out)
+	case step.Equivocation:
+		m.consider(event.Proof, out)
 	case step.Frame:
 		m.receive(now, event, out)
 	case step.Tick:
@@ -83,11 +83,11 @@ func (m *Machine) Step(now time.Duration, event step.Event, out *step.Output) {
 
 func (m *Machine) setNeighbors(now time.Duration, ids []member.ID) {
 	previous := m.neighbors
-	m.neighbors = map[member.ID]budget.Budget{}
+	m.neighbors = map[member.ID]ratelimit.Limiter{}
 	for _, id := range ids {
 		b, known := previous[id]
 		if !known {
-			b = budget.New(proofRate, proofBurst)
+			b = ratelimit.New(proofRate, proofBurst)
 			if len(m.proofs) > 0 {
 				m.checkAt = min(m.checkAt, now+time.Second)
 			}

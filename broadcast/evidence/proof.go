@@ -5,11 +5,11 @@ import (
 	"fmt"
 
 	"github.com/peerd/peerd/debruijn/ledger"
-	"github.com/peerd/peerd/internal/directory"
-	"github.com/peerd/peerd/internal/member"
-	"github.com/peerd/peerd/internal/slot"
-	"github.com/peerd/peerd/internal/step"
-	"github.com/peerd/peerd/internal/wire/broadcastpb"
+	"github.com/peerd/peerd/internal/core/member"
+	"github.com/peerd/peerd/internal/core/slot"
+	"github.com/peerd/peerd/internal/core/step"
+	"github.com/peerd/peerd/internal/core/wire/broadcastpb"
+	"github.com/peerd/peerd/internal/machine/directory"
 )
 
 // The kinds of lie that can be proved.

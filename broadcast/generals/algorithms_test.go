@@ -6,9 +6,9 @@ import (
 	"testing"
 	"time"
 
-	"github.com/peerd/peerd/internal/graph"
-	"github.com/peerd/peerd/internal/misbehave"
-	"github.com/peerd/peerd/internal/wire/generalspb"
+	"github.com/peerd/peerd/internal/core/graph"
+	"github.com/peerd/peerd/internal/core/wire/generalspb"
+	"github.com/peerd/peerd/internal/daemon/misbehave"
 )
 
 func TestMajorityAsInTheLecture(t *testing.T) {
@@ -32,8 +32,8 @@ func TestFourGeneralsAsInTheLecture(t *testing.T) {
 	} {
 		t.Run(name, func(t *testing.T) {
 			c := newCluster(t, 1, 4)
-			c.edit = func(from, to int, letter *generalspb.Letter) bool {
-				if report := letter.GetReport(); from == example.traitor && len(report.GetValues()) == 1 {
+			c.edit = func(from, to int, routed *generalspb.Routed) bool {
+				if report := routed.GetReport(); from == example.traitor && len(report.GetValues()) == 1 {
 					report.Values[0] = example.tells[to]
 				}
 				return true
@@ -46,8 +46,8 @@ func TestFourGeneralsAsInTheLecture(t *testing.T) {
 // crashInAChain is the worst case in the lecture's proof: in each round, the one
 // replica that knows the least value tells one other, and dies.
 func (c *cluster) crashInAChain(crashes int) (crashed []int) {
-	c.edit = func(from, to int, letter *generalspb.Letter) bool {
-		round := int(letter.GetReport().GetRound())
+	c.edit = func(from, to int, routed *generalspb.Routed) bool {
+		round := int(routed.GetReport().GetRound())
 		if from < crashes && round == from+1 && to == round {
 			c.After(50*time.Millisecond, c.Members[from].Crash)
 		}
@@ -82,9 +82,9 @@ func TestFloodSetAgreesDespiteCrashesMidSend(t *testing.T) {
 		for _, i := range crashed {
 			last[i] = c.Rand.IntN(faults + 2) // round 0 is the word that it is ready
 		}
-		c.edit = func(from, _ int, letter *generalspb.Letter) bool {
-			round := int(letter.GetReport().GetRound())
-			if crash, ok := last[from]; ok && round >= crash && (round > 0 || letter.GetMuster().GetReady()) {
+		c.edit = func(from, _ int, routed *generalspb.Routed) bool {
+			round := int(routed.GetReport().GetRound())
+			if crash, ok := last[from]; ok && round >= crash && (round > 0 || routed.GetMuster().GetReady()) {
 				c.After(20*time.Millisecond, c.Members[from].Crash)
 				return round == crash && c.Rand.IntN(2) == 0
 			}
@@ -107,18 +107,18 @@ func TestFloodSetOrdersNumbersBySize(t *testing.T) {
 
 // betray makes traitors lie, fall silent and dawdle at random, in the muster too.
 func (c *cluster) betray(traitors []int) {
-	c.edit = func(from, to int, letter *generalspb.Letter) bool {
+	c.edit = func(from, to int, routed *generalspb.Routed) bool {
 		if !slices.Contains(traitors, from) {
 			return true
 		}
-		for i := range letter.GetReport().GetValues() {
-			letter.GetReport().Values[i] = []string{"attack", "retreat", "attack", "retreat", ""}[c.Rand.IntN(5)]
+		for i := range routed.GetReport().GetValues() {
+			routed.GetReport().Values[i] = []string{"attack", "retreat", "attack", "retreat", ""}[c.Rand.IntN(5)]
 		}
-		if muster := letter.GetMuster(); muster != nil {
+		if muster := routed.GetMuster(); muster != nil {
 			muster.Ready, muster.UnderWay = c.Rand.IntN(2) == 0, c.Rand.IntN(2) == 0
 		}
 		if c.Rand.IntN(8) == 0 {
-			c.deliver(time.Duration(c.Rand.Int64N(int64(2*time.Second))), from, to, letter)
+			c.deliver(time.Duration(c.Rand.Int64N(int64(2*time.Second))), from, to, routed)
 			return false
 		}
 		return c.Rand.IntN(8) > 0
@@ -163,8 +163,8 @@ func TestOralMessagesAgreeWhoeverTheTraitorsAre(t *testing.T) {
 
 func TestOneTraitorTooManySplitsTheLoyal(t *testing.T) {
 	c := newCluster(t, 1, 4)
-	c.edit = func(from, to int, letter *generalspb.Letter) bool {
-		if report := letter.GetReport(); from < 2 && len(report.GetValues()) == 1 {
+	c.edit = func(from, to int, routed *generalspb.Routed) bool {
+		if report := routed.GetReport(); from < 2 && len(report.GetValues()) == 1 {
 			report.Values[0] = []string{"attack", "retreat"}[to%2]
 		}
 		return true
@@ -190,7 +190,7 @@ func TestAMisbehavingReplicaOnASparseOverlay(t *testing.T) {
 	}
 }
 
-func TestTheLargestInstancesFitInALetter(t *testing.T) {
+func TestTheLargestInstancesFitInARoutedMessage(t *testing.T) {
 	if testing.Short() {
 		t.Skip("slow under the race detector")
 	}

@@ -11,13 +11,13 @@ import (
 	"google.golang.org/protobuf/proto"
 
 	"github.com/peerd/peerd/broadcast/courier"
-	"github.com/peerd/peerd/internal/graph"
-	"github.com/peerd/peerd/internal/member"
-	"github.com/peerd/peerd/internal/misbehave"
-	"github.com/peerd/peerd/internal/sim"
-	"github.com/peerd/peerd/internal/step"
-	"github.com/peerd/peerd/internal/wire"
-	"github.com/peerd/peerd/internal/wire/generalspb"
+	"github.com/peerd/peerd/internal/core/graph"
+	"github.com/peerd/peerd/internal/core/member"
+	"github.com/peerd/peerd/internal/core/step"
+	"github.com/peerd/peerd/internal/core/wire"
+	"github.com/peerd/peerd/internal/core/wire/generalspb"
+	"github.com/peerd/peerd/internal/daemon/misbehave"
+	"github.com/peerd/peerd/internal/lab/sim"
 )
 
 func runs(usual int) int {
@@ -34,8 +34,8 @@ func runs(usual int) int {
 type cluster struct {
 	*sim.World
 	t testing.TB
-	// edit, if set, may change each letter for each receiver, and drops it on false.
-	edit func(from, to int, letter *generalspb.Letter) bool
+	// edit, if set, may change each routed message for each receiver, and drops it on false.
+	edit func(from, to int, routed *generalspb.Routed) bool
 }
 
 func newCluster(t testing.TB, seed, replicas int) *cluster {
@@ -46,9 +46,9 @@ func newWiredCluster(t testing.TB, seed, replicas int, links [][]int, modes map[
 	c := &cluster{World: sim.New(sim.Config{Seed: uint64(seed), Replicas: replicas}), t: t}
 	for i := range links {
 		c.Add(func(env func(step.Proto) step.Env) step.Machines {
-			post, agree := env(step.Courier), env(step.Agree)
+			outgoing, agree := env(step.Courier), env(step.Agree)
 			return step.Machines{
-				step.Courier: misbehave.Courier(modes[i], post, courier.New(post, courier.Config{Faults: 1})),
+				step.Courier: misbehave.Courier(modes[i], outgoing, courier.New(outgoing, courier.Config{Faults: 1})),
 				step.Agree:   misbehave.Agree(modes[i], agree, edited{New(agree, Config{}), c, i}),
 			}
 		})
@@ -57,7 +57,7 @@ func newWiredCluster(t testing.TB, seed, replicas int, links [][]int, modes map[
 	return c
 }
 
-// edited passes a machine's letters through the cluster's edit.
+// edited passes a machine's routed messages through the cluster's edit.
 type edited struct {
 	step.Machine
 	c     *cluster
@@ -71,19 +71,19 @@ func (e edited) Step(now time.Duration, event step.Event, out *step.Output) {
 	notes := out.Notes
 	out.Notes = nil
 	for _, note := range notes {
-		post := note.Event.(step.Post)
-		for _, to := range post.To {
-			var letter generalspb.Letter
-			if wire.Decode(post.Data, &letter) && e.c.edit(e.index, e.c.Member(to).Index, &letter) {
-				out.Tell(step.Courier, step.Post{To: []member.ID{to}, Proto: step.Agree, Data: wire.Encode(&letter)})
+		outgoing := note.Event.(step.SendRouted)
+		for _, to := range outgoing.To {
+			var routed generalspb.Routed
+			if wire.Decode(outgoing.Data, &routed) && e.c.edit(e.index, e.c.Member(to).Index, &routed) {
+				out.Tell(step.Courier, step.SendRouted{To: []member.ID{to}, Proto: step.Agree, Data: wire.Encode(&routed)})
 			}
 		}
 	}
 }
 
-// deliver hands a replica a copy of a letter after a delay.
-func (c *cluster) deliver(after time.Duration, from, to int, letter *generalspb.Letter) {
-	event := step.Letter{From: c.Members[from].ID, Data: wire.Encode(proto.Clone(letter))}
+// deliver hands a replica a copy of a routed message after a delay.
+func (c *cluster) deliver(after time.Duration, from, to int, routed *generalspb.Routed) {
+	event := step.Routed{From: c.Members[from].ID, Data: wire.Encode(proto.Clone(routed))}
 	c.After(after, func() { c.Members[to].Tell(step.Agree, event) })
 }
 

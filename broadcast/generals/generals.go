@@ -5,7 +5,7 @@
 //
 // With at most f faulty replicas, all the others decide alike after f+1 rounds.
 // Flood-set tolerates crashes only; the other two tolerate lies, given more than
-// 3f replicas. All assume that a letter between two correct replicas arrives
+// 3f replicas. All assume that a routed message between two correct replicas arrives
 // within a third of a round, and a replica that sees otherwise says so.
 package generals
 
@@ -14,11 +14,11 @@ import (
 	"slices"
 	"time"
 
-	"github.com/peerd/peerd/internal/budget"
-	"github.com/peerd/peerd/internal/member"
-	"github.com/peerd/peerd/internal/step"
-	"github.com/peerd/peerd/internal/wire"
-	"github.com/peerd/peerd/internal/wire/generalspb"
+	"github.com/peerd/peerd/internal/core/member"
+	"github.com/peerd/peerd/internal/core/ratelimit"
+	"github.com/peerd/peerd/internal/core/step"
+	"github.com/peerd/peerd/internal/core/wire"
+	"github.com/peerd/peerd/internal/core/wire/generalspb"
 )
 
 const (
@@ -49,7 +49,7 @@ type Machine struct {
 
 	instances []*instance // undecided, oldest first
 	archive   archive
-	favors    map[member.ID]budget.Budget
+	favors    map[member.ID]ratelimit.Limiter
 	deadline  time.Duration
 }
 
@@ -58,7 +58,7 @@ func New(env step.Env, config Config) *Machine {
 	return &Machine{
 		env: env, config: Config{cmp.Or(config.Round, time.Second), cmp.Or(config.Wait, 10*time.Second)},
 		replicas: env.Cluster.Replicas, archive: archive{store: env.Store, counts: map[Algorithm]uint64{}},
-		favors: map[member.ID]budget.Budget{}, deadline: step.Never,
+		favors: map[member.ID]ratelimit.Limiter{}, deadline: step.Never,
 	}
 }
 
@@ -82,7 +82,7 @@ func (m *Machine) Step(now time.Duration, event step.Event, out *step.Output) {
 		for _, in := range m.instances {
 			in.calls = slices.DeleteFunc(in.calls, func(id step.CallID) bool { return id == event.ID })
 		}
-	case step.Letter:
+	case step.Routed:
 		m.receive(now, event, out)
 	case step.Tick:
 		for _, in := range m.instances {
@@ -106,57 +106,57 @@ func (m *Machine) tick(now time.Duration, in *instance, out *step.Output) {
 	}
 }
 
-func (m *Machine) receive(now time.Duration, event step.Letter, out *step.Output) {
-	var letter generalspb.Letter
-	if len(event.Data) > maxLetterBytes || event.From == m.env.Self || m.view.IsRevoked(event.From) {
+func (m *Machine) receive(now time.Duration, event step.Routed, out *step.Output) {
+	var routed generalspb.Routed
+	if len(event.Data) > maxRoutedBytes || event.From == m.env.Self || m.view.IsRevoked(event.From) {
 		return
 	}
-	if !wire.Decode(event.Data, &letter) {
+	if !wire.Decode(event.Data, &routed) {
 		return
 	}
-	name := name{Algorithm(letter.Algorithm), letter.Instance}
+	name := name{Algorithm(routed.Algorithm), routed.Instance}
 	if name.check() != nil {
 		return
 	}
 	in := m.find(name)
 	if in == nil {
-		in = m.hearOf(now, name, event.From, &letter, out)
+		in = m.hearOf(now, name, event.From, &routed, out)
 	}
 	if in == nil || !slices.Contains(in.replicas, event.From) {
 		return
 	}
 	from := slices.Index(in.replicas, event.From)
-	if outcome := letter.GetOutcome(); outcome != nil {
+	if outcome := routed.GetOutcome(); outcome != nil {
 		m.hearOutcome(in, from, outcome, out)
 		return
 	}
-	if !in.running() && !in.hearTerms(now, from, termsFrom(letter.Terms)) {
+	if !in.running() && !in.hearTerms(now, from, termsFrom(routed.Terms)) {
 		return
 	}
-	if muster := letter.GetMuster(); muster != nil {
+	if muster := routed.GetMuster(); muster != nil {
 		m.hearMuster(now, in, from, muster, out)
-	} else if report := letter.GetReport(); report != nil && termsFrom(letter.Terms) == in.peers[from].terms {
+	} else if report := routed.GetReport(); report != nil && termsFrom(routed.Terms) == in.peers[from].terms {
 		m.hearReport(in, from, report, out)
 	}
 }
 
-// hearOf handles a letter about an instance that is not open here. A replica
+// hearOf handles a routed message about an instance that is not open here. A replica
 // relays for the others even if its own user never runs the command.
-func (m *Machine) hearOf(now time.Duration, name name, from member.ID, letter *generalspb.Letter, out *step.Output) *instance {
+func (m *Machine) hearOf(now time.Duration, name name, from member.ID, routed *generalspb.Routed, out *step.Output) *instance {
 	if !slices.Contains(m.replicas, from) || !slices.Contains(m.replicas, m.env.Self) {
 		return nil
 	}
 	record := m.archive.load(name)
 	switch {
-	case record == nil && letter.GetMuster() != nil:
+	case record == nil && routed.GetMuster() != nil:
 		if m.opened(from) < maxOpened && m.favor(now, from) {
 			return m.open(now, name, from)
 		}
 	case record.GetOutcome() == nil:
-	case letter.GetReport() != nil:
+	case routed.GetReport() != nil:
 		m.noteLate(name, record, from, out)
-	case letter.GetMuster().GetPresent() && m.favor(now, from):
-		post([]member.ID{from}, name, &generalspb.Letter{Body: &generalspb.Letter_Outcome{Outcome: record.Outcome}}, out)
+	case routed.GetMuster().GetPresent() && m.favor(now, from):
+		sendRouted([]member.ID{from}, name, &generalspb.Routed{Body: &generalspb.Routed_Outcome{Outcome: record.Outcome}}, out)
 	}
 	return nil
 }
@@ -183,15 +183,15 @@ func (m *Machine) opened(by member.ID) int {
 
 func (m *Machine) favor(now time.Duration, to member.ID) bool {
 	if _, ok := m.favors[to]; !ok {
-		m.favors[to] = budget.New(favorsPerSecond, favorsAtOnce)
+		m.favors[to] = ratelimit.New(favorsPerSecond, favorsAtOnce)
 	}
 	return m.favors[to].Allow(now, 1)
 }
 
-func post(to []member.ID, name name, letter *generalspb.Letter, out *step.Output) {
+func sendRouted(to []member.ID, name name, routed *generalspb.Routed, out *step.Output) {
 	if len(to) > 0 {
-		letter.Algorithm, letter.Instance = string(name.algorithm), name.id
-		out.Tell(step.Courier, step.Post{To: to, Proto: step.Agree, Data: wire.Encode(letter)})
+		routed.Algorithm, routed.Instance = string(name.algorithm), name.id
+		out.Tell(step.Courier, step.SendRouted{To: to, Proto: step.Agree, Data: wire.Encode(routed)})
 	}
 }
 

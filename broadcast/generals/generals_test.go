@@ -8,12 +8,12 @@ import (
 	"testing"
 	"time"
 
-	"github.com/peerd/peerd/internal/graph"
-	"github.com/peerd/peerd/internal/member"
-	"github.com/peerd/peerd/internal/sim"
-	"github.com/peerd/peerd/internal/step"
-	"github.com/peerd/peerd/internal/wire"
-	"github.com/peerd/peerd/internal/wire/generalspb"
+	"github.com/peerd/peerd/internal/core/graph"
+	"github.com/peerd/peerd/internal/core/member"
+	"github.com/peerd/peerd/internal/core/step"
+	"github.com/peerd/peerd/internal/core/wire"
+	"github.com/peerd/peerd/internal/core/wire/generalspb"
+	"github.com/peerd/peerd/internal/lab/sim"
 )
 
 func (c *cluster) expectError(want string, call *sim.Result) {
@@ -110,12 +110,12 @@ func TestALiarCannotFoolALatecomer(t *testing.T) {
 	c.Members[3].Crash()
 	c.expect("v", c.agree(command, "v", "", "", absent))
 	c.Members[3].Restart()
-	c.edit = func(from, to int, letter *generalspb.Letter) bool {
-		if outcome := letter.GetOutcome(); outcome != nil && from == 1 {
+	c.edit = func(from, to int, routed *generalspb.Routed) bool {
+		if outcome := routed.GetOutcome(); outcome != nil && from == 1 {
 			outcome.Decision = "forged"
 			return true
 		}
-		c.deliver(time.Second, from, to, letter)
+		c.deliver(time.Second, from, to, routed)
 		return false
 	}
 	c.expect("v", c.agree(command, absent, absent, absent, ""))
@@ -142,8 +142,8 @@ func TestDifferentOptionsAreNamed(t *testing.T) {
 
 func TestARestartDuringTheRoundsNeverRunsThemAgain(t *testing.T) {
 	c, command := newCluster(t, 1, 3), Agree{Algorithm: FloodSet}
-	c.edit = func(from, _ int, letter *generalspb.Letter) bool {
-		if from == 2 && letter.GetReport() != nil {
+	c.edit = func(from, _ int, routed *generalspb.Routed) bool {
+		if from == 2 && routed.GetReport() != nil {
 			c.After(100*time.Millisecond, c.Members[2].Restart)
 			return false
 		}
@@ -159,9 +159,9 @@ func TestARestartDuringTheRoundsNeverRunsThemAgain(t *testing.T) {
 func TestALateMessageIsReported(t *testing.T) {
 	for _, delay := range []time.Duration{1500 * time.Millisecond, 10 * time.Second} {
 		c, command := newCluster(t, 1, 4), Agree{Algorithm: Generals}
-		c.edit = func(from, to int, letter *generalspb.Letter) bool {
-			if from == 3 && letter.GetReport() != nil {
-				c.deliver(delay, from, to, letter)
+		c.edit = func(from, to int, routed *generalspb.Routed) bool {
+			if from == 3 && routed.GetReport() != nil {
+				c.deliver(delay, from, to, routed)
 				return false
 			}
 			return true
@@ -184,20 +184,20 @@ func TestTheCurrentReplicasTakePart(t *testing.T) {
 	c.expect("c", calls, 0)
 }
 
-func (c *cluster) readyLetter(algorithm Algorithm, id string) *generalspb.Letter {
+func (c *cluster) readyRouted(algorithm Algorithm, id string) *generalspb.Routed {
 	digest := digestOf(c.Cluster.Replicas)
-	return &generalspb.Letter{
+	return &generalspb.Routed{
 		Algorithm: string(algorithm), Instance: id, Terms: &generalspb.Terms{RoundNanos: int64(minRound), Replicas: digest[:]},
-		Body: &generalspb.Letter_Muster{Muster: &generalspb.Muster{Present: true, Ready: true}},
+		Body: &generalspb.Routed_Muster{Muster: &generalspb.Muster{Present: true, Ready: true}},
 	}
 }
 
 func TestALiarCanNeitherBeginNorCrowdOutAnInstance(t *testing.T) {
 	c := newCluster(t, 1, 4)
 	for to := range 3 {
-		c.deliver(0, 3, to, c.readyLetter(Generals, "test"))
+		c.deliver(0, 3, to, c.readyRouted(Generals, "test"))
 		for i := range 1000 {
-			c.deliver(time.Duration(i)*10*time.Millisecond, 3, to, c.readyLetter(Generals, fmt.Sprint(i)))
+			c.deliver(time.Duration(i)*10*time.Millisecond, 3, to, c.readyRouted(Generals, fmt.Sprint(i)))
 		}
 	}
 	machine := c.Members[0].Machine(step.Agree).(edited).Machine.(*Machine)
@@ -241,13 +241,13 @@ func TestTheArchiveForgetsTheOldestInstance(t *testing.T) {
 	}
 }
 
-// FuzzLetter lets one replica say anything, at any stage.
-func FuzzLetter(f *testing.F) {
+// FuzzRouted lets one replica say anything, at any stage.
+func FuzzRouted(f *testing.F) {
 	for _, algorithm := range []Algorithm{FloodSet, Generals, Consistency} {
 		c := newCluster(f, 1, 4)
-		c.edit = func(from, to int, letter *generalspb.Letter) bool {
-			if from == 2 && to == 3 && (letter.GetMuster() == nil || letter.GetMuster().Ready) {
-				f.Add(wire.Encode(letter))
+		c.edit = func(from, to int, routed *generalspb.Routed) bool {
+			if from == 2 && to == 3 && (routed.GetMuster() == nil || routed.GetMuster().Ready) {
+				f.Add(wire.Encode(routed))
 			}
 			return true
 		}
@@ -261,7 +261,7 @@ func FuzzLetter(f *testing.F) {
 		c.Members[3].Crash()
 		for i := range 3 * 30 {
 			c.After(time.Duration(i/3)*700*time.Millisecond, func() {
-				c.Members[i%3].Tell(step.Agree, step.Letter{From: c.Members[3].ID, Data: data})
+				c.Members[i%3].Tell(step.Agree, step.Routed{From: c.Members[3].ID, Data: data})
 			})
 		}
 		c.expect("v", c.agree(Agree{Algorithm: Consistency}, "v", "v", "v"))

@@ -7,9 +7,9 @@ import (
 	"slices"
 	"time"
 
-	"github.com/peerd/peerd/internal/member"
-	"github.com/peerd/peerd/internal/step"
-	"github.com/peerd/peerd/internal/wire/generalspb"
+	"github.com/peerd/peerd/internal/core/member"
+	"github.com/peerd/peerd/internal/core/step"
+	"github.com/peerd/peerd/internal/core/wire/generalspb"
 )
 
 // instance is one agreement that is not decided here yet. It musters the
@@ -73,16 +73,16 @@ func (in *instance) those(holds func(peer) bool) (ids []member.ID) {
 	return ids
 }
 
-func (in *instance) tellOthers(letter *generalspb.Letter, out *step.Output) {
-	in.tell(slices.Delete(slices.Clone(in.replicas), in.self, in.self+1), letter, out)
+func (in *instance) tellOthers(routed *generalspb.Routed, out *step.Output) {
+	in.tell(slices.Delete(slices.Clone(in.replicas), in.self, in.self+1), routed, out)
 }
 
-func (in *instance) tell(to []member.ID, letter *generalspb.Letter, out *step.Output) {
+func (in *instance) tell(to []member.ID, routed *generalspb.Routed, out *step.Output) {
 	t := in.own().terms
-	letter.Terms = &generalspb.Terms{
+	routed.Terms = &generalspb.Terms{
 		Faults: uint32(t.faults), Commander: uint32(t.commander), RoundNanos: int64(t.round), Replicas: t.replicas[:],
 	}
-	post(to, in.name, letter, out)
+	sendRouted(to, in.name, routed, out)
 }
 
 // hearTerms notes the terms that a peer names before the rounds begin, and

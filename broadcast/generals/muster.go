@@ -6,10 +6,10 @@ import (
 	"fmt"
 	"time"
 
-	"github.com/peerd/peerd/internal/member"
-	"github.com/peerd/peerd/internal/step"
-	"github.com/peerd/peerd/internal/wire"
-	"github.com/peerd/peerd/internal/wire/generalspb"
+	"github.com/peerd/peerd/internal/core/member"
+	"github.com/peerd/peerd/internal/core/step"
+	"github.com/peerd/peerd/internal/core/wire"
+	"github.com/peerd/peerd/internal/core/wire/generalspb"
 )
 
 // The commands come seconds apart, but the rounds must begin together. So a
@@ -23,7 +23,7 @@ import (
 const (
 	musterEvery = 500 * time.Millisecond
 	// staleAfter is how long a silent replica still counts as present, and how
-	// long an instance that nobody here waits for outlives its last letter.
+	// long an instance that nobody here waits for outlives its last routed message.
 	staleAfter = 6 * musterEvery
 )
 
@@ -64,13 +64,13 @@ func (m *Machine) repeatMuster(now time.Duration, in *instance, out *step.Output
 
 func (in *instance) muster(out *step.Output) {
 	muster := &generalspb.Muster{Present: len(in.calls) > 0, Ready: in.own().ready}
-	in.tellOthers(&generalspb.Letter{Body: &generalspb.Letter_Muster{Muster: muster}}, out)
+	in.tellOthers(&generalspb.Routed{Body: &generalspb.Routed_Muster{Muster: muster}}, out)
 }
 
 func (m *Machine) hearMuster(now time.Duration, in *instance, from int, muster *generalspb.Muster, out *step.Output) {
 	if in.running() {
 		if id := in.replicas[from]; muster.Present && !muster.Ready && m.favor(now, id) {
-			in.tell([]member.ID{id}, &generalspb.Letter{Body: &generalspb.Letter_Muster{Muster: &generalspb.Muster{UnderWay: true}}}, out)
+			in.tell([]member.ID{id}, &generalspb.Routed{Body: &generalspb.Routed_Muster{Muster: &generalspb.Muster{UnderWay: true}}}, out)
 		}
 		return
 	}

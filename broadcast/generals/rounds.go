@@ -6,16 +6,16 @@ import (
 	"slices"
 	"time"
 
-	"github.com/peerd/peerd/internal/member"
-	"github.com/peerd/peerd/internal/step"
-	"github.com/peerd/peerd/internal/wire/generalspb"
+	"github.com/peerd/peerd/internal/core/member"
+	"github.com/peerd/peerd/internal/core/step"
+	"github.com/peerd/peerd/internal/core/wire/generalspb"
 )
 
 const (
-	// maxReportValues is where OM(f) is refused. It keeps a report in one letter
+	// maxReportValues is where OM(f) is refused. It keeps a report in one routed message
 	// even if every value has the greatest length.
 	maxReportValues = 1000
-	maxLetterBytes  = (maxReportValues + 1) * (MaxValueBytes + 3)
+	maxRoutedBytes  = (maxReportValues + 1) * (MaxValueBytes + 3)
 )
 
 // protocol is an algorithm in the synchronous model. In every round, from 1,
@@ -61,7 +61,7 @@ func (in *instance) nextRound(out *step.Output) {
 	in.round++
 	report := &generalspb.Report{Round: uint32(in.round), Values: in.protocol.report(in.round)}
 	in.own().keep(in.round, report.Values)
-	in.tellOthers(&generalspb.Letter{Body: &generalspb.Letter_Report{Report: report}}, out)
+	in.tellOthers(&generalspb.Routed{Body: &generalspb.Routed_Report{Report: report}}, out)
 }
 
 func (p *peer) keep(round int, values []string) {

@@ -4,7 +4,7 @@ import (
 	"slices"
 	"time"
 
-	"github.com/peerd/peerd/internal/member"
+	"github.com/peerd/peerd/internal/core/member"
 )
 
 // After a start, a neighbor gets reportPatience to say its height, and one that

@@ -9,11 +9,11 @@ import (
 
 	"google.golang.org/protobuf/proto"
 
-	"github.com/peerd/peerd/internal/wire"
-	"github.com/peerd/peerd/internal/wire/pbftpb"
+	"github.com/peerd/peerd/internal/core/wire"
+	"github.com/peerd/peerd/internal/core/wire/pbftpb"
 )
 
-// Limits on a block. With its certificate, the largest fits a frame and a post.
+// Limits on a block. With its certificate, the largest fits a frame and a send.
 const (
 	maxBlockRequests = 128
 	maxHeaderBytes   = 128 << 10

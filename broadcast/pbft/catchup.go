@@ -5,10 +5,10 @@ import (
 	"slices"
 	"time"
 
-	"github.com/peerd/peerd/internal/member"
-	"github.com/peerd/peerd/internal/step"
-	"github.com/peerd/peerd/internal/wire"
-	"github.com/peerd/peerd/internal/wire/pbftpb"
+	"github.com/peerd/peerd/internal/core/member"
+	"github.com/peerd/peerd/internal/core/step"
+	"github.com/peerd/peerd/internal/core/wire"
+	"github.com/peerd/peerd/internal/core/wire/pbftpb"
 )
 
 const (
@@ -269,7 +269,7 @@ func (m *Machine) nearestOffer() *neighbor {
 // off as lost what they still hold, uncommitted.
 func (m *Machine) shareDecision(proof *certificate) {
 	if m.within(proof.Seq, window) {
-		m.post(&m.out.Early, &pbftpb.Letter{Kind: &pbftpb.Letter_Decided{Decided: proof.encode()}}, m.replicas()...)
+		m.sendRouted(&m.out.Early, &pbftpb.Routed{Kind: &pbftpb.Routed_Decided{Decided: proof.encode()}}, m.replicas()...)
 		m.onDecided(proof)
 	}
 }

@@ -7,8 +7,8 @@ import (
 	"slices"
 
 	"github.com/peerd/peerd/broadcast/votes"
-	"github.com/peerd/peerd/internal/member"
-	"github.com/peerd/peerd/internal/wire/pbftpb"
+	"github.com/peerd/peerd/internal/core/member"
+	"github.com/peerd/peerd/internal/core/wire/pbftpb"
 )
 
 // The kinds of statement that are signed here, besides votes.

@@ -4,12 +4,12 @@ import (
 	"testing"
 	"time"
 
-	"github.com/peerd/peerd/internal/graph"
-	"github.com/peerd/peerd/internal/scenario"
-	"github.com/peerd/peerd/internal/sim"
-	"github.com/peerd/peerd/internal/step"
-	"github.com/peerd/peerd/internal/wire"
-	"github.com/peerd/peerd/internal/wire/pbftpb"
+	"github.com/peerd/peerd/internal/core/graph"
+	"github.com/peerd/peerd/internal/core/step"
+	"github.com/peerd/peerd/internal/core/wire"
+	"github.com/peerd/peerd/internal/core/wire/pbftpb"
+	"github.com/peerd/peerd/internal/lab/scenario"
+	"github.com/peerd/peerd/internal/lab/sim"
 )
 
 // cluster checks the log's guarantees when its test ends.
@@ -84,20 +84,20 @@ func (c cluster) crash(indices ...int) {
 	}
 }
 
-// rewritePosts passes every letter that a member posts through edit, which may
+// rewriteRouted passes every routed message that a member sends through edit, which may
 // change it, or drop it by returning false.
-func (c cluster) rewritePosts(edit func(from *sim.Member, post *step.Post, letter *pbftpb.Letter) bool) {
+func (c cluster) rewriteRouted(edit func(from *sim.Member, outgoing *step.SendRouted, routed *pbftpb.Routed) bool) {
 	c.Meddle = func(m *sim.Member, _ step.Proto, out *step.Output) {
 		for _, effects := range []*step.Effects{&out.Early, &out.Effects} {
 			var kept []step.Note
 			for _, note := range effects.Notes {
-				var letter pbftpb.Letter
-				if post, ok := note.Event.(step.Post); ok && wire.Decode(post.Data, &letter) {
-					if !edit(m, &post, &letter) {
+				var routed pbftpb.Routed
+				if outgoing, ok := note.Event.(step.SendRouted); ok && wire.Decode(outgoing.Data, &routed) {
+					if !edit(m, &outgoing, &routed) {
 						continue
 					}
-					post.Data = wire.Encode(&letter)
-					note.Event = post
+					outgoing.Data = wire.Encode(&routed)
+					note.Event = outgoing
 				}
 				kept = append(kept, note)
 			}

@@ -7,9 +7,9 @@ import (
 	"log/slog"
 	"time"
 
-	"github.com/peerd/peerd/internal/step"
-	"github.com/peerd/peerd/internal/wire"
-	"github.com/peerd/peerd/internal/wire/pbftpb"
+	"github.com/peerd/peerd/internal/core/step"
+	"github.com/peerd/peerd/internal/core/wire"
+	"github.com/peerd/peerd/internal/core/wire/pbftpb"
 )
 
 // compareEvery is the least time between two comparisons of logs with one neighbor.
@@ -18,24 +18,10 @@ const compareEvery = time.Second
 // ErrConflict is the answer to a call at a member whose log has forked.
 var ErrConflict = errors.New("the ordered log has forked, so this member has stopped ordering")
 
-// Conflict is evidence that the replicas of an epoch committed two histories. More of
-// them lied, or lost their whole homes, than that set tolerates.
-type Conflict struct {
-	Epoch, Height uint64
-	// Halts says that this member's own log may be the false one, and has stopped. It
-	// goes on if a later epoch has built on its log: or the key of a replica that was
-	// retired long ago could stop the cluster.
-	Halts bool
-	// Past says that it does not halt, and that nobody has shown a conflict since the start.
-	Past bool
-	// Evidence is an encoded pbftpb.Conflict: both blocks, with their certificates.
-	Evidence []byte
-}
-
-func conflictOf(pb *pbftpb.Conflict) *Conflict {
+func conflictOf(pb *pbftpb.Conflict) *step.Conflict {
 	other, _ := parseHeader(pb.GetOther().GetHeader())
 	mustBeIntact([]byte{keyConflict}, other != nil)
-	return &Conflict{Epoch: other.epoch, Height: other.seq, Halts: pb.Halts, Evidence: wire.Encode(pb)}
+	return &step.Conflict{Epoch: other.epoch, Height: other.seq, Halts: pb.Halts, Evidence: wire.Encode(pb)}
 }
 
 func (m *Machine) halted() bool { return m.conflict != nil && m.conflict.Halts }

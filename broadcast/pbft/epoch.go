@@ -8,9 +8,9 @@ import (
 	"slices"
 	"time"
 
-	"github.com/peerd/peerd/internal/member"
-	"github.com/peerd/peerd/internal/step"
-	"github.com/peerd/peerd/internal/wire/pbftpb"
+	"github.com/peerd/peerd/internal/core/member"
+	"github.com/peerd/peerd/internal/core/step"
+	"github.com/peerd/peerd/internal/core/wire/pbftpb"
 )
 
 // maxChangeCalls bounds the changes that local users wait for at once.
@@ -53,8 +53,8 @@ func changeStatement(c *pbftpb.Change) []byte {
 	return statement(c.GetMember(), c.GetEpoch(), 0)
 }
 
-func changeLetter(c *pbftpb.Change) *pbftpb.Letter {
-	return &pbftpb.Letter{Kind: &pbftpb.Letter_Change{Change: c}}
+func changeRouted(c *pbftpb.Change) *pbftpb.Routed {
+	return &pbftpb.Routed{Kind: &pbftpb.Routed_Change{Change: c}}
 }
 
 func (m *Machine) epoch() uint64         { return uint64(len(m.sets) - 1) }
@@ -125,7 +125,7 @@ func (m *Machine) onChangeCall(id step.CallID, c Change) {
 func (m *Machine) resubmitChanges() {
 	for _, call := range m.changes {
 		if m.due(&call.again) {
-			m.post(&m.out.Early, changeLetter(call.change), m.replicas()...)
+			m.sendRouted(&m.out.Early, changeRouted(call.change), m.replicas()...)
 		}
 	}
 }

@@ -6,12 +6,12 @@ import (
 	"time"
 
 	"github.com/peerd/peerd/broadcast/pbft"
-	"github.com/peerd/peerd/internal/member"
-	"github.com/peerd/peerd/internal/payload"
-	"github.com/peerd/peerd/internal/scenario"
-	"github.com/peerd/peerd/internal/sim"
-	"github.com/peerd/peerd/internal/step"
-	"github.com/peerd/peerd/internal/wire/pbftpb"
+	"github.com/peerd/peerd/internal/core/member"
+	"github.com/peerd/peerd/internal/core/payload"
+	"github.com/peerd/peerd/internal/core/step"
+	"github.com/peerd/peerd/internal/core/wire/pbftpb"
+	"github.com/peerd/peerd/internal/lab/scenario"
+	"github.com/peerd/peerd/internal/lab/sim"
 )
 
 type changer func(*member.Cluster, member.Key, uint64, member.ID) pbft.Change
@@ -63,15 +63,15 @@ func TestNonsenseChangesAreRefused(t *testing.T) {
 	refuses(pbft.Change{}, pbft.ErrNotMember)
 
 	var replay []byte
-	c.rewritePosts(func(_ *sim.Member, post *step.Post, letter *pbftpb.Letter) bool {
-		if replay == nil && letter.GetChange() != nil {
-			replay = post.Data
+	c.rewriteRouted(func(_ *sim.Member, outgoing *step.SendRouted, routed *pbftpb.Routed) bool {
+		if replay == nil && routed.GetChange() != nil {
+			replay = outgoing.Data
 		}
 		return true
 	})
 	c.change(2, pbft.AddReplica, 1)
 	c.change(2, pbft.RemoveReplica, 1)
-	founder.Tell(step.PBFT, step.Letter{From: other, Data: replay})
+	founder.Tell(step.PBFT, step.Routed{From: other, Data: replay})
 	refuses(pbft.AddReplica(cluster, c.Authority, 0, other), pbft.ErrStaleEpoch)
 	if status := c.Status(founder); replay == nil || status.Epoch != 2 {
 		t.Errorf("after a replay: %+v", status)

@@ -3,9 +3,9 @@ package pbft
 import (
 	"maps"
 
-	"github.com/peerd/peerd/internal/step"
-	"github.com/peerd/peerd/internal/wire"
-	"github.com/peerd/peerd/internal/wire/pbftpb"
+	"github.com/peerd/peerd/internal/core/step"
+	"github.com/peerd/peerd/internal/core/wire"
+	"github.com/peerd/peerd/internal/core/wire/pbftpb"
 )
 
 // execute delivers the committed blocks that are next in order. A run of blocks

@@ -3,9 +3,9 @@ package pbft
 import (
 	"bytes"
 
-	"github.com/peerd/peerd/internal/member"
-	"github.com/peerd/peerd/internal/wire"
-	"github.com/peerd/peerd/internal/wire/pbftpb"
+	"github.com/peerd/peerd/internal/core/member"
+	"github.com/peerd/peerd/internal/core/wire"
+	"github.com/peerd/peerd/internal/core/wire/pbftpb"
 )
 
 // ShrinkQuorum breaks the protocol: two quorums need no longer share an honest replica.
@@ -37,5 +37,5 @@ func (m *Machine) EmptyProposal(count, padding int) []byte {
 	}
 	block := newBlock(0, m.head, draft, requests, nil).encode()
 	block.Header = append(block.Header, bytes.Repeat([]byte{15 << 3, 1}, padding/2)...)
-	return wire.Encode(&pbftpb.Letter{Kind: &pbftpb.Letter_PrePrepare{PrePrepare: &pbftpb.PrePrepare{Block: block}}})
+	return wire.Encode(&pbftpb.Routed{Kind: &pbftpb.Routed_PrePrepare{PrePrepare: &pbftpb.PrePrepare{Block: block}}})
 }

@@ -6,17 +6,17 @@ import (
 	"time"
 
 	"github.com/peerd/peerd/broadcast/pbft"
-	"github.com/peerd/peerd/internal/graph"
-	"github.com/peerd/peerd/internal/member"
-	"github.com/peerd/peerd/internal/payload"
-	"github.com/peerd/peerd/internal/scenario"
-	"github.com/peerd/peerd/internal/sim"
-	"github.com/peerd/peerd/internal/step"
-	"github.com/peerd/peerd/internal/wire"
-	"github.com/peerd/peerd/internal/wire/pbftpb"
+	"github.com/peerd/peerd/internal/core/graph"
+	"github.com/peerd/peerd/internal/core/member"
+	"github.com/peerd/peerd/internal/core/payload"
+	"github.com/peerd/peerd/internal/core/step"
+	"github.com/peerd/peerd/internal/core/wire"
+	"github.com/peerd/peerd/internal/core/wire/pbftpb"
+	"github.com/peerd/peerd/internal/lab/scenario"
+	"github.com/peerd/peerd/internal/lab/sim"
 )
 
-// recordTraffic plays a run in which every kind of letter and frame is sent.
+// recordTraffic plays a run in which every kind of routed message and frame is sent.
 func recordTraffic(f *testing.F, record func(from *sim.Member, event step.Event)) {
 	c := start(f, scenario.Options{Sim: sim.Config{Replicas: 4}, Links: graph.Complete(5), PBFT: pbft.Config{CheckpointEvery: 2}})
 	c.Watch(func(m *sim.Member, proto step.Proto, event step.Event, _ *step.Output) {
@@ -56,7 +56,7 @@ func FuzzPeer(f *testing.F) {
 			}
 		}
 		switch e := event.(type) {
-		case step.Letter:
+		case step.Routed:
 			add(false, e.From, e.Data)
 		case step.Frame:
 			add(true, e.From, e.Data)
@@ -77,7 +77,7 @@ func FuzzPeer(f *testing.F) {
 			from := c.Members[sender%5].ID
 			for _, m := range c.Members[:3] {
 				if !isFrame {
-					m.Tell(step.PBFT, step.Letter{From: from, Data: data})
+					m.Tell(step.PBFT, step.Routed{From: from, Data: data})
 					continue
 				}
 				m.Tell(step.PBFT, step.Frame{From: from, Data: ahead})

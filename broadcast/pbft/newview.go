@@ -6,7 +6,7 @@ import (
 	"math"
 	"slices"
 
-	"github.com/peerd/peerd/internal/wire/pbftpb"
+	"github.com/peerd/peerd/internal/core/wire/pbftpb"
 )
 
 func newViewStatement(pb *pbftpb.NewView) []byte {
@@ -36,7 +36,7 @@ func (m *Machine) beginView() bool {
 		return false
 	}
 	Sign(m.env.Identity, pb)
-	announce(&m.out.Effects, &pbftpb.Letter{Kind: &pbftpb.Letter_NewView{NewView: pb}})
+	announce(&m.out.Effects, &pbftpb.Routed{Kind: &pbftpb.Routed_NewView{NewView: pb}})
 	m.enter(pb, false)
 	m.proposeAgain = backoff{} // the base and its ancestors go out again at once
 	return true

@@ -3,11 +3,11 @@ package pbft
 import (
 	"time"
 
-	"github.com/peerd/peerd/internal/member"
+	"github.com/peerd/peerd/internal/core/member"
 )
 
 const (
-	// Lost letters are repeated after minRetry, and then ever less often.
+	// Lost routed messages are repeated after minRetry, and then ever less often.
 	minRetry = 300 * time.Millisecond
 	maxRetry = 2 * time.Second
 	// timeoutPerReplica allows for the signatures that a larger set must check.

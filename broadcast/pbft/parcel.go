@@ -7,12 +7,12 @@ import (
 
 	"google.golang.org/protobuf/proto"
 
-	"github.com/peerd/peerd/internal/graph"
-	"github.com/peerd/peerd/internal/member"
-	"github.com/peerd/peerd/internal/payload"
-	"github.com/peerd/peerd/internal/step"
-	"github.com/peerd/peerd/internal/wire"
-	"github.com/peerd/peerd/internal/wire/pbftpb"
+	"github.com/peerd/peerd/internal/core/graph"
+	"github.com/peerd/peerd/internal/core/member"
+	"github.com/peerd/peerd/internal/core/payload"
+	"github.com/peerd/peerd/internal/core/step"
+	"github.com/peerd/peerd/internal/core/wire"
+	"github.com/peerd/peerd/internal/core/wire/pbftpb"
 )
 
 // offerPatience is how long a blob without a receipt outlives its last offer.
@@ -59,7 +59,7 @@ func (m *Machine) offerOwn(f *flight) {
 }
 
 func (m *Machine) offer(f *flight) {
-	announce(&m.out.Effects, &pbftpb.Letter{Kind: &pbftpb.Letter_Offer{Offer: f.submission()}})
+	announce(&m.out.Effects, &pbftpb.Routed{Kind: &pbftpb.Routed_Offer{Offer: f.submission()}})
 	if p := m.parcel(f.blob()); p != nil {
 		m.giveReceipt(p)
 	}
@@ -148,14 +148,14 @@ func (m *Machine) giveReceipt(p *parcel) {
 		m.out.ChangeBlob(step.BlobChange{Op: step.BlobKeep, Blob: p.name})
 		m.out.Put(parcelKey(p.name), wire.Encode(p.submission()))
 	}
-	receipt := &pbftpb.Letter{Kind: &pbftpb.Letter_Receipt{Receipt: &pbftpb.Receipt{
+	receipt := &pbftpb.Routed{Kind: &pbftpb.Routed_Receipt{Receipt: &pbftpb.Receipt{
 		Signature: m.env.Sign(kindReceipt, m.receiptFor(p.name)),
 	}}}
 	if p.source == m.env.Self {
 		// Its own receipt waits for the disk like any other.
-		m.out.Tell(step.PBFT, step.Letter{From: m.env.Self, Data: wire.Encode(receipt)})
+		m.out.Tell(step.PBFT, step.Routed{From: m.env.Self, Data: wire.Encode(receipt)})
 	}
-	m.post(&m.out.Effects, receipt, p.source)
+	m.sendRouted(&m.out.Effects, receipt, p.source)
 }
 
 func (m *Machine) onReceipt(from member.ID, signature []byte) {

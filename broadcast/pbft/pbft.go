@@ -33,10 +33,10 @@ import (
 	"time"
 
 	"github.com/peerd/peerd/broadcast/votes"
-	"github.com/peerd/peerd/internal/member"
-	"github.com/peerd/peerd/internal/step"
-	"github.com/peerd/peerd/internal/wire"
-	"github.com/peerd/peerd/internal/wire/pbftpb"
+	"github.com/peerd/peerd/internal/core/member"
+	"github.com/peerd/peerd/internal/core/step"
+	"github.com/peerd/peerd/internal/core/wire"
+	"github.com/peerd/peerd/internal/core/wire/pbftpb"
 )
 
 // Config holds what members may set differently. A zero field takes its default.
@@ -83,7 +83,7 @@ type Machine struct {
 	trips    roundTrips
 	lateness lateness
 	recovery recovery
-	conflict *Conflict
+	conflict *step.Conflict
 	doubt    doubt
 	source   source
 	pool     pool
@@ -121,14 +121,14 @@ func (m *Machine) Step(now time.Duration, event step.Event, out *step.Output) {
 		m.onCall(e)
 	case step.Cancel:
 		m.onCancel(e.ID)
-	case step.Letter:
-		m.onLetter(e)
+	case step.Routed:
+		m.onRouted(e)
 	case step.Frame:
 		m.onFrame(e)
 	case votes.Quorum:
 		m.onQuorum(e)
-	case durable:
-		m.durable, m.trips.sync = e, average(m.trips.sync, min(now-e.at, maxLatency))
+	case step.Synced[durable]:
+		m.durable, m.trips.sync = e.Value, average(m.trips.sync, min(now-e.Value.at, maxLatency))
 	case step.Pulled:
 		m.onPulled(e.Blob)
 	case *step.View:
@@ -194,45 +194,45 @@ func (m *Machine) onCall(call step.Call) {
 	}
 }
 
-func (m *Machine) onLetter(e step.Letter) {
-	var letter pbftpb.Letter
-	if m.halted() || !decodeLetter(e.Data, &letter) {
+func (m *Machine) onRouted(e step.Routed) {
+	var routed pbftpb.Routed
+	if m.halted() || !decodeRouted(e.Data, &routed) {
 		return
 	}
-	switch kind := letter.Kind.(type) {
-	case *pbftpb.Letter_Submission:
+	switch kind := routed.Kind.(type) {
+	case *pbftpb.Routed_Submission:
 		m.onSubmission(e.From, kind.Submission)
-	case *pbftpb.Letter_Change:
+	case *pbftpb.Routed_Change:
 		m.poolChange(kind.Change)
-	case *pbftpb.Letter_Offer:
+	case *pbftpb.Routed_Offer:
 		m.onOffer(kind.Offer)
-	case *pbftpb.Letter_Receipt:
+	case *pbftpb.Routed_Receipt:
 		m.onReceipt(e.From, kind.Receipt.GetSignature())
-	case *pbftpb.Letter_PrePrepare:
+	case *pbftpb.Routed_PrePrepare:
 		m.onPrePrepare(e.From, kind.PrePrepare)
-	case *pbftpb.Letter_Suspicion:
+	case *pbftpb.Routed_Suspicion:
 		m.onSuspicion(e.From, kind.Suspicion)
-	case *pbftpb.Letter_ViewChange:
+	case *pbftpb.Routed_ViewChange:
 		m.onViewChange(e.From, kind.ViewChange)
-	case *pbftpb.Letter_NewView:
+	case *pbftpb.Routed_NewView:
 		m.onNewView(kind.NewView)
-	case *pbftpb.Letter_Want:
+	case *pbftpb.Routed_Want:
 		m.onWant(e.From, kind.Want)
-	case *pbftpb.Letter_Wanted:
+	case *pbftpb.Routed_Wanted:
 		m.onWanted(kind.Wanted)
-	case *pbftpb.Letter_Decided:
+	case *pbftpb.Routed_Decided:
 		m.onDecided(parseCertificate(kind.Decided))
-	case *pbftpb.Letter_Ping:
+	case *pbftpb.Routed_Ping:
 		m.onPing(e.From, kind.Ping)
 	}
 }
 
-// decodeLetter leaves a pre-prepare's larger bodies as slices of data. A small one
+// decodeRouted leaves a pre-prepare's larger bodies as slices of data. A small one
 // is copied, or it could keep a liar's padding in memory.
-func decodeLetter(data []byte, letter *pbftpb.Letter) bool {
+func decodeRouted(data []byte, routed *pbftpb.Routed) bool {
 	const fieldPrePrepare, fieldBlock, fieldBodies = 5, 2, 2
-	bodies, ok := wire.DecodeAroundAll(data, letter, maxBlockRequests, fieldPrePrepare, fieldBlock, fieldBodies)
-	if block := letter.GetPrePrepare().GetBlock(); block != nil {
+	bodies, ok := wire.DecodeAroundAll(data, routed, maxBlockRequests, fieldPrePrepare, fieldBlock, fieldBodies)
+	if block := routed.GetPrePrepare().GetBlock(); block != nil {
 		for i, body := range bodies {
 			if len(body) < len(data)/4 {
 				bodies[i] = slices.Clone(body)
@@ -243,15 +243,15 @@ func decodeLetter(data []byte, letter *pbftpb.Letter) bool {
 	return ok
 }
 
-// post sends letter to the other members among to.
-func (m *Machine) post(effects *step.Effects, letter *pbftpb.Letter, to ...member.ID) {
+// sendRouted sends routed message to the other members among to.
+func (m *Machine) sendRouted(effects *step.Effects, routed *pbftpb.Routed, to ...member.ID) {
 	to = slices.DeleteFunc(slices.Clone(to), func(id member.ID) bool { return id == m.env.Self })
 	if len(to) > 0 {
-		effects.Tell(step.Courier, step.Post{To: to, Proto: step.PBFT, Data: wire.Encode(letter)})
+		effects.Tell(step.Courier, step.SendRouted{To: to, Proto: step.PBFT, Data: wire.Encode(routed)})
 	}
 }
 
-// announce sends letter to every other member.
-func announce(effects *step.Effects, letter *pbftpb.Letter) {
-	effects.Tell(step.Courier, step.Post{Proto: step.PBFT, Data: wire.Encode(letter)})
+// announce sends routed message to every other member.
+func announce(effects *step.Effects, routed *pbftpb.Routed) {
+	effects.Tell(step.Courier, step.SendRouted{Proto: step.PBFT, Data: wire.Encode(routed)})
 }

@@ -10,12 +10,12 @@ import (
 
 	"github.com/peerd/peerd/broadcast/pbft"
 	"github.com/peerd/peerd/broadcast/votes"
-	"github.com/peerd/peerd/internal/graph"
-	"github.com/peerd/peerd/internal/payload"
-	"github.com/peerd/peerd/internal/scenario"
-	"github.com/peerd/peerd/internal/sim"
-	"github.com/peerd/peerd/internal/step"
-	"github.com/peerd/peerd/internal/wire/pbftpb"
+	"github.com/peerd/peerd/internal/core/graph"
+	"github.com/peerd/peerd/internal/core/payload"
+	"github.com/peerd/peerd/internal/core/step"
+	"github.com/peerd/peerd/internal/core/wire/pbftpb"
+	"github.com/peerd/peerd/internal/lab/scenario"
+	"github.com/peerd/peerd/internal/lab/sim"
 )
 
 func TestSparseClusterAgreesInBothVoteModes(t *testing.T) {
@@ -110,8 +110,8 @@ func TestOnlyMembersSubmit(t *testing.T) {
 	for _, m := range c.Members[:4] {
 		m.Tell(step.PBFT, &view)
 	}
-	c.rewritePosts(func(from *sim.Member, _ *step.Post, letter *pbftpb.Letter) bool {
-		if s := letter.GetSubmission(); s != nil && from.Index == 5 {
+	c.rewriteRouted(func(from *sim.Member, _ *step.SendRouted, routed *pbftpb.Routed) bool {
+		if s := routed.GetSubmission(); s != nil && from.Index == 5 {
 			s.Request.Credential = c.Members[0].Identity().Credential
 		}
 		return true

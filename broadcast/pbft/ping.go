@@ -6,8 +6,8 @@ import (
 	"slices"
 	"time"
 
-	"github.com/peerd/peerd/internal/member"
-	"github.com/peerd/peerd/internal/wire/pbftpb"
+	"github.com/peerd/peerd/internal/core/member"
+	"github.com/peerd/peerd/internal/core/wire/pbftpb"
 )
 
 const (
@@ -39,14 +39,14 @@ type roundTrips struct {
 // average moves a running figure toward a new sample.
 func average(old, sample time.Duration) time.Duration { return (cmp.Or(old, sample) + sample) / 2 }
 
-func pingLetter(pb *pbftpb.Ping) *pbftpb.Letter {
-	return &pbftpb.Letter{Kind: &pbftpb.Letter_Ping{Ping: pb}}
+func pingRouted(pb *pbftpb.Ping) *pbftpb.Routed {
+	return &pbftpb.Routed{Kind: &pbftpb.Routed_Ping{Ping: pb}}
 }
 
 func (m *Machine) pingReplicas() {
 	if t := &m.trips; m.now >= t.pingAt {
 		t.pingAt = m.now + max(pingEvery, pingPerReplica*time.Duration(len(m.replicas())))
-		m.post(&m.out.Early, pingLetter(&pbftpb.Ping{Boot: m.env.Boot, Sent: uint64(m.now)}), m.replicas()...)
+		m.sendRouted(&m.out.Early, pingRouted(&pbftpb.Ping{Boot: m.env.Boot, Sent: uint64(m.now)}), m.replicas()...)
 	}
 }
 
@@ -55,7 +55,7 @@ func (m *Machine) onPing(from member.ID, pb *pbftpb.Ping) {
 	if !pb.GetAnswer() {
 		if m.isReplica() && m.now >= t.answerAt[from] {
 			t.answerAt[from] = m.now + pingEvery/4
-			m.post(&m.out.Early, pingLetter(&pbftpb.Ping{Boot: pb.GetBoot(), Sent: pb.GetSent(), Answer: true, Sync: uint64(t.sync)}), from)
+			m.sendRouted(&m.out.Early, pingRouted(&pbftpb.Ping{Boot: pb.GetBoot(), Sent: pb.GetSent(), Answer: true, Sync: uint64(t.sync)}), from)
 		}
 		return
 	}

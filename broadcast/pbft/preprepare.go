@@ -5,9 +5,9 @@ import (
 	"slices"
 
 	"github.com/peerd/peerd/broadcast/votes"
-	"github.com/peerd/peerd/internal/member"
-	"github.com/peerd/peerd/internal/step"
-	"github.com/peerd/peerd/internal/wire/pbftpb"
+	"github.com/peerd/peerd/internal/core/member"
+	"github.com/peerd/peerd/internal/core/step"
+	"github.com/peerd/peerd/internal/core/wire/pbftpb"
 )
 
 const (
@@ -51,7 +51,7 @@ func (m *Machine) propose() {
 
 func (m *Machine) prePrepare(b *block) {
 	pb := &pbftpb.PrePrepare{View: m.view, Block: b.encode()}
-	announce(m.speak(b.seq), &pbftpb.Letter{Kind: &pbftpb.Letter_PrePrepare{PrePrepare: pb}})
+	announce(m.speak(b.seq), &pbftpb.Routed{Kind: &pbftpb.Routed_PrePrepare{PrePrepare: pb}})
 }
 
 // repropose repeats the primary's pre-prepares while they do not commit.

@@ -5,10 +5,10 @@ import (
 	"log/slog"
 	"slices"
 
-	"github.com/peerd/peerd/internal/member"
-	"github.com/peerd/peerd/internal/step"
-	"github.com/peerd/peerd/internal/wire"
-	"github.com/peerd/peerd/internal/wire/pbftpb"
+	"github.com/peerd/peerd/internal/core/member"
+	"github.com/peerd/peerd/internal/core/step"
+	"github.com/peerd/peerd/internal/core/wire"
+	"github.com/peerd/peerd/internal/core/wire/pbftpb"
 )
 
 // ErrNothingLost is the answer to a Resume that is not needed.
@@ -17,9 +17,6 @@ var ErrNothingLost = errors.New("this member is not waiting for a lost part of t
 // Resume is the operator's word that no other member holds what this one has lost of
 // the log. The reply is the Status that follows. If that is untrue, the log forks.
 type Resume struct{}
-
-// Recovering is a note to Everyone, whenever Status.Recovering changes.
-type Recovering bool
 
 // recovery is how a replica keeps its promises when it loses its data.
 //
@@ -37,7 +34,7 @@ type recovery struct {
 	// markDue says that the mark is out of date.
 	markDue bool
 	// told is the last note.
-	told Recovering
+	told step.Recovering
 }
 
 // LatestAnchor returns the latest epoch that a member knows, from its token or its mark.
@@ -136,7 +133,7 @@ func progressOf(s *pbftpb.Standing) rank {
 // The replica never gives the block up by itself: a liar could deny having it, and show
 // it once another had committed in its place.
 func (m *Machine) reviewRecovery() {
-	if r := &m.recovery; r.told != Recovering(m.recovering()) {
+	if r := &m.recovery; r.told != step.Recovering(m.recovering()) {
 		r.told = !r.told
 		m.out.Early.Tell(step.Everyone, r.told)
 	}

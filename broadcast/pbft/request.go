@@ -5,10 +5,10 @@ import (
 	"crypto/sha256"
 	"slices"
 
-	"github.com/peerd/peerd/internal/member"
-	"github.com/peerd/peerd/internal/payload"
-	"github.com/peerd/peerd/internal/step"
-	"github.com/peerd/peerd/internal/wire/pbftpb"
+	"github.com/peerd/peerd/internal/core/member"
+	"github.com/peerd/peerd/internal/core/payload"
+	"github.com/peerd/peerd/internal/core/step"
+	"github.com/peerd/peerd/internal/core/wire/pbftpb"
 )
 
 const (
@@ -76,8 +76,8 @@ func (r *request) submission() *pbftpb.Submission {
 	return &pbftpb.Submission{Request: r.signed, Body: r.body}
 }
 
-func (r *request) letter() *pbftpb.Letter {
-	return &pbftpb.Letter{Kind: &pbftpb.Letter_Submission{Submission: r.submission()}}
+func (r *request) routed() *pbftpb.Routed {
+	return &pbftpb.Routed{Kind: &pbftpb.Routed_Submission{Submission: r.submission()}}
 }
 
 // blob names a large request's payload.

@@ -4,7 +4,7 @@ import (
 	"bytes"
 	"slices"
 
-	"github.com/peerd/peerd/internal/wire/pbftpb"
+	"github.com/peerd/peerd/internal/core/wire/pbftpb"
 )
 
 // Retention can cut the log between any two runs of blocks, and a joiner must get all

@@ -6,14 +6,14 @@ import (
 
 	"github.com/peerd/peerd/broadcast/pbft"
 	"github.com/peerd/peerd/broadcast/votes"
-	"github.com/peerd/peerd/internal/payload"
-	"github.com/peerd/peerd/internal/sim"
-	"github.com/peerd/peerd/internal/step"
-	"github.com/peerd/peerd/internal/wire"
-	"github.com/peerd/peerd/internal/wire/pbftpb"
+	"github.com/peerd/peerd/internal/core/payload"
+	"github.com/peerd/peerd/internal/core/step"
+	"github.com/peerd/peerd/internal/core/wire"
+	"github.com/peerd/peerd/internal/core/wire/pbftpb"
+	"github.com/peerd/peerd/internal/lab/sim"
 )
 
-// A certificate can come in a letter of its own, or with a block that is fetched.
+// A certificate can come in a routed message of its own, or with a block that is fetched.
 func TestOnlyACommitCertificateCommits(t *testing.T) {
 	b, keys := validChain(t, 1)[0], startSolo(t)
 	commit := voteOn(b, 0, votes.Commit)
@@ -32,7 +32,7 @@ func TestOnlyACommitCertificateCommits(t *testing.T) {
 	} {
 		history := &pbftpb.History{Blocks: []*pbftpb.Block{{Header: b.Header, Bodies: b.Bodies, Certificate: c}}}
 		for _, event := range []step.Event{
-			step.Letter{From: keys.Members[0].ID, Data: wire.Encode(&pbftpb.Letter{Kind: &pbftpb.Letter_Decided{Decided: c}})},
+			step.Routed{From: keys.Members[0].ID, Data: wire.Encode(&pbftpb.Routed{Kind: &pbftpb.Routed_Decided{Decided: c}})},
 			step.Frame{From: keys.Members[0].ID, Data: wire.Encode(&pbftpb.Frame{Kind: &pbftpb.Frame_History{History: history}})},
 		} {
 			s := startSolo(t)
@@ -140,7 +140,7 @@ func TestOneReplicaCannotEndAView(t *testing.T) {
 	s.askForViewOne(1)
 	s.wantView(3, 0)
 	alone := &pbftpb.Signatures{Signers: []byte{1}, Signatures: s.signNumbers(1, "pbft suspicion", 0, 1)}
-	s.hear(1, &pbftpb.Letter{Kind: &pbftpb.Letter_ViewChange{ViewChange: &pbftpb.ViewChange{View: 1, Suspicions: alone}}})
+	s.hear(1, &pbftpb.Routed{Kind: &pbftpb.Routed_ViewChange{ViewChange: &pbftpb.ViewChange{View: 1, Suspicions: alone}}})
 	s.wantView(3, 0)
 	s.askForViewOne(2)
 	s.wantView(3, 1)
@@ -271,12 +271,12 @@ func TestAReceiptWaitsForTheDisk(t *testing.T) {
 	c := startWithSlowDisks(t)
 	pulledAt, receipts := map[*sim.Member]time.Duration{}, 0
 	c.Watch(func(m *sim.Member, _ step.Proto, event step.Event, _ *step.Output) {
-		var letter pbftpb.Letter
+		var routed pbftpb.Routed
 		switch e := event.(type) {
 		case step.Pulled:
 			pulledAt[m] = c.Now()
-		case step.Post:
-			if wire.Decode(e.Data, &letter) && letter.GetReceipt() != nil {
+		case step.SendRouted:
+			if wire.Decode(e.Data, &routed) && routed.GetReceipt() != nil {
 				if receipts++; c.Now() == pulledAt[m] {
 					t.Errorf("%s gave a receipt the instant that it had the payload", m.Name)
 				}

@@ -3,8 +3,8 @@ package pbft
 import (
 	"google.golang.org/protobuf/proto"
 
-	"github.com/peerd/peerd/internal/member"
-	"github.com/peerd/peerd/internal/wire/pbftpb"
+	"github.com/peerd/peerd/internal/core/member"
+	"github.com/peerd/peerd/internal/core/wire/pbftpb"
 )
 
 // Sign fills in the signature of a request, a suspicion, a view change or a new view,

@@ -3,8 +3,8 @@ package pbft
 import (
 	"time"
 
-	"github.com/peerd/peerd/internal/member"
-	"github.com/peerd/peerd/internal/step"
+	"github.com/peerd/peerd/internal/core/member"
+	"github.com/peerd/peerd/internal/core/step"
 )
 
 const (
@@ -58,7 +58,7 @@ func (m *Machine) showIfLate() {
 	}
 	if member.Tolerated(len(m.replicas())) > 0 && m.trips.commit > 0 && m.reached(s.since+m.allowance()+m.timeToSend(bytes)) {
 		s.late = true
-		m.post(&m.out.Early, s.flights[0].letter(), m.replicas()...)
+		m.sendRouted(&m.out.Early, s.flights[0].routed(), m.replicas()...)
 	}
 }
 

@@ -9,13 +9,13 @@ import (
 
 	"github.com/peerd/peerd/broadcast/pbft"
 	"github.com/peerd/peerd/broadcast/votes"
-	"github.com/peerd/peerd/internal/graph"
-	"github.com/peerd/peerd/internal/member"
-	"github.com/peerd/peerd/internal/scenario"
-	"github.com/peerd/peerd/internal/sim"
-	"github.com/peerd/peerd/internal/step"
-	"github.com/peerd/peerd/internal/wire"
-	"github.com/peerd/peerd/internal/wire/pbftpb"
+	"github.com/peerd/peerd/internal/core/graph"
+	"github.com/peerd/peerd/internal/core/member"
+	"github.com/peerd/peerd/internal/core/step"
+	"github.com/peerd/peerd/internal/core/wire"
+	"github.com/peerd/peerd/internal/core/wire/pbftpb"
+	"github.com/peerd/peerd/internal/lab/scenario"
+	"github.com/peerd/peerd/internal/lab/sim"
 )
 
 // slowSync is the longest that a write takes on the slow disks of these tests. None
@@ -31,9 +31,9 @@ func startWithSlowDisks(t testing.TB) cluster {
 type solo struct {
 	cluster
 	replica *sim.Member
-	// cast and posted hold the votes and letters that have left the replica.
-	cast   []votes.Generation
-	posted []*pbftpb.Letter
+	// cast and sent hold the votes and routed messages that have left the replica.
+	cast []votes.Generation
+	sent []*pbftpb.Routed
 }
 
 func startSolo(t testing.TB) *solo {
@@ -45,9 +45,9 @@ func startSolo(t testing.TB) *solo {
 		switch e := event.(type) {
 		case votes.Cast:
 			s.cast = append(s.cast, e.Generation)
-		case step.Post:
-			if letter := new(pbftpb.Letter); wire.Decode(e.Data, letter) {
-				s.posted = append(s.posted, letter)
+		case step.SendRouted:
+			if routed := new(pbftpb.Routed); wire.Decode(e.Data, routed) {
+				s.sent = append(s.sent, routed)
 			}
 		}
 	})
@@ -59,8 +59,8 @@ func startSolo(t testing.TB) *solo {
 // during play. They are valid for a solo replica too.
 func blocksOf(t testing.TB, play func(cluster)) (blocks []*pbftpb.Block) {
 	c := complete(t, 4, 5)
-	c.rewritePosts(func(_ *sim.Member, _ *step.Post, letter *pbftpb.Letter) bool {
-		if b := letter.GetPrePrepare().GetBlock(); b != nil {
+	c.rewriteRouted(func(_ *sim.Member, _ *step.SendRouted, routed *pbftpb.Routed) bool {
+		if b := routed.GetPrePrepare().GetBlock(); b != nil {
 			blocks = append(blocks, b)
 		}
 		return true
@@ -100,13 +100,13 @@ func (s *solo) reboot() {
 	s.sync()
 }
 
-func (s *solo) hear(from int, letter *pbftpb.Letter) {
-	s.replica.Tell(step.PBFT, step.Letter{From: s.Members[from].ID, Data: wire.Encode(letter)})
+func (s *solo) hear(from int, routed *pbftpb.Routed) {
+	s.replica.Tell(step.PBFT, step.Routed{From: s.Members[from].ID, Data: wire.Encode(routed)})
 	s.Run(0)
 }
 
-func prePrepareOf(view uint64, b *pbftpb.Block) *pbftpb.Letter {
-	return &pbftpb.Letter{Kind: &pbftpb.Letter_PrePrepare{PrePrepare: &pbftpb.PrePrepare{View: view, Block: b}}}
+func prePrepareOf(view uint64, b *pbftpb.Block) *pbftpb.Routed {
+	return &pbftpb.Routed{Kind: &pbftpb.Routed_PrePrepare{PrePrepare: &pbftpb.PrePrepare{View: view, Block: b}}}
 }
 
 // propose speaks for the primary of a view.
@@ -168,21 +168,21 @@ func (s *solo) newView(view uint64, base, lock *pbftpb.Certificate) *pbftpb.NewV
 }
 
 func (s *solo) hearNewView(pb *pbftpb.NewView) {
-	s.hear(0, &pbftpb.Letter{Kind: &pbftpb.Letter_NewView{NewView: pb}})
+	s.hear(0, &pbftpb.Routed{Kind: &pbftpb.Routed_NewView{NewView: pb}})
 }
 
 // askForViewOne has the given replicas suspect the first primary.
 func (s *solo) askForViewOne(replicas ...int) {
 	for _, i := range replicas {
 		pb := &pbftpb.Suspicion{View: 1, Signature: s.signNumbers(i, "pbft suspicion", 0, 1)}
-		s.hear(i, &pbftpb.Letter{Kind: &pbftpb.Letter_Suspicion{Suspicion: pb}})
+		s.hear(i, &pbftpb.Routed{Kind: &pbftpb.Routed_Suspicion{Suspicion: pb}})
 	}
 }
 
 // viewChange returns the last view change that has left the replica, or nil.
 func (s *solo) viewChange() *pbftpb.ViewChange {
-	for _, letter := range slices.Backward(s.posted) {
-		if pb := letter.GetViewChange(); pb != nil {
+	for _, routed := range slices.Backward(s.sent) {
+		if pb := routed.GetViewChange(); pb != nil {
 			return pb
 		}
 	}

@@ -7,9 +7,9 @@ import (
 	"slices"
 	"time"
 
-	"github.com/peerd/peerd/internal/payload"
-	"github.com/peerd/peerd/internal/step"
-	"github.com/peerd/peerd/internal/wire/pbftpb"
+	"github.com/peerd/peerd/internal/core/payload"
+	"github.com/peerd/peerd/internal/core/step"
+	"github.com/peerd/peerd/internal/core/wire/pbftpb"
 )
 
 const (
@@ -201,7 +201,7 @@ func (m *Machine) send(f *flight) {
 	}
 	m.poolRequest(f.request)
 	if m.primary() != m.env.Self && m.tip.after.turn(f.ticket) != spent {
-		m.post(&m.out.Early, f.letter(), m.primary())
+		m.sendRouted(&m.out.Early, f.routed(), m.primary())
 	}
 }
 
@@ -217,7 +217,7 @@ func (m *Machine) resubmit() {
 		return
 	}
 	m.poolRequest(first.request)
-	m.post(&m.out.Early, first.letter(), m.replicas()...)
+	m.sendRouted(&m.out.Early, first.routed(), m.replicas()...)
 	for _, f := range s.flights[1:] {
 		m.send(f)
 	}

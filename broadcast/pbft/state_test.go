@@ -9,10 +9,10 @@ import (
 	"google.golang.org/protobuf/proto"
 
 	"github.com/peerd/peerd/broadcast/votes"
-	"github.com/peerd/peerd/internal/member"
-	"github.com/peerd/peerd/internal/sim"
-	"github.com/peerd/peerd/internal/step"
-	"github.com/peerd/peerd/internal/wire/pbftpb"
+	"github.com/peerd/peerd/internal/core/member"
+	"github.com/peerd/peerd/internal/core/step"
+	"github.com/peerd/peerd/internal/core/wire/pbftpb"
+	"github.com/peerd/peerd/internal/lab/sim"
 )
 
 func requestOf(source int, label byte, since, seq uint64) *request {
@@ -88,7 +88,7 @@ func TestTheLargestMessagesFit(t *testing.T) {
 	}
 	s := &state{cursors: slices.Repeat([]cursor{{seq: most, opened: most, used: most}}, maxSources)}
 	checkpoint := &pbftpb.Checkpoint{Header: b.Header, Certificate: b.Certificate, State: s.encode()}
-	if size := max(proto.Size(b), proto.Size(checkpoint)) + 64; size > min(step.MaxPostBytes, maxHistoryBytes) {
+	if size := max(proto.Size(b), proto.Size(checkpoint)) + 64; size > min(step.MaxRoutedBytes, maxHistoryBytes) {
 		t.Errorf("a message of %d bytes cannot be sent", size)
 	}
 }

@@ -6,12 +6,12 @@ import (
 	"time"
 
 	"github.com/peerd/peerd/broadcast/pbft"
-	"github.com/peerd/peerd/internal/graph"
-	"github.com/peerd/peerd/internal/scenario"
-	"github.com/peerd/peerd/internal/sim"
-	"github.com/peerd/peerd/internal/step"
-	"github.com/peerd/peerd/internal/wire"
-	"github.com/peerd/peerd/internal/wire/pbftpb"
+	"github.com/peerd/peerd/internal/core/graph"
+	"github.com/peerd/peerd/internal/core/step"
+	"github.com/peerd/peerd/internal/core/wire"
+	"github.com/peerd/peerd/internal/core/wire/pbftpb"
+	"github.com/peerd/peerd/internal/lab/scenario"
+	"github.com/peerd/peerd/internal/lab/sim"
 )
 
 func historyFrom(m *sim.Member, blocks ...*pbftpb.Block) step.Frame {
@@ -169,9 +169,9 @@ func TestABlockWithoutMessagesCannotBePadded(t *testing.T) {
 	} {
 		cluster := complete(t, 4, 4)
 		primary := cluster.Members[0]
-		letter := machine(primary).EmptyProposal(c.requests, c.padding)
+		routed := machine(primary).EmptyProposal(c.requests, c.padding)
 		for _, m := range cluster.Members[1:] {
-			m.Tell(step.PBFT, step.Letter{From: primary.ID, Data: letter})
+			m.Tell(step.PBFT, step.Routed{From: primary.ID, Data: routed})
 		}
 		cluster.Run(time.Second)
 		if stored := cluster.Status(cluster.Members[1]).Height == 1; stored != (name == "none") {

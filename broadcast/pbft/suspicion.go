@@ -4,9 +4,9 @@ import (
 	"slices"
 	"time"
 
-	"github.com/peerd/peerd/internal/member"
-	"github.com/peerd/peerd/internal/step"
-	"github.com/peerd/peerd/internal/wire/pbftpb"
+	"github.com/peerd/peerd/internal/core/member"
+	"github.com/peerd/peerd/internal/core/step"
+	"github.com/peerd/peerd/internal/core/wire/pbftpb"
 )
 
 const (
@@ -68,11 +68,11 @@ func (m *Machine) remindPrimary() time.Duration {
 			wait = step.Never // it has sent the request itself
 		}
 		if overdue(&q.clock, wait) && m.tip.after.turn(q.first.ticket) != spent {
-			m.post(&m.out.Early, q.first.letter(), m.primary())
+			m.sendRouted(&m.out.Early, q.first.routed(), m.primary())
 		}
 	}
 	if m.pool.change != nil && overdue(&m.pool.changeClock, step.Never) {
-		m.post(&m.out.Early, changeLetter(m.pool.change), m.primary())
+		m.sendRouted(&m.out.Early, changeRouted(m.pool.change), m.primary())
 	}
 	return oldest
 }
@@ -84,7 +84,7 @@ func (m *Machine) suspect() {
 	}
 	pb := &pbftpb.Suspicion{Epoch: m.epoch(), View: m.view + 1}
 	Sign(m.env.Identity, pb)
-	m.post(&m.out.Early, &pbftpb.Letter{Kind: &pbftpb.Letter_Suspicion{Suspicion: pb}}, m.replicas()...)
+	m.sendRouted(&m.out.Early, &pbftpb.Routed{Kind: &pbftpb.Routed_Suspicion{Suspicion: pb}}, m.replicas()...)
 	m.countSuspicion(m.self, pb)
 }
 

@@ -6,8 +6,8 @@ import (
 	"maps"
 	"slices"
 
-	"github.com/peerd/peerd/internal/member"
-	"github.com/peerd/peerd/internal/wire/pbftpb"
+	"github.com/peerd/peerd/internal/core/member"
+	"github.com/peerd/peerd/internal/core/wire/pbftpb"
 )
 
 // maxServed bounds the blocks that a replica sends to a new primary between two
@@ -99,7 +99,7 @@ func (m *Machine) pursueView() {
 	again := m.due(&m.leaveAgain)
 	if again {
 		m.served = 0
-		m.post(&m.out.Effects, &pbftpb.Letter{Kind: &pbftpb.Letter_ViewChange{ViewChange: m.leaving}}, m.replicas()...)
+		m.sendRouted(&m.out.Effects, &pbftpb.Routed{Kind: &pbftpb.Routed_ViewChange{ViewChange: m.leaving}}, m.replicas()...)
 	}
 	if len(m.claims) < m.quorum() {
 		return
@@ -134,7 +134,7 @@ func (m *Machine) lacks(c *certificate) (digest, bool) {
 func (m *Machine) askForLocks() {
 	for _, index := range slices.Sorted(maps.Keys(m.claims)) {
 		if d, missing := m.lacks(m.claims[index].lock); missing {
-			m.post(&m.out.Early, &pbftpb.Letter{Kind: &pbftpb.Letter_Want{Want: d[:]}}, m.replicas()[index])
+			m.sendRouted(&m.out.Early, &pbftpb.Routed{Kind: &pbftpb.Routed_Want{Want: d[:]}}, m.replicas()[index])
 		}
 	}
 }
@@ -145,7 +145,7 @@ func (m *Machine) onWant(from member.ID, wanted []byte) {
 	}
 	if b := m.block(digest(wanted)); b != nil {
 		m.served++
-		m.post(&m.out.Early, &pbftpb.Letter{Kind: &pbftpb.Letter_Wanted{Wanted: b.encode()}}, from)
+		m.sendRouted(&m.out.Early, &pbftpb.Routed{Kind: &pbftpb.Routed_Wanted{Wanted: b.encode()}}, from)
 	}
 }
 

@@ -11,14 +11,14 @@ import (
 
 	"github.com/peerd/peerd/broadcast/pbft"
 	"github.com/peerd/peerd/broadcast/votes"
-	"github.com/peerd/peerd/internal/graph"
-	"github.com/peerd/peerd/internal/member"
-	"github.com/peerd/peerd/internal/misbehave"
-	"github.com/peerd/peerd/internal/scenario"
-	"github.com/peerd/peerd/internal/sim"
-	"github.com/peerd/peerd/internal/step"
-	"github.com/peerd/peerd/internal/wire"
-	"github.com/peerd/peerd/internal/wire/pbftpb"
+	"github.com/peerd/peerd/internal/core/graph"
+	"github.com/peerd/peerd/internal/core/member"
+	"github.com/peerd/peerd/internal/core/step"
+	"github.com/peerd/peerd/internal/core/wire"
+	"github.com/peerd/peerd/internal/core/wire/pbftpb"
+	"github.com/peerd/peerd/internal/daemon/misbehave"
+	"github.com/peerd/peerd/internal/lab/scenario"
+	"github.com/peerd/peerd/internal/lab/sim"
 )
 
 func TestCommitsResumeAfterThePrimaryDies(t *testing.T) {
@@ -102,9 +102,9 @@ func TestALoneSuspectKeepsVoting(t *testing.T) {
 
 func TestACensoringPrimaryIsReplaced(t *testing.T) {
 	c := complete(t, 4, 5)
-	c.rewritePosts(func(_ *sim.Member, post *step.Post, letter *pbftpb.Letter) bool {
-		if s := letter.GetSubmission(); s != nil && member.ID(s.Request.Source) == c.Members[4].ID {
-			post.To = slices.DeleteFunc(slices.Clone(post.To), func(id member.ID) bool { return id == c.Members[0].ID })
+	c.rewriteRouted(func(_ *sim.Member, outgoing *step.SendRouted, routed *pbftpb.Routed) bool {
+		if s := routed.GetSubmission(); s != nil && member.ID(s.Request.Source) == c.Members[4].ID {
+			outgoing.To = slices.DeleteFunc(slices.Clone(outgoing.To), func(id member.ID) bool { return id == c.Members[0].ID })
 		}
 		return true
 	})
@@ -119,9 +119,9 @@ func TestACensoringPrimaryIsReplaced(t *testing.T) {
 
 func TestASourceCannotFrameThePrimary(t *testing.T) {
 	c := complete(t, 4, 5)
-	c.rewritePosts(func(from *sim.Member, post *step.Post, _ *pbftpb.Letter) bool {
+	c.rewriteRouted(func(from *sim.Member, outgoing *step.SendRouted, _ *pbftpb.Routed) bool {
 		if from.Index == 4 {
-			post.To = []member.ID{c.Members[1].ID, c.Members[2].ID, c.Members[3].ID}
+			outgoing.To = []member.ID{c.Members[1].ID, c.Members[2].ID, c.Members[3].ID}
 		}
 		return true
 	})
@@ -160,9 +160,9 @@ func TestCommitsGoOnUnderAnEquivocatingPrimary(t *testing.T) {
 func TestAForgedRequestGetsNoVote(t *testing.T) {
 	c := complete(t, 4, 4)
 	c.Distrust(c.Members[0])
-	c.rewritePosts(func(from *sim.Member, _ *step.Post, letter *pbftpb.Letter) bool {
+	c.rewriteRouted(func(from *sim.Member, _ *step.SendRouted, routed *pbftpb.Routed) bool {
 		var header pbftpb.Header
-		if block := letter.GetPrePrepare().GetBlock(); from.Index == 0 && block != nil && wire.Decode(block.Header, &header) {
+		if block := routed.GetPrePrepare().GetBlock(); from.Index == 0 && block != nil && wire.Decode(block.Header, &header) {
 			header.Requests[0].Signature[0]++
 			block.Header = wire.Encode(&header)
 		}
@@ -177,9 +177,9 @@ func TestAForgedRequestGetsNoVote(t *testing.T) {
 func TestAnOvertakenPrimaryIsNotBlamed(t *testing.T) {
 	c := complete(t, 4, 5)
 	var last []byte
-	c.rewritePosts(func(from *sim.Member, post *step.Post, letter *pbftpb.Letter) bool {
-		if from.Index == 0 && letter.GetPrePrepare() != nil {
-			last = post.Data
+	c.rewriteRouted(func(from *sim.Member, outgoing *step.SendRouted, routed *pbftpb.Routed) bool {
+		if from.Index == 0 && routed.GetPrePrepare() != nil {
+			last = outgoing.Data
 		}
 		return true
 	})
@@ -191,7 +191,7 @@ func TestAnOvertakenPrimaryIsNotBlamed(t *testing.T) {
 	}
 	c.commit(1, 1)
 	c.Run(time.Second)
-	c.Members[4].Tell(step.PBFT, step.Letter{From: c.Members[0].ID, Data: last})
+	c.Members[4].Tell(step.PBFT, step.Routed{From: c.Members[0].ID, Data: last})
 	if s := c.Status(c.Members[4]); s.Height != 1 || s.View != 0 {
 		t.Fatal(c.Describe())
 	}
@@ -225,8 +225,8 @@ func TestAForgedNewViewIsRefused(t *testing.T) {
 		c.commit(4, 1)
 		c.crash(0)
 		var sent *pbftpb.NewView
-		c.rewritePosts(func(_ *sim.Member, _ *step.Post, letter *pbftpb.Letter) bool {
-			sent = cmp.Or(sent, letter.GetNewView())
+		c.rewriteRouted(func(_ *sim.Member, _ *step.SendRouted, routed *pbftpb.Routed) bool {
+			sent = cmp.Or(sent, routed.GetNewView())
 			return true
 		})
 		c.commit(4, 1)
@@ -234,8 +234,8 @@ func TestAForgedNewViewIsRefused(t *testing.T) {
 		pbft.Sign(c.Members[1].Identity(), sent)
 		c.Partition(c.Members[:1])
 		c.Members[0].Restart()
-		letter := wire.Encode(&pbftpb.Letter{Kind: &pbftpb.Letter_NewView{NewView: sent}})
-		c.Members[0].Tell(step.PBFT, step.Letter{From: c.Members[1].ID, Data: letter})
+		routed := wire.Encode(&pbftpb.Routed{Kind: &pbftpb.Routed_NewView{NewView: sent}})
+		c.Members[0].Tell(step.PBFT, step.Routed{From: c.Members[1].ID, Data: routed})
 		if entered := c.Status(c.Members[0]).View == 1; entered != (name == "none") {
 			t.Errorf("forgery %q: entered the view: %v", name, entered)
 		}
@@ -266,14 +266,14 @@ func TestARestartedReplicaDoesNotPrepareAgain(t *testing.T) {
 	c := complete(t, 4, 4)
 	c.commit(1, 1)
 	var proposals [][]byte
-	c.rewritePosts(func(_ *sim.Member, post *step.Post, letter *pbftpb.Letter) bool {
-		if letter.GetSubmission() != nil && len(post.To) > 1 {
+	c.rewriteRouted(func(_ *sim.Member, outgoing *step.SendRouted, routed *pbftpb.Routed) bool {
+		if routed.GetSubmission() != nil && len(outgoing.To) > 1 {
 			return false // or the backups would remind the primary of the first request
 		}
-		if letter.GetPrePrepare() != nil {
-			proposals = append(proposals, post.Data)
+		if routed.GetPrePrepare() != nil {
+			proposals = append(proposals, outgoing.Data)
 		}
-		return letter.GetPrePrepare() == nil
+		return routed.GetPrePrepare() == nil
 	})
 	c.settle(time.Second)
 	c.Order(c.Members[1], 1)
@@ -289,7 +289,7 @@ func TestARestartedReplicaDoesNotPrepareAgain(t *testing.T) {
 	}
 	c.Partition(c.Members[3:])
 	for _, proposal := range proposals {
-		c.Members[3].Tell(step.PBFT, step.Letter{From: c.Members[0].ID, Data: proposal})
+		c.Members[3].Tell(step.PBFT, step.Routed{From: c.Members[0].ID, Data: proposal})
 		c.Run(50 * time.Millisecond)
 		c.Members[3].Restart()
 	}
@@ -303,8 +303,8 @@ func TestAProposalThatDropsTheBaseGetsNoVote(t *testing.T) {
 	c.crash(0, 4)
 	c.Distrust(c.Members[1])
 	rivals := 0
-	c.rewritePosts(func(from *sim.Member, _ *step.Post, letter *pbftpb.Letter) bool {
-		if block := letter.GetPrePrepare().GetBlock(); from.Index == 1 && block != nil {
+	c.rewriteRouted(func(from *sim.Member, _ *step.SendRouted, routed *pbftpb.Routed) bool {
+		if block := routed.GetPrePrepare().GetBlock(); from.Index == 1 && block != nil {
 			block.Header = append(block.Header, 15<<3, 1) // an unknown field: valid, with another digest
 			rivals++
 		}
@@ -386,9 +386,9 @@ func TestAnAbandonedBlockLeavesNoBody(t *testing.T) {
 	c.commit(4, 2)
 	loner := c.Members[0]
 	c.Filter = func(_, to *sim.Member, proto step.Proto, _ []byte) bool { return proto != step.Votes || to == loner }
-	c.rewritePosts(func(from *sim.Member, post *step.Post, letter *pbftpb.Letter) bool {
-		request := letter.GetSubmission().GetRequest() // only the loner is to know of it
-		return request == nil || member.ID(request.Source) != c.Members[4].ID || from.Index == 4 && len(post.To) == 1
+	c.rewriteRouted(func(from *sim.Member, outgoing *step.SendRouted, routed *pbftpb.Routed) bool {
+		request := routed.GetSubmission().GetRequest() // only the loner is to know of it
+		return request == nil || member.ID(request.Source) != c.Members[4].ID || from.Index == 4 && len(outgoing.To) == 1
 	})
 	c.Order(c.Members[4], 1)
 	if !c.RunUntil(time.Second, func() bool { return loner.Disk().Bytes(step.PBFT) > scenario.BulkyBytes }) {

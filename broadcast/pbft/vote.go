@@ -4,9 +4,9 @@ import (
 	"time"
 
 	"github.com/peerd/peerd/broadcast/votes"
-	"github.com/peerd/peerd/internal/member"
-	"github.com/peerd/peerd/internal/step"
-	"github.com/peerd/peerd/internal/wire/pbftpb"
+	"github.com/peerd/peerd/internal/core/member"
+	"github.com/peerd/peerd/internal/core/step"
+	"github.com/peerd/peerd/internal/core/wire/pbftpb"
 )
 
 // agreement is the state of the current epoch.
@@ -77,7 +77,7 @@ func (m *Machine) speak(seq uint64) *step.Effects {
 
 func (m *Machine) confirmDurable() {
 	if m.spoke {
-		m.out.Tell(step.PBFT, durable{true, m.epoch(), m.view, m.head.seq, m.now})
+		m.out.Tell(step.PBFT, step.Synced[durable]{Value: durable{true, m.epoch(), m.view, m.head.seq, m.now}})
 	}
 }
 

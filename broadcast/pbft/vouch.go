@@ -4,8 +4,8 @@ import (
 	"crypto/sha256"
 	"slices"
 
-	"github.com/peerd/peerd/internal/member"
-	"github.com/peerd/peerd/internal/wire/pbftpb"
+	"github.com/peerd/peerd/internal/core/member"
+	"github.com/peerd/peerd/internal/core/wire/pbftpb"
 )
 
 // A certificate shows that a block was committed. It does not show that the blocks
@@ -26,7 +26,7 @@ func (m *Machine) unopposed(says, could func(*neighbor) bool) bool {
 }
 
 func (m *Machine) witnesses() int {
-	return m.directory.Witnesses(m.env.Cluster.Faults, m.catchUp.overlay)
+	return m.directory.WeakQuorum(m.env.Cluster.Faults, m.catchUp.overlay)
 }
 
 // saying lists the neighbors that say a thing.

@@ -3,7 +3,7 @@ package route
 import (
 	"fmt"
 
-	"github.com/peerd/peerd/internal/graph"
+	"github.com/peerd/peerd/internal/core/graph"
 )
 
 // maxCandidates bounds the sets of edges that bruteforce may have to try.

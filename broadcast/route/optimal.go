@@ -1,6 +1,6 @@
 package route
 
-import "github.com/peerd/peerd/internal/graph"
+import "github.com/peerd/peerd/internal/core/graph"
 
 // optimal starts from flooding. For each node in turn it finds f+1 disjoint
 // paths in what is left, and deletes the node's other incoming edges.

@@ -3,7 +3,7 @@ package route
 import (
 	"slices"
 
-	"github.com/peerd/peerd/internal/graph"
+	"github.com/peerd/peerd/internal/core/graph"
 )
 
 // pathfind is the paper's Algorithm 4. Nearest nodes first, it gives each node

@@ -16,7 +16,7 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/peerd/peerd/internal/graph"
+	"github.com/peerd/peerd/internal/core/graph"
 )
 
 // Algorithm names a way to build routes.

@@ -10,7 +10,7 @@ import (
 	"slices"
 	"testing"
 
-	"github.com/peerd/peerd/internal/graph"
+	"github.com/peerd/peerd/internal/core/graph"
 )
 
 // reached returns the nodes that hear the source while those in failed relay

@@ -4,11 +4,11 @@ import (
 	"slices"
 	"time"
 
-	"github.com/peerd/peerd/internal/member"
-	"github.com/peerd/peerd/internal/payload"
-	"github.com/peerd/peerd/internal/step"
-	"github.com/peerd/peerd/internal/wire"
-	"github.com/peerd/peerd/internal/wire/transferpb"
+	"github.com/peerd/peerd/internal/core/member"
+	"github.com/peerd/peerd/internal/core/payload"
+	"github.com/peerd/peerd/internal/core/step"
+	"github.com/peerd/peerd/internal/core/wire"
+	"github.com/peerd/peerd/internal/core/wire/transferpb"
 )
 
 const (
@@ -170,7 +170,9 @@ func (m *Machine) reviewPulls(now time.Duration, out *step.Output) {
 			m.abandon(now, p.Blob, out)
 		case p.review <= now:
 			for i := 0; i < len(p.notify) && now-p.grewAt >= starvedAfter; i++ {
-				out.Early.Tell(p.notify[i], step.Starved{Blob: p.Blob, For: now - p.grewAt})
+				if starved := (step.Starved{Blob: p.Blob, For: now - p.grewAt}); p.notify[i].Takes(starved) {
+					out.Early.Tell(p.notify[i], starved)
+				}
 			}
 			m.switchSupplier(now, p, out)
 		case p.trial.at <= now:

@@ -3,7 +3,7 @@ package transfer
 import (
 	"time"
 
-	"github.com/peerd/peerd/internal/step"
+	"github.com/peerd/peerd/internal/core/step"
 )
 
 // recentLife is how long the frames stay once nothing more is added.

@@ -4,12 +4,12 @@ import (
 	"slices"
 	"time"
 
-	"github.com/peerd/peerd/internal/budget"
-	"github.com/peerd/peerd/internal/member"
-	"github.com/peerd/peerd/internal/payload"
-	"github.com/peerd/peerd/internal/step"
-	"github.com/peerd/peerd/internal/wire"
-	"github.com/peerd/peerd/internal/wire/transferpb"
+	"github.com/peerd/peerd/internal/core/member"
+	"github.com/peerd/peerd/internal/core/payload"
+	"github.com/peerd/peerd/internal/core/ratelimit"
+	"github.com/peerd/peerd/internal/core/step"
+	"github.com/peerd/peerd/internal/core/wire"
+	"github.com/peerd/peerd/internal/core/wire/transferpb"
 )
 
 const (
@@ -61,7 +61,7 @@ func (m *Machine) takeRequest(now time.Duration, from member.ID, frame *transfer
 func (m *Machine) serve(now time.Duration, r *request, out *step.Output) {
 	b, known := m.budgets[r.peer]
 	if !known {
-		b = budget.New(serveRate, serveBurst)
+		b = ratelimit.New(serveRate, serveBurst)
 		m.budgets[r.peer] = b
 	}
 	for ; r.next < r.end; r.next++ {

@@ -13,11 +13,11 @@ import (
 	"math/rand/v2"
 	"time"
 
-	"github.com/peerd/peerd/internal/budget"
-	"github.com/peerd/peerd/internal/member"
-	"github.com/peerd/peerd/internal/step"
-	"github.com/peerd/peerd/internal/wire"
-	"github.com/peerd/peerd/internal/wire/transferpb"
+	"github.com/peerd/peerd/internal/core/member"
+	"github.com/peerd/peerd/internal/core/ratelimit"
+	"github.com/peerd/peerd/internal/core/step"
+	"github.com/peerd/peerd/internal/core/wire"
+	"github.com/peerd/peerd/internal/core/wire/transferpb"
 )
 
 const (
@@ -37,7 +37,7 @@ type Machine struct {
 
 	pulls    []*pull // in the order asked
 	requests []*request
-	budgets  map[member.ID]budget.Budget
+	budgets  map[member.ID]ratelimit.Limiter
 	recent   recent
 	// demoted holds until when each member is asked last.
 	demoted map[member.ID]time.Duration
@@ -45,7 +45,7 @@ type Machine struct {
 
 // New returns a member's transfer machine.
 func New(env step.Env) *Machine {
-	return &Machine{store: env.Store, dice: env.Rand, budgets: map[member.ID]budget.Budget{}, demoted: map[member.ID]time.Duration{}}
+	return &Machine{store: env.Store, dice: env.Rand, budgets: map[member.ID]ratelimit.Limiter{}, demoted: map[member.ID]time.Duration{}}
 }
 
 // Deadline implements step.Machine.

@@ -8,9 +8,9 @@ import (
 	"time"
 
 	"github.com/peerd/peerd/broadcast/votes"
-	"github.com/peerd/peerd/internal/member"
-	"github.com/peerd/peerd/internal/sim"
-	"github.com/peerd/peerd/internal/step"
+	"github.com/peerd/peerd/internal/core/member"
+	"github.com/peerd/peerd/internal/core/step"
+	"github.com/peerd/peerd/internal/lab/sim"
 )
 
 // cluster runs votes machines with the test in pBFT's place. It checks every

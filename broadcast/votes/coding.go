@@ -5,7 +5,7 @@ import (
 
 	"github.com/peerd/peerd/gf256"
 	"github.com/peerd/peerd/gf256/rlnc"
-	"github.com/peerd/peerd/internal/member"
+	"github.com/peerd/peerd/internal/core/member"
 )
 
 const (

@@ -7,10 +7,10 @@ import (
 	"time"
 
 	"github.com/peerd/peerd/broadcast/votes"
-	"github.com/peerd/peerd/internal/graph"
-	"github.com/peerd/peerd/internal/member"
-	"github.com/peerd/peerd/internal/sim"
-	"github.com/peerd/peerd/internal/step"
+	"github.com/peerd/peerd/internal/core/graph"
+	"github.com/peerd/peerd/internal/core/member"
+	"github.com/peerd/peerd/internal/core/step"
+	"github.com/peerd/peerd/internal/lab/sim"
 )
 
 // expander is a random graph with degrees from 10 to 15.

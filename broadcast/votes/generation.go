@@ -5,7 +5,7 @@ import (
 	"time"
 
 	"github.com/peerd/peerd/gf256/rlnc"
-	"github.com/peerd/peerd/internal/step"
+	"github.com/peerd/peerd/internal/core/step"
 )
 
 // generation is what this member knows of the votes on one question.

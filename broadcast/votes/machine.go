@@ -17,8 +17,8 @@ import (
 	"time"
 
 	"github.com/peerd/peerd/gf256/rlnc"
-	"github.com/peerd/peerd/internal/member"
-	"github.com/peerd/peerd/internal/step"
+	"github.com/peerd/peerd/internal/core/member"
+	"github.com/peerd/peerd/internal/core/step"
 )
 
 // Mode is how a member relays votes. It understands its neighbors in either.

@@ -5,10 +5,10 @@ import (
 	"time"
 
 	"github.com/peerd/peerd/broadcast/votes"
-	"github.com/peerd/peerd/internal/graph"
-	"github.com/peerd/peerd/internal/member"
-	"github.com/peerd/peerd/internal/sim"
-	"github.com/peerd/peerd/internal/step"
+	"github.com/peerd/peerd/internal/core/graph"
+	"github.com/peerd/peerd/internal/core/member"
+	"github.com/peerd/peerd/internal/core/step"
+	"github.com/peerd/peerd/internal/lab/sim"
 )
 
 func TestEveryMemberGetsAQuorumDespiteLoss(t *testing.T) {

@@ -4,7 +4,7 @@ import (
 	"slices"
 	"time"
 
-	"github.com/peerd/peerd/internal/step"
+	"github.com/peerd/peerd/internal/core/step"
 )
 
 const (

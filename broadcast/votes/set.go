@@ -5,7 +5,7 @@ import (
 	"iter"
 	"math/bits"
 
-	"github.com/peerd/peerd/internal/member"
+	"github.com/peerd/peerd/internal/core/member"
 )
 
 // set is a set of replicas, by index.

@@ -11,7 +11,7 @@ import (
 
 	"github.com/peerd/peerd/api"
 	"github.com/peerd/peerd/internal/cli"
-	"github.com/peerd/peerd/internal/text"
+	"github.com/peerd/peerd/internal/core/text"
 	"github.com/peerd/peerd/node"
 )
 

@@ -16,8 +16,8 @@ import (
 	"github.com/peerd/peerd/api"
 	"github.com/peerd/peerd/config"
 	"github.com/peerd/peerd/internal/cli"
-	"github.com/peerd/peerd/internal/home"
-	"github.com/peerd/peerd/internal/member"
+	"github.com/peerd/peerd/internal/core/member"
+	"github.com/peerd/peerd/internal/daemon/home"
 	"github.com/peerd/peerd/node"
 )
 

@@ -10,7 +10,7 @@ import (
 	"github.com/peerd/peerd/api"
 	"github.com/peerd/peerd/config"
 	"github.com/peerd/peerd/internal/cli"
-	"github.com/peerd/peerd/internal/load"
+	"github.com/peerd/peerd/internal/lab/load"
 	"github.com/peerd/peerd/node"
 )
 

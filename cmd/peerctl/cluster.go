@@ -10,8 +10,8 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/peerd/peerd/internal/cli"
-	"github.com/peerd/peerd/internal/localcluster"
-	"github.com/peerd/peerd/internal/misbehave"
+	"github.com/peerd/peerd/internal/daemon/misbehave"
+	"github.com/peerd/peerd/internal/lab/localcluster"
 )
 
 const (

@@ -6,7 +6,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/peerd/peerd/internal/localcluster"
+	"github.com/peerd/peerd/internal/lab/localcluster"
 )
 
 func (a *app) completeLocalMember(*cobra.Command, []string, string) ([]string, cobra.ShellCompDirective) {

@@ -9,7 +9,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/peerd/peerd/api"
-	"github.com/peerd/peerd/internal/doctor"
+	"github.com/peerd/peerd/internal/lab/doctor"
 	"github.com/peerd/peerd/node"
 )
 

@@ -13,7 +13,7 @@ import (
 	"github.com/peerd/peerd/api"
 	"github.com/peerd/peerd/config"
 	"github.com/peerd/peerd/internal/cli"
-	"github.com/peerd/peerd/internal/localcluster"
+	"github.com/peerd/peerd/internal/lab/localcluster"
 )
 
 // app holds the flags that every command takes.

@@ -9,7 +9,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/peerd/peerd/api"
-	"github.com/peerd/peerd/internal/home"
+	"github.com/peerd/peerd/internal/daemon/home"
 	"github.com/peerd/peerd/node"
 )
 

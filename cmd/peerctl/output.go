@@ -12,7 +12,7 @@ import (
 	"golang.org/x/term"
 
 	"github.com/peerd/peerd/internal/cli"
-	"github.com/peerd/peerd/internal/text"
+	"github.com/peerd/peerd/internal/core/text"
 )
 
 // show prints result as JSON if that was asked for, and else calls forPeople.

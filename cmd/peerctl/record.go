@@ -11,7 +11,7 @@ import (
 
 	"github.com/peerd/peerd/api"
 	"github.com/peerd/peerd/debruijn/ledger"
-	"github.com/peerd/peerd/internal/text"
+	"github.com/peerd/peerd/internal/core/text"
 )
 
 // onLedger is withClient for a command that the member gives up on by itself.

@@ -9,7 +9,7 @@ import (
 
 	"github.com/peerd/peerd/api"
 	"github.com/peerd/peerd/internal/cli"
-	"github.com/peerd/peerd/internal/text"
+	"github.com/peerd/peerd/internal/core/text"
 )
 
 // remote holds the flags that lead to a member's TCP listener.

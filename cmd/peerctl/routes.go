@@ -9,7 +9,7 @@ import (
 
 	"github.com/peerd/peerd/broadcast/route"
 	"github.com/peerd/peerd/internal/cli"
-	"github.com/peerd/peerd/internal/topofile"
+	"github.com/peerd/peerd/internal/daemon/topofile"
 )
 
 // maxRouteFaults keeps f+1 far from overflow. No file that can be read has such a degree.

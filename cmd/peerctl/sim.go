@@ -8,12 +8,12 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/peerd/peerd/internal/cli"
-	"github.com/peerd/peerd/internal/experiment"
-	"github.com/peerd/peerd/internal/experiment/coding"
-	"github.com/peerd/peerd/internal/experiment/debruijn"
-	"github.com/peerd/peerd/internal/experiment/expander"
-	"github.com/peerd/peerd/internal/experiment/faults"
-	"github.com/peerd/peerd/internal/experiment/routing"
+	"github.com/peerd/peerd/internal/lab/experiment"
+	"github.com/peerd/peerd/internal/lab/experiment/coding"
+	"github.com/peerd/peerd/internal/lab/experiment/debruijn"
+	"github.com/peerd/peerd/internal/lab/experiment/expander"
+	"github.com/peerd/peerd/internal/lab/experiment/faults"
+	"github.com/peerd/peerd/internal/lab/experiment/routing"
 )
 
 func (a *app) sim() *cobra.Command {

@@ -13,8 +13,8 @@ import (
 
 	"github.com/peerd/peerd/api"
 	"github.com/peerd/peerd/internal/cli"
-	"github.com/peerd/peerd/internal/graph"
-	"github.com/peerd/peerd/internal/topofile"
+	"github.com/peerd/peerd/internal/core/graph"
+	"github.com/peerd/peerd/internal/daemon/topofile"
 	"github.com/peerd/peerd/node"
 )
 

@@ -9,7 +9,7 @@ import (
 	"github.com/spf13/pflag"
 
 	"github.com/peerd/peerd/config"
-	"github.com/peerd/peerd/internal/misbehave"
+	"github.com/peerd/peerd/internal/daemon/misbehave"
 )
 
 type flags struct {

@@ -7,8 +7,8 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/peerd/peerd/internal/member"
-	pb "github.com/peerd/peerd/internal/wire/ledgerpb"
+	"github.com/peerd/peerd/internal/core/member"
+	pb "github.com/peerd/peerd/internal/core/wire/ledgerpb"
 )
 
 // book is what is known of one subject, by slot.

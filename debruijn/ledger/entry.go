@@ -10,10 +10,10 @@ import (
 	"google.golang.org/protobuf/proto"
 
 	"github.com/peerd/peerd/debruijn"
-	"github.com/peerd/peerd/internal/member"
-	"github.com/peerd/peerd/internal/notary"
-	"github.com/peerd/peerd/internal/wire"
-	pb "github.com/peerd/peerd/internal/wire/ledgerpb"
+	"github.com/peerd/peerd/internal/core/member"
+	"github.com/peerd/peerd/internal/core/wire"
+	pb "github.com/peerd/peerd/internal/core/wire/ledgerpb"
+	"github.com/peerd/peerd/internal/machine/notary"
 )
 
 const (

@@ -4,7 +4,7 @@ import (
 	"errors"
 	"fmt"
 
-	"github.com/peerd/peerd/internal/member"
+	"github.com/peerd/peerd/internal/core/member"
 )
 
 // DoubleSpend checks that two entries are different transfers which their payer signed for

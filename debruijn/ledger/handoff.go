@@ -5,7 +5,7 @@ import (
 	"slices"
 	"time"
 
-	"github.com/peerd/peerd/internal/member"
+	"github.com/peerd/peerd/internal/core/member"
 )
 
 const (

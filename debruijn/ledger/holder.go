@@ -1,8 +1,8 @@
 package ledger
 
 import (
-	"github.com/peerd/peerd/internal/member"
-	pb "github.com/peerd/peerd/internal/wire/ledgerpb"
+	"github.com/peerd/peerd/internal/core/member"
+	pb "github.com/peerd/peerd/internal/core/wire/ledgerpb"
 )
 
 func (m *Machine) onAsk(from member.ID, ask *pb.Ask) {

@@ -6,10 +6,10 @@ import (
 	"testing"
 	"time"
 
-	"github.com/peerd/peerd/internal/sim"
-	"github.com/peerd/peerd/internal/step"
-	"github.com/peerd/peerd/internal/wire"
-	pb "github.com/peerd/peerd/internal/wire/ledgerpb"
+	"github.com/peerd/peerd/internal/core/step"
+	"github.com/peerd/peerd/internal/core/wire"
+	pb "github.com/peerd/peerd/internal/core/wire/ledgerpb"
+	"github.com/peerd/peerd/internal/lab/sim"
 )
 
 // copies counts the members that hold a subject.
@@ -33,13 +33,13 @@ func TestAnEntryIsDeletedOnlyWhenAQuorumOfItsHoldersHasIt(t *testing.T) {
 	about := recordSubject(key)
 	e := c.propose(keeper, about, func(book) []*pb.Body { return []*pb.Body{recordOf(keeper, key)} })[0]
 	var h *holding
-	keeper.Tell(step.Ledger, func(m *Machine) { m.findHolders(about, func(found *holding) { h = found }) })
+	keeper.Call(step.Ledger, func(m *Machine) { m.findHolders(about, func(found *holding) { h = found }) })
 	c.Run(time.Second)
 	reachable := h.holders[:h.quorum()-1]
 	c.Filter = func(from, to *sim.Member, p step.Proto, _ []byte) bool {
 		return p != step.Ledger || from == keeper && slices.Contains(reachable, to.ID) || to == keeper
 	}
-	keeper.Tell(step.Ledger, func(m *Machine) {
+	keeper.Call(step.Ledger, func(m *Machine) {
 		m.keep(e)
 		m.restartHandOff()
 	})
@@ -60,7 +60,7 @@ func TestAnEntryThatItsHoldersHaveNoRoomForIsNotDeleted(t *testing.T) {
 	}
 	e := c.propose(keeper, recordSubject(key), func(book) []*pb.Body { return []*pb.Body{recordOf(keeper, key)} })[0]
 	for _, m := range c.Members {
-		m.Tell(step.Ledger, func(m *Machine) {
+		m.Call(step.Ledger, func(m *Machine) {
 			if m.env.Self != keeper.ID {
 				m.store.counts[keeper.ID] = MaxRecords
 			} else if m.keep(e) {
@@ -78,7 +78,7 @@ func TestAHolderKeepsOnlySoManyRecordsOfOneOwner(t *testing.T) {
 	owner := c.Members[0]
 	c.do(owner, Put{Key: "first"})
 	for _, m := range c.Members {
-		m.Tell(step.Ledger, func(m *Machine) { m.store.counts[owner.ID] += MaxRecords - 2 })
+		m.Call(step.Ledger, func(m *Machine) { m.store.counts[owner.ID] += MaxRecords - 2 })
 	}
 	c.do(owner, Put{Key: "last"})
 	c.refuses(owner, Put{Key: "one more"}, ErrLimit)
@@ -91,7 +91,7 @@ func TestAHolderKeepsOnlySoManyRecordsOfOneOwner(t *testing.T) {
 
 func TestEachAuthorHasItsOwnShareOfReservations(t *testing.T) {
 	c := newCluster(t, 1, 3)
-	c.Members[0].Tell(step.Ledger, func(m *Machine) {
+	c.Members[0].Call(step.Ledger, func(m *Machine) {
 		for i := range maxReservations + 1 {
 			if reserved := m.reserve(c.signed(c.Members[1], recordOf(c.Members[1], fmt.Sprint(i)))); reserved != (i < maxReservations) {
 				t.Errorf("reservation %d: %t", i, reserved)

@@ -4,18 +4,18 @@ import (
 	"testing"
 	"time"
 
-	"github.com/peerd/peerd/internal/notary"
-	"github.com/peerd/peerd/internal/sim"
-	"github.com/peerd/peerd/internal/step"
-	"github.com/peerd/peerd/internal/wire"
-	pb "github.com/peerd/peerd/internal/wire/ledgerpb"
+	"github.com/peerd/peerd/internal/core/step"
+	"github.com/peerd/peerd/internal/core/wire"
+	pb "github.com/peerd/peerd/internal/core/wire/ledgerpb"
+	"github.com/peerd/peerd/internal/lab/sim"
+	"github.com/peerd/peerd/internal/machine/notary"
 )
 
 // inherit restarts every member with only what an earlier release stored: the entries, each
 // under "e", its subject and its slot, and the mark of an earlier start.
 func (c *cluster) inherit(entries ...*entry) {
 	for _, m := range c.Members {
-		m.Tell(step.Ledger, func(m *Machine) {
+		m.Call(step.Ledger, func(m *Machine) {
 			m.out.DeleteRange([]byte{0}, []byte{0xff})
 			m.out.Put([]byte("s"), nil)
 			for _, e := range entries {

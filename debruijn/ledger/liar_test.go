@@ -4,11 +4,11 @@ import (
 	"testing"
 	"time"
 
-	"github.com/peerd/peerd/internal/notary"
-	"github.com/peerd/peerd/internal/sim"
-	"github.com/peerd/peerd/internal/step"
-	"github.com/peerd/peerd/internal/wire"
-	pb "github.com/peerd/peerd/internal/wire/ledgerpb"
+	"github.com/peerd/peerd/internal/core/step"
+	"github.com/peerd/peerd/internal/core/wire"
+	pb "github.com/peerd/peerd/internal/core/wire/ledgerpb"
+	"github.com/peerd/peerd/internal/lab/sim"
+	"github.com/peerd/peerd/internal/machine/notary"
 )
 
 // scripted lets a test act with a member's key and connections.
@@ -16,7 +16,8 @@ type scripted struct{ *Machine }
 
 func (s scripted) Step(now time.Duration, event step.Event, out *step.Output) {
 	s.Machine.Step(now, event, out)
-	if script, ok := event.(func(*Machine)); ok {
+	call, _ := event.(step.Call)
+	if script, ok := call.Command.(func(*Machine)); ok {
 		script(s.Machine)
 	}
 }
@@ -24,7 +25,7 @@ func (s scripted) Step(now time.Duration, event step.Event, out *step.Output) {
 // propose has liar sign the bodies that forge makes from a subject's book, and put them all
 // to the replicas at once. It returns those that were certified, and stores none.
 func (c *cluster) propose(liar *sim.Member, about subject, forge func(book) []*pb.Body) (certified []*entry) {
-	liar.Tell(step.Ledger, func(m *Machine) {
+	liar.Call(step.Ledger, func(m *Machine) {
 		m.poll(about, nil, func(p *poll, _ bool) {
 			for _, body := range forge(p.book) {
 				o := &operation{entry: m.sign(body)}
@@ -42,7 +43,7 @@ func (c *cluster) propose(liar *sim.Member, about subject, forge func(book) []*p
 
 // stores reports whether a quorum of holders takes an entry from a member.
 func (c *cluster) stores(from *sim.Member, e *entry) (stored bool) {
-	from.Tell(step.Ledger, func(m *Machine) { m.poll(e.subject, e, func(_ *poll, ok bool) { stored = ok }) })
+	from.Call(step.Ledger, func(m *Machine) { m.poll(e.subject, e, func(_ *poll, ok bool) { stored = ok }) })
 	c.Run(pollTime)
 	return stored
 }
@@ -79,7 +80,7 @@ func TestACreditThatIsStoredAloneBringsItsDebit(t *testing.T) {
 	c.openThree(liar)
 	credit := c.pay(liar, "b", 10)[0].side(c.World.Cluster, true)
 	c.stores(liar, credit)
-	liar.Tell(step.Ledger, func(m *Machine) {
+	liar.Call(step.Ledger, func(m *Machine) {
 		m.poll(credit.subject, nil, func(p *poll, _ bool) { m.tellSettled(credit, p) })
 	})
 	c.Run(time.Second)
@@ -94,7 +95,7 @@ func TestAPaymentThatOnlyItsPayerHoldsIsSpreadBeforeTheNext(t *testing.T) {
 	liar := c.Members[1]
 	c.openThree(liar)
 	first := c.pay(liar, "b", 4)[0]
-	liar.Tell(step.Ledger, func(m *Machine) { m.store.merge(first, m.out) })
+	liar.Call(step.Ledger, func(m *Machine) { m.store.merge(first, m.out) })
 	c.Filter = func(from, _ *sim.Member, p step.Proto, data []byte) bool {
 		frame := decoded(p, data)
 		return frame.GetOffer() == nil && (from != c.Members[2] || frame.GetReply() == nil)

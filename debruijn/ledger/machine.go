@@ -27,12 +27,12 @@ import (
 	"time"
 
 	"github.com/peerd/peerd/debruijn"
-	"github.com/peerd/peerd/internal/budget"
-	"github.com/peerd/peerd/internal/member"
-	"github.com/peerd/peerd/internal/notary"
-	"github.com/peerd/peerd/internal/step"
-	"github.com/peerd/peerd/internal/wire"
-	pb "github.com/peerd/peerd/internal/wire/ledgerpb"
+	"github.com/peerd/peerd/internal/core/member"
+	"github.com/peerd/peerd/internal/core/ratelimit"
+	"github.com/peerd/peerd/internal/core/step"
+	"github.com/peerd/peerd/internal/core/wire"
+	pb "github.com/peerd/peerd/internal/core/wire/ledgerpb"
+	"github.com/peerd/peerd/internal/machine/notary"
 )
 
 // A peer's requests are charged in tokens of about a microsecond's work.
@@ -54,7 +54,7 @@ type Machine struct {
 	now      time.Duration
 	out      *step.Output
 	timers   []timer
-	work     *budget.PerPeer
+	work     *ratelimit.PerPeer
 	// locating holds what to do with each group that the overlay is looking for.
 	locating map[uint64]func(*debruijn.Group)
 	polls    map[uint64]*poll
@@ -99,7 +99,7 @@ type timer struct {
 // New returns the ledger for a member.
 func New(env step.Env) *Machine {
 	return &Machine{
-		env: env, stamp: env.Boot << 20, run: env.Rand.Uint64() | 1, store: newStore(env), work: budget.NewPerPeer(workRate, workBurst),
+		env: env, stamp: env.Boot << 20, run: env.Rand.Uint64() | 1, store: newStore(env), work: ratelimit.NewPerPeer(workRate, workBurst),
 		locating: map[uint64]func(*debruijn.Group){}, polls: map[uint64]*poll{},
 		legacy: legacy{reservations: map[subject]reservation{}, reserved: map[member.ID]int{}, requests: map[uint64]*request{}},
 		chores: chores{bySlot: map[place]*chore{}}, sessions: map[sessionKey]*session{},

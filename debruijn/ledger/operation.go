@@ -5,10 +5,10 @@ import (
 	"slices"
 	"time"
 
-	"github.com/peerd/peerd/internal/member"
-	"github.com/peerd/peerd/internal/notary"
-	"github.com/peerd/peerd/internal/step"
-	pb "github.com/peerd/peerd/internal/wire/ledgerpb"
+	"github.com/peerd/peerd/internal/core/member"
+	"github.com/peerd/peerd/internal/core/step"
+	pb "github.com/peerd/peerd/internal/core/wire/ledgerpb"
+	"github.com/peerd/peerd/internal/machine/notary"
 )
 
 const (

@@ -5,8 +5,8 @@ import (
 	"time"
 
 	"github.com/peerd/peerd/debruijn"
-	"github.com/peerd/peerd/internal/member"
-	pb "github.com/peerd/peerd/internal/wire/ledgerpb"
+	"github.com/peerd/peerd/internal/core/member"
+	pb "github.com/peerd/peerd/internal/core/wire/ledgerpb"
 )
 
 const pollTime = 3 * time.Second

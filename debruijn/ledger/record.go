@@ -3,8 +3,8 @@ package ledger
 import (
 	"fmt"
 
-	"github.com/peerd/peerd/internal/member"
-	pb "github.com/peerd/peerd/internal/wire/ledgerpb"
+	"github.com/peerd/peerd/internal/core/member"
+	pb "github.com/peerd/peerd/internal/core/wire/ledgerpb"
 )
 
 func (e *entry) asRecord() Record {

@@ -5,11 +5,11 @@ import (
 	"slices"
 	"time"
 
-	"github.com/peerd/peerd/internal/member"
-	"github.com/peerd/peerd/internal/notary"
-	"github.com/peerd/peerd/internal/step"
-	"github.com/peerd/peerd/internal/wire/broadcastpb"
-	pb "github.com/peerd/peerd/internal/wire/ledgerpb"
+	"github.com/peerd/peerd/internal/core/member"
+	"github.com/peerd/peerd/internal/core/step"
+	"github.com/peerd/peerd/internal/core/wire/broadcastpb"
+	pb "github.com/peerd/peerd/internal/core/wire/ledgerpb"
+	"github.com/peerd/peerd/internal/machine/notary"
 )
 
 // This file is a replica's part: it checks proposals, and has package notary vote on them.
@@ -208,7 +208,7 @@ func (m *Machine) checkPayee(t *pb.Transfer, valid bool, then func(valid bool)) 
 func (m *Machine) compareTransfers(e *entry, earlier []byte) {
 	if proposal := e.forLock(); e.transfer != nil && !bytes.Equal(proposal, earlier) {
 		if _, _, err := DoubleSpend(m.env.Cluster, earlier, proposal); err == nil {
-			m.out.Tell(step.Evidence, &broadcastpb.Equivocation{Transfers: [][]byte{earlier, proposal}})
+			m.out.Tell(step.Evidence, step.Equivocation{Proof: &broadcastpb.Equivocation{Transfers: [][]byte{earlier, proposal}}})
 		}
 	}
 }

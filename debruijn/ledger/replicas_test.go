@@ -9,12 +9,12 @@ import (
 
 	"google.golang.org/protobuf/encoding/protowire"
 
-	"github.com/peerd/peerd/internal/member"
-	"github.com/peerd/peerd/internal/notary"
-	"github.com/peerd/peerd/internal/sim"
-	"github.com/peerd/peerd/internal/step"
-	"github.com/peerd/peerd/internal/wire"
-	pb "github.com/peerd/peerd/internal/wire/ledgerpb"
+	"github.com/peerd/peerd/internal/core/member"
+	"github.com/peerd/peerd/internal/core/step"
+	"github.com/peerd/peerd/internal/core/wire"
+	pb "github.com/peerd/peerd/internal/core/wire/ledgerpb"
+	"github.com/peerd/peerd/internal/lab/sim"
+	"github.com/peerd/peerd/internal/machine/notary"
 )
 
 func inside(m *sim.Member) *Machine { return m.Machine(step.Ledger).(scripted).Machine }
@@ -52,7 +52,7 @@ func (c *cluster) openAt(floor uint64, name string, owner *sim.Member, credit ui
 }
 
 func (c *cluster) bookOf(name string) (b book) {
-	c.Members[1].Tell(step.Ledger, func(m *Machine) { m.poll(accountSubject(name), nil, func(p *poll, _ bool) { b = p.book }) })
+	c.Members[1].Call(step.Ledger, func(m *Machine) { m.poll(accountSubject(name), nil, func(p *poll, _ bool) { b = p.book }) })
 	c.Run(time.Second)
 	return b
 }
@@ -64,7 +64,7 @@ func (c *cluster) foundersWord(phase notary.Phase, claim notary.Claim) *pb.Certi
 
 // certifyOn has liar propose e with a lock as its justification.
 func (c *cluster) certifyOn(liar *sim.Member, e *entry, lock *pb.Lock) (certified *entry) {
-	liar.Tell(step.Ledger, func(m *Machine) {
+	liar.Call(step.Ledger, func(m *Machine) {
 		p := notary.NewProposer(m.env.Cluster, e.claim(), e.encoded)
 		p.Confirm(lock.Prepared, lock.Entry)
 		m.decide(p, e, func(v verdict) { certified = v.certified })
@@ -155,7 +155,7 @@ func TestPaddedCopiesDoNotHideCredits(t *testing.T) {
 		if e.transfer == nil {
 			continue
 		}
-		liar.Tell(step.Ledger, func(m *Machine) {
+		liar.Call(step.Ledger, func(m *Machine) {
 			m.decide(notary.NewProposer(m.env.Cluster, e.claim(), e.encoded), e, func(v verdict) {
 				if v.certified != nil {
 					padded := protowire.AppendTag(slices.Clone(v.certified.encoded), 99, protowire.BytesType)
@@ -232,7 +232,7 @@ func TestALiarAndALossOfDataDoNotSpendANumberTwice(t *testing.T) {
 	without(c.Members[3])
 	first := c.pay(liar, "b", 10)
 	about := accountSubject("a")
-	liar.Tell(step.Ledger, func(m *Machine) { m.out.Delete(append([]byte{notary.KeyRow}, about[:]...)) })
+	liar.Call(step.Ledger, func(m *Machine) { m.out.Delete(append([]byte{notary.KeyRow}, about[:]...)) })
 	without(c.Members[0])
 	wiped.LoseData(nil)
 	wiped.Restart()
@@ -251,7 +251,7 @@ func TestALiarAndALossOfDataDoNotSpendANumberTwice(t *testing.T) {
 func TestAnUpgradedMemberDoesNotVoteWithoutTheLocks(t *testing.T) {
 	c := newCluster(t, 1, 6)
 	founder, heir, liar := c.Members[0], c.Members[1], c.Members[5]
-	heir.Tell(step.Ledger, func(m *Machine) { m.out.Delete([]byte{notary.KeyStanding}) })
+	heir.Call(step.Ledger, func(m *Machine) { m.out.Delete([]byte{notary.KeyStanding}) })
 	c.Run(time.Second)
 	heir.Restart()
 	c.Run(30 * time.Second)

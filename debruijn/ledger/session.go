@@ -7,8 +7,8 @@ import (
 	"time"
 
 	"github.com/peerd/peerd/debruijn"
-	"github.com/peerd/peerd/internal/member"
-	pb "github.com/peerd/peerd/internal/wire/ledgerpb"
+	"github.com/peerd/peerd/internal/core/member"
+	pb "github.com/peerd/peerd/internal/core/wire/ledgerpb"
 )
 
 // A session copies entries to another member, a page at a time: it offers their

@@ -5,8 +5,8 @@ import (
 	"strings"
 	"time"
 
-	"github.com/peerd/peerd/internal/member"
-	pb "github.com/peerd/peerd/internal/wire/ledgerpb"
+	"github.com/peerd/peerd/internal/core/member"
+	pb "github.com/peerd/peerd/internal/core/wire/ledgerpb"
 )
 
 // A holder sees to two things for the entries on its disk, and never gives either up.

@@ -5,8 +5,8 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/peerd/peerd/internal/member"
-	"github.com/peerd/peerd/internal/step"
+	"github.com/peerd/peerd/internal/core/member"
+	"github.com/peerd/peerd/internal/core/step"
 )
 
 // The first bytes of the stored keys.

@@ -5,10 +5,10 @@ import (
 	"time"
 
 	"github.com/peerd/peerd/debruijn"
-	"github.com/peerd/peerd/internal/directory"
-	"github.com/peerd/peerd/internal/member"
-	"github.com/peerd/peerd/internal/sim"
-	"github.com/peerd/peerd/internal/step"
+	"github.com/peerd/peerd/internal/core/member"
+	"github.com/peerd/peerd/internal/core/step"
+	"github.com/peerd/peerd/internal/lab/sim"
+	"github.com/peerd/peerd/internal/machine/directory"
 )
 
 // shifts is how many parts of the cluster get their views at different times.
@@ -52,7 +52,7 @@ func (d *model) round() {
 	for _, m := range d.Members {
 		if m.Index%shifts == d.rounds%shifts && m.Up() && view.Lookup(m.ID).Live {
 			m.Tell(step.Ledger, view)
-			m.Tell(step.Overlay, chart)
+			m.Call(step.Overlay, chart)
 		}
 	}
 	d.After(max(directory.ViewSpacing(len(d.Members)), 200*time.Millisecond)/shifts, d.round)

@@ -11,11 +11,11 @@ import (
 	"time"
 
 	"github.com/peerd/peerd/debruijn"
-	"github.com/peerd/peerd/internal/directory"
-	"github.com/peerd/peerd/internal/member"
-	"github.com/peerd/peerd/internal/ring"
-	"github.com/peerd/peerd/internal/sim"
-	"github.com/peerd/peerd/internal/step"
+	"github.com/peerd/peerd/internal/core/member"
+	"github.com/peerd/peerd/internal/core/step"
+	"github.com/peerd/peerd/internal/lab/sim"
+	"github.com/peerd/peerd/internal/machine/directory"
+	"github.com/peerd/peerd/internal/machine/ring"
 )
 
 // Cluster is a simulated cluster on the de Bruijn overlay.

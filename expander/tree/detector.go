@@ -1,6 +1,6 @@
 package tree
 
-import "github.com/peerd/peerd/internal/member"
+import "github.com/peerd/peerd/internal/core/member"
 
 // Detector is the failure detector. It counts this member's own heartbeats
 // rather than time, so a member that was paused or starved does not wake up to

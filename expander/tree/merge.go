@@ -2,8 +2,8 @@ package tree
 
 import (
 	"github.com/peerd/peerd/expander/internal/contact"
-	"github.com/peerd/peerd/internal/member"
-	"github.com/peerd/peerd/internal/wire/treepb"
+	"github.com/peerd/peerd/internal/core/member"
+	"github.com/peerd/peerd/internal/core/wire/treepb"
 )
 
 // Found introduces a member that may be in another tree. If it is, the root of

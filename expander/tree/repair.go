@@ -7,9 +7,9 @@ import (
 	"time"
 
 	"github.com/peerd/peerd/expander/internal/contact"
-	"github.com/peerd/peerd/internal/member"
-	"github.com/peerd/peerd/internal/step"
-	"github.com/peerd/peerd/internal/wire/treepb"
+	"github.com/peerd/peerd/internal/core/member"
+	"github.com/peerd/peerd/internal/core/step"
+	"github.com/peerd/peerd/internal/core/wire/treepb"
 )
 
 // maxPassed is how many seekers a member remembers. It passes no token for more.

@@ -19,10 +19,10 @@ import (
 
 	"github.com/peerd/peerd/expander/internal/contact"
 	"github.com/peerd/peerd/expander/internal/quota"
-	"github.com/peerd/peerd/internal/member"
-	"github.com/peerd/peerd/internal/step"
-	"github.com/peerd/peerd/internal/wire/memberpb"
-	"github.com/peerd/peerd/internal/wire/treepb"
+	"github.com/peerd/peerd/internal/core/member"
+	"github.com/peerd/peerd/internal/core/step"
+	"github.com/peerd/peerd/internal/core/wire/memberpb"
+	"github.com/peerd/peerd/internal/core/wire/treepb"
 )
 
 const (

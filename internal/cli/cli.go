@@ -12,8 +12,8 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/peerd/peerd/internal/text"
-	"github.com/peerd/peerd/internal/version"
+	"github.com/peerd/peerd/internal/core/text"
+	"github.com/peerd/peerd/internal/core/version"
 	"github.com/peerd/peerd/node"
 )
 

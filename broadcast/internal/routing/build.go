@@ -4,8 +4,8 @@ import (
 	"log/slog"
 
 	"github.com/peerd/peerd/broadcast/route"
-	"github.com/peerd/peerd/internal/member"
-	"github.com/peerd/peerd/internal/step"
+	"github.com/peerd/peerd/internal/core/member"
+	"github.com/peerd/peerd/internal/core/step"
 )
 
 // Summary describes this member's own routes.

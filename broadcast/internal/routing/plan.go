@@ -4,9 +4,9 @@ import (
 	"crypto/sha256"
 	"slices"
 
-	"github.com/peerd/peerd/internal/member"
-	"github.com/peerd/peerd/internal/wire"
-	"github.com/peerd/peerd/internal/wire/routingpb"
+	"github.com/peerd/peerd/internal/core/member"
+	"github.com/peerd/peerd/internal/core/wire"
+	"github.com/peerd/peerd/internal/core/wire/routingpb"
 )
 
 // PlanID is a plan's hash. The zero PlanID means flooding.

@@ -4,7 +4,7 @@ import (
 	"slices"
 	"testing"
 
-	"github.com/peerd/peerd/internal/member"
+	"github.com/peerd/peerd/internal/core/member"
 )
 
 var abcd = []member.ID{{1}, {2}, {3}, {4}}

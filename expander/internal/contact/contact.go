@@ -4,9 +4,9 @@ package contact
 import (
 	"slices"
 
-	"github.com/peerd/peerd/internal/member"
-	"github.com/peerd/peerd/internal/step"
-	"github.com/peerd/peerd/internal/wire/memberpb"
+	"github.com/peerd/peerd/internal/core/member"
+	"github.com/peerd/peerd/internal/core/step"
+	"github.com/peerd/peerd/internal/core/wire/memberpb"
 )
 
 // Limits on one contact.

@@ -5,7 +5,7 @@ import (
 	"maps"
 	"time"
 
-	"github.com/peerd/peerd/internal/member"
+	"github.com/peerd/peerd/internal/core/member"
 )
 
 // MaxPeers is how many members a PerPeer tracks. While that many are in debt,

@@ -4,7 +4,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/peerd/peerd/internal/member"
+	"github.com/peerd/peerd/internal/core/member"
 )
 
 func TestABucketAllowsItsBurstAndThenItsRate(t *testing.T) {

@@ -1,0 +1,54 @@
+package flow
+
+import (
+	"github.com/peerd/peerd/internal/core/member"
+	"github.com/peerd/peerd/internal/core/step"
+)
+
+// What one member may have waiting for one machine. The shares are small and
+// equal, so a flood from one delays the others' frames only briefly. A frame
+// beyond its share waits in its stream. A routed message cannot, so it is dropped, and
+// has a larger share to make that rare.
+const (
+	frameShareBytes  = 256 << 10
+	routedShareBytes = 16 << 20
+	eventCost        = 4 << 10
+)
+
+// Inbox holds the events that wait for one machine. The zero value is empty.
+type Inbox struct {
+	events []step.Event
+	// frames and routed messages sum what each member has among the events.
+	frames, routed map[member.ID]int
+}
+
+// Add queues an event, and reports false for a frame or a routed message whose sender's share
+// is used up.
+func (b *Inbox) Add(event step.Event) bool {
+	if b.frames == nil {
+		b.frames, b.routed = map[member.ID]int{}, map[member.ID]int{}
+	}
+	switch e := event.(type) {
+	case step.Frame:
+		if b.frames[e.From] >= frameShareBytes {
+			return false
+		}
+		b.frames[e.From] += eventCost + len(e.Data)
+	case step.Routed:
+		if b.routed[e.From] >= routedShareBytes {
+			return false
+		}
+		b.routed[e.From] += eventCost + len(e.Data)
+	}
+	b.events = append(b.events, event)
+	return true
+}
+
+// Take empties the inbox, which goes on in the array of spare.
+func (b *Inbox) Take(spare []step.Event) []step.Event {
+	events := b.events
+	b.events = spare
+	clear(b.frames)
+	clear(b.routed)
+	return events
+}

@@ -1,0 +1,154 @@
+// Package slot signs and checks what a source says about one place in one of its
+// streams. Broadcast delivers on these signed headers, and two that conflict are evidence.
+package slot
+
+import (
+	"crypto/sha256"
+	"encoding/binary"
+	"errors"
+	"slices"
+
+	"github.com/peerd/peerd/internal/core/member"
+	"github.com/peerd/peerd/internal/core/step"
+	"github.com/peerd/peerd/internal/core/wire"
+	"github.com/peerd/peerd/internal/core/wire/broadcastpb"
+)
+
+const (
+	signatureKind  = "batch"
+	maxHeaderBytes = 160
+	// MaxSeq keeps arithmetic on batch and boot numbers far from overflow.
+	MaxSeq = 1 << 62
+)
+
+// Header is the parsed form of broadcastpb.Header.
+type Header struct {
+	Source             member.ID
+	Guarantee          step.Guarantee
+	Boot, Nonce, Epoch uint64
+	Seq                uint64
+	Plan               []byte
+	// AfterSeq, if not zero, is the batch of AfterStream that comes before this
+	// stream's first.
+	AfterStream step.Stream
+	AfterSeq    uint64
+}
+
+// Stream is the stream that the header belongs to.
+func (h *Header) Stream() step.Stream {
+	label := make([]byte, 0, 24)
+	for _, n := range []uint64{h.Boot, h.Nonce, h.Epoch} {
+		label = binary.BigEndian.AppendUint64(label, n)
+	}
+	return step.StreamOf(h.Source, h.Guarantee, label)
+}
+
+// SignedHeader is a header with its signature. It is not verified until Verify says so.
+type SignedHeader struct {
+	Header
+	Stream     step.Stream
+	Encoded    []byte
+	Signature  []byte
+	BodyDigest [32]byte
+	// Digest covers the header and the body. It is what everyone signs.
+	Digest [32]byte
+}
+
+// Sign signs a header in signer's name.
+func Sign(signer *member.Identity, h Header, body []byte) *SignedHeader {
+	h.Source = signer.ID()
+	pb := &broadcastpb.Header{
+		Source: h.Source[:], Guarantee: uint32(h.Guarantee), Boot: h.Boot, Nonce: h.Nonce,
+		Epoch: h.Epoch, Seq: h.Seq, Plan: h.Plan, AfterSeq: h.AfterSeq,
+	}
+	if h.AfterSeq > 0 {
+		pb.AfterStream = h.AfterStream[:]
+	}
+	c := &SignedHeader{Header: h, Stream: h.Stream(), Encoded: wire.Encode(pb)}
+	c.cover(sha256.Sum256(body))
+	c.SignAs(signer)
+	return c
+}
+
+// SignAs signs a bound header.
+func (c *SignedHeader) SignAs(signer *member.Identity) {
+	c.Signature = signer.Sign(signatureKind, c.Digest[:])
+}
+
+// Parse reads a batch's header, and returns nil if it is malformed. It leaves the
+// body unhashed, as most batches that arrive are copies: see Bind.
+func Parse(b *broadcastpb.Batch) *SignedHeader {
+	var pb broadcastpb.Header
+	if b == nil || len(b.Header) > maxHeaderBytes || len(b.Signature) != member.SignatureSize || !wire.Decode(b.Header, &pb) {
+		return nil
+	}
+	source, ok := member.IDFrom(pb.Source)
+	if !ok || pb.Seq == 0 || pb.Seq > MaxSeq || pb.AfterSeq > MaxSeq || pb.Boot > MaxSeq ||
+		pb.Guarantee != uint32(step.Signed) && pb.Guarantee != uint32(step.Reliable) {
+		return nil
+	}
+	h := Header{
+		Source: source, Guarantee: step.Guarantee(pb.Guarantee), Boot: pb.Boot, Nonce: pb.Nonce,
+		Epoch: pb.Epoch, Seq: pb.Seq, Plan: pb.Plan,
+	}
+	if pb.Seq == 1 && len(pb.AfterStream) == len(h.AfterStream) {
+		h.AfterStream, h.AfterSeq = step.Stream(pb.AfterStream), pb.AfterSeq
+	}
+	return &SignedHeader{Header: h, Stream: h.Stream(), Encoded: b.Header, Signature: b.Signature}
+}
+
+// Bind completes a parsed header from the batch's body, or else its body digest.
+func (c *SignedHeader) Bind(b *broadcastpb.Batch) bool {
+	switch {
+	case len(b.Body) > 0:
+		c.cover(sha256.Sum256(b.Body))
+	case len(b.BodyDigest) == sha256.Size:
+		c.cover([32]byte(b.BodyDigest))
+	default:
+		return false
+	}
+	return true
+}
+
+func (c *SignedHeader) cover(bodyDigest [32]byte) {
+	c.BodyDigest, c.Digest = bodyDigest, sha256.Sum256(slices.Concat(bodyDigest[:], c.Encoded))
+}
+
+// Read is Parse and Bind together.
+func Read(b *broadcastpb.Batch) *SignedHeader {
+	if c := Parse(b); c != nil && c.Bind(b) {
+		return c
+	}
+	return nil
+}
+
+// Verify checks the source's signature on a bound header.
+func (c *SignedHeader) Verify(cluster *member.Cluster) bool {
+	return cluster.Verify(c.Source, signatureKind, c.Digest[:], c.Signature)
+}
+
+// Batch returns the header with body, or with the body's digest if body is nil.
+func (c *SignedHeader) Batch(body []byte) *broadcastpb.Batch {
+	b := &broadcastpb.Batch{Header: c.Encoded, Signature: c.Signature, Body: body}
+	if body == nil {
+		b.BodyDigest = c.BodyDigest[:]
+	}
+	return b
+}
+
+// Conflict checks a proof of equivocation, and returns the two headers in it. It
+// needs nothing but the cluster's genesis record.
+func Conflict(cluster *member.Cluster, proof *broadcastpb.Equivocation) (first, second *SignedHeader, err error) {
+	first, second = Read(proof.GetFirst()), Read(proof.GetSecond())
+	switch {
+	case first == nil || second == nil:
+		return nil, nil, errors.New("the proof is malformed")
+	case first.Source != second.Source || first.Stream != second.Stream || first.Seq != second.Seq:
+		return nil, nil, errors.New("the two messages are not for the same place in one stream")
+	case first.Digest == second.Digest:
+		return nil, nil, errors.New("the two messages are the same")
+	case !first.Verify(cluster) || !second.Verify(cluster):
+		return nil, nil, errors.New("a signature is not the accused's")
+	}
+	return first, second, nil
+}

@@ -1,0 +1,128 @@
+package stack_test
+
+import (
+	"go/ast"
+	"go/parser"
+	"go/token"
+	"maps"
+	"path/filepath"
+	"slices"
+	"strings"
+	"testing"
+)
+
+const root = "../../.."
+
+// machinePackages says where each machine's Step is. Overlay has three to choose from.
+var machinePackages = map[string][]string{
+	"Overlay":   {"expander", "debruijn", "internal/machine/fixed"},
+	"Directory": {"internal/machine/directory"},
+	"Courier":   {"broadcast/courier"},
+	"Broadcast": {"broadcast"},
+	"Transfer":  {"broadcast/transfer"},
+	"Votes":     {"broadcast/votes"},
+	"PBFT":      {"broadcast/pbft"},
+	"Ledger":    {"debruijn/ledger"},
+	"Agree":     {"broadcast/generals"},
+	"Probe":     {"internal/machine/probe"},
+	"Evidence":  {"broadcast/evidence"},
+	"Query":     {"internal/machine/query"},
+	"Ring":      {"internal/machine/ring"},
+}
+
+// driverPackage is where the daemon itself takes notes to Everyone.
+const driverPackage = "node"
+
+// The drivers refuse a note to a machine that step's table does not list as its taker.
+// This is the other half: a machine that the table lists has a case for the event.
+func TestEveryEventIsTaken(t *testing.T) {
+	cases := map[string]map[string]bool{"the driver": casesIn(t, driverPackage)}
+	for machine, packages := range machinePackages {
+		cases[machine] = casesIn(t, packages...)
+	}
+	table := declaredTakers(t)
+	if !slices.Equal(table["Pulled"], []string{"Broadcast", "PBFT"}) {
+		t.Fatalf("misread the table: %v", table)
+	}
+	for event, takers := range table {
+		if slices.Contains(takers, "anyone") {
+			if !slices.ContainsFunc(slices.Collect(maps.Values(cases)), func(c map[string]bool) bool { return c[event] }) {
+				t.Errorf("nobody has a case for step.%s", event)
+			}
+			continue
+		}
+		for _, machine := range takers {
+			if cases[machine] == nil {
+				t.Errorf("step.%s goes to %s: add that machine to machinePackages", event, machine)
+			} else if !cases[machine][event] {
+				t.Errorf("step.%s goes to %s, which has no case for it", event, machine)
+			}
+		}
+	}
+}
+
+// declaredTakers reads the names in each event's method takers.
+func declaredTakers(t *testing.T) map[string][]string {
+	table := map[string][]string{}
+	inspect(t, "internal/core/step", func(node ast.Node) {
+		if f, ok := node.(*ast.FuncDecl); ok && f.Name.Name == "takers" {
+			event := typeName(f.Recv.List[0].Type)
+			for part := range ast.Preorder(f.Body) {
+				if name, ok := part.(*ast.Ident); ok {
+					table[event] = append(table[event], name.Name)
+				}
+			}
+		}
+	})
+	return table
+}
+
+// casesIn returns the types that the packages' type switches have cases for.
+func casesIn(t *testing.T, packages ...string) map[string]bool {
+	cases := map[string]bool{}
+	for _, dir := range packages {
+		inspect(t, dir, func(node ast.Node) {
+			if s, ok := node.(*ast.TypeSwitchStmt); ok {
+				for _, clause := range s.Body.List {
+					for _, kind := range clause.(*ast.CaseClause).List {
+						cases[typeName(kind)] = true
+					}
+				}
+			}
+		})
+	}
+	return cases
+}
+
+func typeName(kind ast.Expr) string {
+	switch kind := kind.(type) {
+	case *ast.StarExpr:
+		return typeName(kind.X)
+	case *ast.IndexExpr:
+		return typeName(kind.X)
+	case *ast.SelectorExpr:
+		return kind.Sel.Name
+	case *ast.Ident:
+		return kind.Name
+	}
+	return ""
+}
+
+func inspect(t *testing.T, dir string, visit func(ast.Node)) {
+	files, _ := filepath.Glob(filepath.Join(root, dir, "*.go"))
+	if len(files) == 0 {
+		t.Fatalf("%s has no Go files", dir)
+	}
+	for _, name := range files {
+		if strings.HasSuffix(name, "_test.go") {
+			continue
+		}
+		file, err := parser.ParseFile(token.NewFileSet(), name, nil, parser.SkipObjectResolution)
+		if err != nil {
+			t.Fatal(err)
+		}
+		for node := range ast.Preorder(file) {
+			visit(node)
+		}
+	}
+}

@@ -1,0 +1,178 @@
+// Package query asks members to run a handler, and collects their signed answers.
+//
+// A relay can replay routed messages, and a handler may do anything. So a member answers a
+// question with a random challenge, and runs the handler only once the asker has
+// confirmed that. An asker confirms one challenge from each member, while its query
+// is open. Hence a handler runs at most once for a query and never for an old one,
+// whoever restarts, and with no clock or disk.
+package query
+
+import (
+	"crypto/sha256"
+	"errors"
+	"fmt"
+	"regexp"
+	"slices"
+	"time"
+
+	"github.com/peerd/peerd/internal/core/member"
+	"github.com/peerd/peerd/internal/core/step"
+	"github.com/peerd/peerd/internal/core/wire"
+	"github.com/peerd/peerd/internal/core/wire/querypb"
+)
+
+// Limits on one query.
+const (
+	MaxPayloadBytes = 16 << 10
+	MaxOutputBytes  = 16 << 10
+	MaxTimeout      = 10 * time.Minute
+
+	maxRoutedBytes = max(MaxPayloadBytes, MaxOutputBytes) + 512
+	// AnswerKind is the kind of statement that an answer's signature covers.
+	AnswerKind = "answer"
+)
+
+var namePattern = regexp.MustCompile(`^[A-Za-z0-9][A-Za-z0-9._-]{0,63}$`)
+
+// CheckName rejects what cannot be the name of a handler.
+func CheckName(name string) error {
+	if !namePattern.MatchString(name) {
+		return fmt.Errorf(`a handler's name is 1 to 64 routed, digits, ".", "_" and "-", and starts with a routed or digit; %.80q is not one`, name)
+	}
+	return nil
+}
+
+// ID names a query. The asker draws it at random.
+type ID [16]byte
+
+// Question is what members are asked.
+type Question struct {
+	Handler string
+	Payload []byte
+	Timeout time.Duration
+}
+
+// Check reports whether the question is within the limits.
+func (q Question) Check() error {
+	switch {
+	case len(q.Payload) > MaxPayloadBytes:
+		return fmt.Errorf("a query's payload has at most %d bytes", MaxPayloadBytes)
+	case q.Timeout < time.Millisecond || q.Timeout > MaxTimeout:
+		return fmt.Errorf("a query's timeout is between 1ms and %v", MaxTimeout)
+	}
+	return CheckName(q.Handler)
+}
+
+// Subject is what ties an answer to one query.
+func (q Question) Subject(asker member.ID, id ID) [32]byte {
+	return sha256.Sum256(slices.Concat(asker[:], id[:], []byte(q.Handler), []byte{0}, q.Payload))
+}
+
+// Outcome is how a member dealt with a question. The values are sent.
+type Outcome uint32
+
+// The outcomes.
+const (
+	OK Outcome = iota
+	Failed
+	TimedOut
+	NoHandler
+)
+
+func (o Outcome) String() string { return [...]string{"ok", "failed", "timed_out", "no_handler"}[o] }
+
+// Answer is one member's word.
+type Answer struct {
+	Outcome Outcome
+	// ExitStatus is -1 for a command that did not start, or was killed.
+	ExitStatus int
+	Output     []byte
+	Truncated  bool
+}
+
+// Open verifies that proof is from's answer on a subject, and returns it.
+func Open(cluster *member.Cluster, from member.ID, subject [32]byte, proof []byte) (Answer, error) {
+	var signed querypb.SignedAnswer
+	var pb querypb.Answer
+	switch {
+	case !wire.Decode(proof, &signed) || !cluster.Verify(from, AnswerKind, signed.Answer, signed.Signature):
+		return Answer{}, errors.New("the signature does not hold")
+	case !wire.Decode(signed.Answer, &pb) || Outcome(pb.Outcome) > NoHandler || len(pb.Output) > MaxOutputBytes:
+		return Answer{}, errors.New("the answer is malformed")
+	case !slices.Equal(pb.Subject, subject[:]):
+		return Answer{}, errors.New("the answer is to another query")
+	}
+	return Answer{Outcome(pb.Outcome), int(pb.ExitStatus), pb.Output, pb.Truncated}, nil
+}
+
+// Machine is the step.Query machine.
+type Machine struct {
+	asking    asking
+	answering answering
+}
+
+// New returns a member's query machine.
+func New(env step.Env) *Machine {
+	return &Machine{asking{env: env, deadline: step.Never}, answering{env: env, askers: map[member.ID]*asker{}, deadline: step.Never}}
+}
+
+// Deadline implements step.Machine.
+func (m *Machine) Deadline() time.Duration { return min(m.asking.deadline, m.answering.deadline) }
+
+// Step implements step.Machine.
+func (m *Machine) Step(now time.Duration, event step.Event, out *step.Output) {
+	switch event := event.(type) {
+	case *step.View:
+		m.asking.view = event
+	case step.Call:
+		switch command := event.Command.(type) {
+		case Ask:
+			m.asking.begin(now, event.ID, command, out)
+		case NextJob:
+			m.answering.worker = &event.ID
+			m.answering.handOut(out)
+		case Done:
+			m.answering.finish(command, out)
+			out.Reply(event.ID, nil)
+		default:
+			out.FailUnknown(event)
+		}
+	case step.Cancel:
+		m.asking.open = slices.DeleteFunc(m.asking.open, func(q *open) bool { return q.call == event.ID })
+	case step.Routed:
+		m.read(now, event, out)
+	case step.Tick:
+		m.asking.pursue(now, out)
+		m.answering.expire(now)
+	}
+}
+
+func (m *Machine) read(now time.Duration, in step.Routed, out *step.Output) {
+	var routed querypb.Routed
+	if len(in.Data) > maxRoutedBytes || !wire.Decode(in.Data, &routed) || len(routed.Id) != len(ID{}) {
+		return
+	}
+	id := ID(routed.Id)
+	switch s := routed.Step.(type) {
+	case *querypb.Routed_Question:
+		q := Question{s.Question.GetHandler(), s.Question.GetPayload(), time.Duration(s.Question.GetTimeoutMs()) * time.Millisecond}
+		m.answering.question(now, in.From, id, q, out)
+	case *querypb.Routed_Challenge:
+		m.asking.challenge(in.From, id, s.Challenge, out)
+	case *querypb.Routed_Confirmation:
+		m.answering.confirmation(now, in.From, id, s.Confirmation, out)
+	case *querypb.Routed_Answer:
+		m.asking.answer(now, in.From, id, wire.Encode(s.Answer), out)
+	}
+}
+
+// sendRouted sends a routed message, also to this member, which the courier leaves out.
+func sendRouted(self member.ID, routed *querypb.Routed, out *step.Output, to ...member.ID) {
+	data := wire.Encode(routed)
+	if slices.Contains(to, self) {
+		out.Early.Tell(step.Query, step.Routed{From: self, Data: data})
+	}
+	if others := slices.DeleteFunc(slices.Clone(to), func(id member.ID) bool { return id == self }); len(others) > 0 {
+		out.Early.Tell(step.Courier, step.SendRouted{To: others, Proto: step.Query, Data: data})
+	}
+}
