@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"net/http"
 
+	"github.com/peerd/peerd/internal/core/errs"
 	"github.com/peerd/peerd/node"
 )
 
@@ -70,8 +71,8 @@ func describe(ctx context.Context, err error) *Error {
 	}
 	for _, k := range kinds() {
 		if errors.Is(err, k.err) {
-			return &Error{Message: err.Error(), Kind: k.name}
+			return &Error{Message: errs.Explain(err), Kind: k.name}
 		}
 	}
-	return &Error{Message: err.Error()}
+	return &Error{Message: errs.Explain(err)}
 }

@@ -4,7 +4,7 @@ import (
 	_ "embed"
 	"net/http"
 
-	"github.com/peerd/peerd/internal/dashboard"
+	"github.com/peerd/peerd/internal/daemon/dashboard"
 )
 
 //go:embed openapi.yaml

@@ -7,7 +7,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/peerd/peerd/api"
-	"github.com/peerd/peerd/internal/cli"
+	"github.com/peerd/peerd/cmd/internal/cli"
 	"github.com/peerd/peerd/node"
 )
 

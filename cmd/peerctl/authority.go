@@ -14,8 +14,8 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/peerd/peerd/api"
+	"github.com/peerd/peerd/cmd/internal/cli"
 	"github.com/peerd/peerd/config"
-	"github.com/peerd/peerd/internal/cli"
 	"github.com/peerd/peerd/internal/core/member"
 	"github.com/peerd/peerd/internal/daemon/home"
 	"github.com/peerd/peerd/node"

@@ -8,8 +8,8 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/peerd/peerd/api"
+	"github.com/peerd/peerd/cmd/internal/cli"
 	"github.com/peerd/peerd/config"
-	"github.com/peerd/peerd/internal/cli"
 	"github.com/peerd/peerd/internal/lab/load"
 	"github.com/peerd/peerd/node"
 )

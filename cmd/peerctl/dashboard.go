@@ -13,7 +13,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/peerd/peerd/api"
-	"github.com/peerd/peerd/internal/dashboard"
+	"github.com/peerd/peerd/internal/daemon/dashboard"
 )
 
 func (a *app) dashboard() *cobra.Command {

@@ -16,7 +16,7 @@ import (
 	"golang.org/x/term"
 
 	"github.com/peerd/peerd/api"
-	"github.com/peerd/peerd/internal/cli"
+	"github.com/peerd/peerd/cmd/internal/cli"
 	"github.com/peerd/peerd/internal/core/text"
 	"github.com/peerd/peerd/node"
 )

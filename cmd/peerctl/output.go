@@ -11,7 +11,7 @@ import (
 
 	"golang.org/x/term"
 
-	"github.com/peerd/peerd/internal/cli"
+	"github.com/peerd/peerd/cmd/internal/cli"
 	"github.com/peerd/peerd/internal/core/text"
 )
 

@@ -7,7 +7,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/peerd/peerd/internal/cli"
+	"github.com/peerd/peerd/cmd/internal/cli"
 	"github.com/peerd/peerd/internal/lab/experiment"
 	"github.com/peerd/peerd/internal/lab/experiment/coding"
 	"github.com/peerd/peerd/internal/lab/experiment/debruijn"

@@ -12,7 +12,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/peerd/peerd/api"
-	"github.com/peerd/peerd/internal/cli"
+	"github.com/peerd/peerd/cmd/internal/cli"
 	"github.com/peerd/peerd/internal/core/graph"
 	"github.com/peerd/peerd/internal/daemon/topofile"
 	"github.com/peerd/peerd/node"

@@ -15,8 +15,9 @@ import (
 	"go.uber.org/zap"
 
 	"github.com/peerd/peerd/api"
+	"github.com/peerd/peerd/cmd/internal/cli"
 	"github.com/peerd/peerd/config"
-	"github.com/peerd/peerd/internal/cli"
+	"github.com/peerd/peerd/internal/core/errs"
 	"github.com/peerd/peerd/node"
 )
 
@@ -57,7 +58,7 @@ func check(c config.Config) error {
 	}
 	err := node.Check(c)
 	if errors.Is(err, node.ErrNoCluster) {
-		fmt.Fprintln(os.Stderr, "Note:", err)
+		fmt.Fprintln(os.Stderr, "Note:", errs.Explain(err))
 	} else if err != nil {
 		return err
 	}

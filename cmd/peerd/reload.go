@@ -9,6 +9,7 @@ import (
 
 	"github.com/peerd/peerd/api"
 	"github.com/peerd/peerd/config"
+	"github.com/peerd/peerd/internal/core/errs"
 	"github.com/peerd/peerd/node"
 )
 
@@ -46,7 +47,7 @@ func (d *daemon) reload(ctx context.Context) {
 		err = d.server.Reload(c)
 	}
 	if err != nil {
-		d.logger.Error("not reloaded; the old settings stay", zap.Error(err))
+		d.logger.Error("not reloaded; the old settings stay", zap.String("error", errs.Explain(err)))
 		return
 	}
 	if err := d.node.Reload(ctx, c); err != nil {

@@ -11,6 +11,7 @@ import (
 
 	"google.golang.org/protobuf/proto"
 
+	"github.com/peerd/peerd/internal/core/errs"
 	"github.com/peerd/peerd/internal/core/wire"
 	"github.com/peerd/peerd/internal/core/wire/memberpb"
 )
@@ -87,7 +88,7 @@ func ParseToken(text string) (*Token, error) {
 	}
 	body, ok := strings.CutPrefix(strings.Map(dropDecoration, text), tokenPrefix)
 	if !ok {
-		return nil, fmt.Errorf("this is not a token: one starts with %q; get one with `peerctl invite`", tokenPrefix)
+		return nil, errs.WithHint(fmt.Errorf("this is not a token: one starts with %q", tokenPrefix), "get one with `peerctl invite`")
 	}
 	errDamaged := errors.New("the token is cut short or altered: copy all of it again")
 	raw, err := base64.RawURLEncoding.DecodeString(body)
@@ -105,7 +106,7 @@ func ParseToken(text string) (*Token, error) {
 	}
 	t := &Token{cluster, pb.Reusable, pb.Join, AnchorFrom(pb.Anchor), KeyFromSeed([32]byte(pb.Seed)), pb.AuthoritySignature}
 	if id := t.key.ID(); !cluster.Verify(cluster.Authority, t.kind(), id[:], t.signature) {
-		return nil, errors.New("the token is not signed by its cluster's authority: get one with `peerctl invite`")
+		return nil, errs.WithHint(errors.New("the token is not signed by its cluster's authority"), "get one with `peerctl invite`")
 	}
 	return t, nil
 }

@@ -8,6 +8,7 @@ import (
 	"strconv"
 	"strings"
 
+	"github.com/peerd/peerd/internal/core/errs"
 	"github.com/peerd/peerd/internal/core/member"
 )
 
@@ -76,7 +77,7 @@ func ParseMessageID(id string) (s Stream, seq uint64, index int, err error) {
 	var raw []byte
 	_, err = fmt.Sscanf(id, "%x-%d-%d", &raw, &seq, &index)
 	if copy(s[:], raw); err != nil || index < 0 || s.MessageID(seq, index) != id {
-		return Stream{}, 0, 0, fmt.Errorf("%q is not a message id: `peerctl log --json` shows them", id)
+		return Stream{}, 0, 0, errs.WithHint(fmt.Errorf("%q is not a message id", id), "`peerctl log --json` shows them")
 	}
 	return s, seq, index, nil
 }

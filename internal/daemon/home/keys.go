@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"io/fs"
 
+	"github.com/peerd/peerd/internal/core/errs"
 	"github.com/peerd/peerd/internal/core/member"
 	"github.com/peerd/peerd/internal/core/text"
 	"github.com/peerd/peerd/internal/core/wire"
@@ -25,10 +26,10 @@ const (
 
 // Errors for a home that lacks a key file.
 var (
-	ErrNoMember = errors.New("this home belongs to no cluster yet: found one with `peerctl init`, " +
-		"or join one with `peerd --token TOKEN`")
-	ErrNoAuthority = errors.New("this needs the cluster's " + AuthorityFile +
-		", which is in the home where `peerctl init` ran: run the command there")
+	ErrNoMember = errs.WithHint(errors.New("this home belongs to no cluster yet"),
+		"found one with `peerctl init`, or join one with `peerd --token TOKEN`")
+	ErrNoAuthority = errs.WithHint(errors.New("this needs the cluster's "+AuthorityFile+", which is in the founder's home"),
+		"run the command where `peerctl init` ran")
 )
 
 // Membership is what member.key holds.

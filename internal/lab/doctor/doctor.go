@@ -19,6 +19,7 @@ import (
 	"github.com/peerd/peerd/api"
 	"github.com/peerd/peerd/config"
 	"github.com/peerd/peerd/internal/core/address"
+	"github.com/peerd/peerd/internal/core/errs"
 	"github.com/peerd/peerd/internal/daemon/home"
 	"github.com/peerd/peerd/node"
 )
@@ -68,14 +69,14 @@ func Examine(ctx context.Context, dir string, environ []string) (findings []node
 func (e *exam) keys() []string {
 	m, err := e.home.Membership()
 	if err != nil {
-		e.add("keys", node.Problem, "%v", err)
+		e.add("keys", node.Problem, "%s", errs.Explain(err))
 		return nil
 	}
 	e.add("keys", node.Fine, "%s is a member of the cluster %x", m.Name, m.Cluster.ID[:4])
 	if _, err := e.home.Authority(m.Cluster); err == nil {
 		e.add("keys", node.Fine, "this home holds the cluster's %s: keep a backup", home.AuthorityFile)
 	} else if !errors.Is(err, home.ErrNoAuthority) {
-		e.add("keys", node.Problem, "%v", err)
+		e.add("keys", node.Problem, "%s", errs.Explain(err))
 	}
 	for _, name := range []string{home.MemberFile, home.AuthorityFile, api.TokenFile} {
 		path := filepath.Join(string(e.home), name)
@@ -96,7 +97,7 @@ func (e *exam) configuration(environ []string) (c config.Config, usable bool) {
 		err = errors.Join(node.Check(c), api.Check(c))
 	}
 	if err != nil {
-		e.add("config", node.Problem, "%v", err)
+		e.add("config", node.Problem, "%s", errs.Explain(err))
 	} else {
 		e.add("config", node.Fine, "valid")
 	}

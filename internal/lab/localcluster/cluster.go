@@ -11,9 +11,10 @@ import (
 	"path/filepath"
 	"slices"
 
-	"github.com/peerd/peerd/internal/cli"
+	"github.com/peerd/peerd/internal/core/errs"
 	"github.com/peerd/peerd/internal/daemon/home"
 	"github.com/peerd/peerd/internal/daemon/topofile"
+	"github.com/peerd/peerd/node"
 )
 
 // MaxNodes bounds a local cluster. Each member takes some 30 MB.
@@ -100,7 +101,7 @@ func (c *Cluster) Home(name string) string { return filepath.Join(c.dir, name) }
 // Check refuses a name that is not a member's.
 func (c *Cluster) Check(name string) error {
 	if !slices.Contains(c.Names, name) {
-		return cli.Invalidf("the cluster in %s has no member %q: `peerctl cluster status` lists them", c.dir, name)
+		return errs.Errorf(node.ErrInvalid, "the cluster in %s has no member %q: `peerctl cluster status` lists them", c.dir, name)
 	}
 	return nil
 }

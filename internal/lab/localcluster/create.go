@@ -12,7 +12,7 @@ import (
 	"strings"
 
 	"github.com/peerd/peerd/config"
-	"github.com/peerd/peerd/internal/cli"
+	"github.com/peerd/peerd/internal/core/errs"
 	"github.com/peerd/peerd/internal/core/graph"
 	"github.com/peerd/peerd/internal/core/member"
 	"github.com/peerd/peerd/internal/core/text"
@@ -20,6 +20,7 @@ import (
 	"github.com/peerd/peerd/internal/daemon/topofile"
 	"github.com/peerd/peerd/internal/machine/directory"
 	"github.com/peerd/peerd/internal/machine/fixed"
+	"github.com/peerd/peerd/node"
 )
 
 const defaultReplicas = 4
@@ -53,10 +54,10 @@ func Create(dir string, spec Spec) (*Cluster, error) {
 		Faults: spec.Faults, Fixed: spec.Topology != nil, Set: spec.Set, topology: spec.Topology,
 	}
 	if c.Names, err = spec.names(); err != nil {
-		return nil, cli.Invalid(err)
+		return nil, errs.Mark(node.ErrInvalid, err)
 	}
 	if c.Replicas = cmp.Or(spec.Replicas, min(len(c.Names), defaultReplicas)); c.Replicas < 1 || c.Replicas > len(c.Names) {
-		return nil, cli.Invalidf("--replicas must be between 1 and the number of members, %d", len(c.Names))
+		return nil, errs.Errorf(node.ErrInvalid, "--replicas must be between 1 and the number of members, %d", len(c.Names))
 	}
 	authority, keys := member.NewKey(), make([]member.Key, len(c.Names))
 	genesis := member.Genesis{Authority: authority.ID(), Overlay: c.Overlay, Faults: c.Faults}
@@ -68,7 +69,7 @@ func Create(dir string, spec Spec) (*Cluster, error) {
 	genesis.Founder = keys[0].ID()
 	cluster, err := member.Found(genesis)
 	if err != nil {
-		return nil, cli.Invalid(err)
+		return nil, errs.Mark(node.ErrInvalid, err)
 	}
 	configs, err := c.newConfigs(spec.Settings)
 	if err != nil {
@@ -147,22 +148,22 @@ func (c *Cluster) newConfig(name, listen string, join []string) *config.Config {
 func (c *Cluster) apply(settings Settings, configs map[string]*config.Config) error {
 	for _, member := range configs {
 		if err := member.SetAll(settings.Set); err != nil {
-			return cli.Invalidf("--set: %w", err)
+			return errs.Errorf(node.ErrInvalid, "--set: %w", err)
 		}
 	}
 	for _, assignment := range settings.Misbehave {
 		at := strings.LastIndex(assignment, "=")
 		if at < 0 {
-			return cli.Invalidf("--misbehave takes a member's name and a mode, as in %s=drop, not %q", c.Names[len(c.Names)-1], assignment)
+			return errs.Errorf(node.ErrInvalid, "--misbehave takes a member's name and a mode, as in %s=drop, not %q", c.Names[len(c.Names)-1], assignment)
 		}
 		if configs[assignment[:at]] == nil {
-			return cli.Invalidf("--misbehave: no member is called %q; the last is %s", assignment[:at], c.Names[len(c.Names)-1])
+			return errs.Errorf(node.ErrInvalid, "--misbehave: no member is called %q; the last is %s", assignment[:at], c.Names[len(c.Names)-1])
 		}
 		configs[assignment[:at]].Misbehave = assignment[at+1:]
 	}
 	for _, member := range configs {
 		if err := member.Validate(); err != nil {
-			return cli.Invalid(err)
+			return errs.Mark(node.ErrInvalid, err)
 		}
 	}
 	return nil
@@ -179,7 +180,7 @@ func (c *Cluster) Configure(settings Settings) error {
 	for _, name := range c.Names {
 		loaded, err := config.Load(c.Home(name), nil)
 		if err != nil {
-			return cli.Invalid(err)
+			return errs.Mark(node.ErrInvalid, err)
 		}
 		configs[name] = &loaded
 	}
@@ -193,7 +194,7 @@ func (c *Cluster) Configure(settings Settings) error {
 	maps.DeleteFunc(configs, func(name string, member *config.Config) bool { return bytes.Equal(before[name], member.Encode()) })
 	for _, name := range c.Running() {
 		if configs[name] != nil {
-			return cli.Invalidf("%s is running with other settings: first run `peerctl cluster down`", name)
+			return errs.Errorf(node.ErrInvalid, "%s is running with other settings: first run `peerctl cluster down`", name)
 		}
 	}
 	for _, member := range configs {
@@ -208,10 +209,10 @@ func (c *Cluster) Configure(settings Settings) error {
 // Add writes the home of one more member, and returns its name.
 func (c *Cluster) Add(settings Settings) (string, error) {
 	if c.Fixed {
-		return "", cli.Invalidf("this cluster's links are fixed by a topology file, which has no place for another member")
+		return "", errs.Errorf(node.ErrInvalid, "this cluster's links are fixed by a topology file, which has no place for another member")
 	}
 	if len(c.Names) >= MaxNodes {
-		return "", cli.Invalidf("a local cluster has at most %d members", MaxNodes)
+		return "", errs.Errorf(node.ErrInvalid, "a local cluster has at most %d members", MaxNodes)
 	}
 	founder := home.Home(c.Home(c.Names[0]))
 	membership, err := founder.Membership()

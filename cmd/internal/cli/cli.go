@@ -12,23 +12,14 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/peerd/peerd/internal/core/errs"
 	"github.com/peerd/peerd/internal/core/text"
 	"github.com/peerd/peerd/internal/core/version"
 	"github.com/peerd/peerd/node"
 )
 
-// usageError is bad input. It ends the program with status 2.
-type usageError struct{ error }
-
-func (e usageError) Unwrap() []error { return []error{e.error, node.ErrInvalid} }
-
-// Invalid marks err, if there is one, as bad input.
-func Invalid(err error) error {
-	if err == nil {
-		return nil
-	}
-	return usageError{err}
-}
+// Invalid marks err, if there is one, as bad input. That ends the program with status 2.
+func Invalid(err error) error { return errs.Mark(node.ErrInvalid, err) }
 
 // Invalidf is Invalid for a new error.
 func Invalidf(format string, args ...any) error { return Invalid(fmt.Errorf(format, args...)) }
@@ -54,7 +45,7 @@ func Main(root *cobra.Command) {
 	if ctx.Err() != nil && errors.Is(err, context.Canceled) {
 		err = errors.New("interrupted")
 	}
-	lines := strings.Split(strings.TrimSpace(strings.ReplaceAll(err.Error(), "\t", "  ")), "\n")
+	lines := strings.Split(strings.TrimSpace(strings.ReplaceAll(errs.Explain(err), "\t", "  ")), "\n")
 	for i := range lines {
 		lines[i] = text.Printable(lines[i])
 	}
