@@ -9,11 +9,8 @@ import (
 	"path/filepath"
 	"time"
 
-	"github.com/peerd/peerd/broadcast/route"
-	"github.com/peerd/peerd/broadcast/votes"
-	"github.com/peerd/peerd/debruijn"
-	"github.com/peerd/peerd/expander"
 	"github.com/peerd/peerd/internal/core/address"
+	"github.com/peerd/peerd/internal/core/setting"
 )
 
 // FileName is the configuration file within a home.
@@ -104,7 +101,7 @@ type Storage struct {
 
 // Default returns the settings of a member whose home has no config.toml.
 func Default(home string) Config {
-	x, d := expander.DefaultConfig(), debruijn.DefaultConfig()
+	x, d := setting.DefaultExpander(), setting.DefaultDeBruijn()
 	return Config{
 		Home:      home,
 		Listen:    []string{fmt.Sprintf(":%d", address.DefaultPort)},
@@ -113,8 +110,8 @@ func Default(home string) Config {
 		Overlay:   Overlay{Heartbeat: Duration(x.Heartbeat), Suspect: Duration(x.Suspect)},
 		Expander:  Expander{x.Degree, x.Epsilon, x.Climb},
 		DeBruijn:  DeBruijn{d.MinMembers, d.MaxMembers, d.Degree},
-		Broadcast: Broadcast{Repair: true, Routes: string(route.Optimal)},
-		PBFT:      PBFT{Votes: string(votes.Coded)},
+		Broadcast: Broadcast{Repair: true, Routes: setting.DefaultRouteAlgorithm},
+		PBFT:      PBFT{Votes: setting.DefaultVoteMode},
 		Storage:   Storage{Sync: true, RetainAge: Duration(7 * 24 * time.Hour), RetainSize: 2 << 30},
 	}
 }

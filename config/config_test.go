@@ -168,7 +168,7 @@ func TestTheManualListsEveryKey(t *testing.T) {
 		}
 	}
 	for _, row := range regexp.MustCompile("(?m)^\\| `([a-z_.]+)` \\|").FindAllSubmatch(manual, -1) {
-		if !slices.ContainsFunc(all, func(s setting) bool { return s.key == string(row[1]) }) {
+		if !slices.ContainsFunc(all, func(s entry) bool { return s.key == string(row[1]) }) {
 			t.Errorf("docs/configuration.md lists %s, which is no key", row[1])
 		}
 	}

@@ -52,7 +52,7 @@ func (c *Config) encodeHandlers(file *bytes.Buffer, doc string) {
 	}
 }
 
-func (s setting) encodable() any {
+func (s entry) encodable() any {
 	if s.value.Kind() == reflect.Map && s.value.IsNil() {
 		return map[string]string{}
 	}

@@ -9,7 +9,7 @@ import (
 	"time"
 
 	"github.com/peerd/peerd/internal/core/payload"
-	"github.com/peerd/peerd/internal/machine/query"
+	"github.com/peerd/peerd/internal/core/setting"
 )
 
 // The events that a Handler can be for.
@@ -44,7 +44,7 @@ func checkHandlers(handlers []Handler) error {
 		return fmt.Errorf("a member has at most %d, not %d", maxHandlers, len(handlers))
 	}
 	for i, h := range handlers {
-		if err := query.CheckName(h.Name); err != nil {
+		if err := setting.CheckHandlerName(h.Name); err != nil {
 			return fmt.Errorf("number %d: %w", i+1, err)
 		}
 		if slices.ContainsFunc(handlers[:i], func(other Handler) bool { return other.Name == h.Name }) {

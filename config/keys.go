@@ -10,35 +10,35 @@ import (
 	"strings"
 )
 
-// setting is one key, and the field that it names.
-type setting struct {
+// entry is one key, and the field that it names.
+type entry struct {
 	key, doc   string
 	value      reflect.Value
 	reloadable bool
 }
 
 // settings lists c's keys in the order of its fields.
-func (c *Config) settings() []setting { return fields("", reflect.ValueOf(c).Elem()) }
+func (c *Config) settings() []entry { return fields("", reflect.ValueOf(c).Elem()) }
 
-func fields(prefix string, section reflect.Value) (all []setting) {
+func fields(prefix string, section reflect.Value) (all []entry) {
 	for field, value := range section.Fields() {
 		switch name, _, _ := strings.Cut(field.Tag.Get("toml"), ","); {
 		case name == "-":
 		case value.Kind() == reflect.Struct:
 			all = append(all, fields(prefix+name+".", value)...)
 		default:
-			all = append(all, setting{prefix + name, field.Tag.Get("doc"), value, field.Tag.Get("reload") != ""})
+			all = append(all, entry{prefix + name, field.Tag.Get("doc"), value, field.Tag.Get("reload") != ""})
 		}
 	}
 	return all
 }
 
 // fileKeys adds the keys within a [[handlers]] table, which only the file can set.
-func (c *Config) fileKeys() []setting {
+func (c *Config) fileKeys() []entry {
 	return append(c.settings(), fields("handlers.", reflect.ValueOf(&Handler{}).Elem())...)
 }
 
-func (s setting) variable() string {
+func (s entry) variable() string {
 	return "PEERD_" + strings.ToUpper(strings.ReplaceAll(s.key, ".", "_"))
 }
 
@@ -53,7 +53,7 @@ func (c *Config) Set(key, value string) error {
 		return nil
 	}
 	all := c.settings()
-	i := slices.IndexFunc(all, func(s setting) bool { return s.key == key })
+	i := slices.IndexFunc(all, func(s entry) bool { return s.key == key })
 	if strings.HasPrefix(key, "handlers.") {
 		return fmt.Errorf("%s: it can be set only in %s", key, FileName)
 	} else if i < 0 {
@@ -79,7 +79,7 @@ func (c *Config) SetAll(assignments []string) error {
 	return nil
 }
 
-func (s setting) set(text string) (err error) {
+func (s entry) set(text string) (err error) {
 	text = strings.TrimSpace(text)
 	items := slices.DeleteFunc(strings.Split(text, ","), func(item string) bool { return strings.TrimSpace(item) == "" })
 	switch field := s.value.Addr().Interface().(type) {
@@ -116,7 +116,7 @@ func (s setting) set(text string) (err error) {
 	return nil
 }
 
-func (s setting) expected() string {
+func (s entry) expected() string {
 	switch s.value.Interface().(type) {
 	case Duration:
 		return `a duration in quotes, such as "2s"`

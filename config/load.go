@@ -45,7 +45,7 @@ func (c *Config) parse(content string) error {
 	line, _ := bad.Position()
 	problem := strings.TrimPrefix(bad.Error(), "toml: ")
 	all, key := c.fileKeys(), strings.Join(bad.Key(), ".")
-	if i := slices.IndexFunc(all, func(s setting) bool { return s.key == key }); i >= 0 && strings.HasPrefix(problem, "cannot ") {
+	if i := slices.IndexFunc(all, func(s entry) bool { return s.key == key }); i >= 0 && strings.HasPrefix(problem, "cannot ") {
 		problem = fmt.Sprintf("%s must be %s", key, all[i].expected())
 	}
 	if lines := strings.Split(content, "\n"); line >= 1 && line <= len(lines) && strings.ContainsAny(lines[line-1], "“”‘’\u00a0") {
@@ -57,13 +57,13 @@ func (c *Config) parse(content string) error {
 // applyEnvironment refuses only those unknown variables that look like a slip of
 // the hand. Orchestrators set others, such as PEERD_SERVICE_HOST, unasked.
 func (c *Config) applyEnvironment(environ []string) error {
-	all := slices.DeleteFunc(c.settings(), func(s setting) bool { return s.key == "handlers" })
+	all := slices.DeleteFunc(c.settings(), func(s entry) bool { return s.key == "handlers" })
 	for _, assignment := range environ {
 		name, value, _ := strings.Cut(assignment, "=")
 		if !strings.HasPrefix(name, "PEERD_") || name == "PEERD_HOME" || value == "" {
 			continue
 		}
-		nearest := slices.MinFunc(all, func(a, b setting) int { return distance(name, a.variable()) - distance(name, b.variable()) })
+		nearest := slices.MinFunc(all, func(a, b entry) int { return distance(name, a.variable()) - distance(name, b.variable()) })
 		switch edits := distance(name, nearest.variable()); {
 		case edits == 0:
 			if err := nearest.set(value); err != nil {

@@ -19,6 +19,6 @@ func (c *Config) Changes(next *Config) (reloadable, restart []string) {
 }
 
 // empty is true of a list or table with nothing in it, nil or not.
-func (s setting) empty() bool {
+func (s entry) empty() bool {
 	return (s.value.Kind() == reflect.Slice || s.value.Kind() == reflect.Map) && s.value.Len() == 0
 }

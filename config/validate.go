@@ -9,13 +9,8 @@ import (
 	"strings"
 	"time"
 
-	"github.com/peerd/peerd/broadcast/route"
-	"github.com/peerd/peerd/broadcast/votes"
-	"github.com/peerd/peerd/debruijn"
-	"github.com/peerd/peerd/expander"
 	"github.com/peerd/peerd/internal/core/address"
-	"github.com/peerd/peerd/internal/daemon/misbehave"
-	"github.com/peerd/peerd/internal/machine/directory"
+	"github.com/peerd/peerd/internal/core/setting"
 )
 
 const (
@@ -34,15 +29,15 @@ func (c *Config) Validate() error {
 	}
 	check("home", must(c.Home != "", "it is empty"))
 	if c.Name != "" {
-		check("name", directory.CheckName(c.Name))
+		check("name", setting.CheckName(c.Name))
 	}
 	check("listen", must(len(c.Listen) > 0, "a member needs at least one address"))
-	check("listen", address.CheckAll(c.Listen, directory.MaxAddrs, false))
-	check("announce", address.CheckAll(c.Announce, directory.MaxAddrs, true))
+	check("listen", address.CheckAll(c.Listen, setting.MaxAddrs, false))
+	check("announce", address.CheckAll(c.Announce, setting.MaxAddrs, true))
 	check("join", address.CheckAll(c.Join, maxJoinAddrs, true))
 	check("transport", oneOf(c.Transport, "tcp", "quic"))
-	check("misbehave", second(misbehave.ParseMode(c.Misbehave)))
-	check("tags", directory.CheckTags(c.Tags))
+	check("misbehave", setting.CheckMisbehaveMode(c.Misbehave))
+	check("tags", setting.CheckTags(c.Tags))
 	check("log.level", oneOf(c.Log.Level, "debug", "info", "warn", "error"))
 	check("log.format", oneOf(c.Log.Format, "text", "json"))
 	if c.Overlay.Heartbeat < Duration(10*time.Millisecond) || c.Overlay.Suspect < 3*c.Overlay.Heartbeat {
@@ -51,8 +46,8 @@ func (c *Config) Validate() error {
 		check("expander", c.ExpanderConfig().Validate())
 		check("debruijn", c.DeBruijnConfig().Validate())
 	}
-	check("broadcast.routes", second(route.ParseAlgorithm(c.Broadcast.Routes)))
-	check("pbft.votes", second(votes.ParseMode(c.PBFT.Votes)))
+	check("broadcast.routes", second(setting.ParseRouteAlgorithm[string](c.Broadcast.Routes)))
+	check("pbft.votes", second(setting.ParseVoteMode[string](c.PBFT.Votes)))
 	check("storage.retain_age", must(c.Storage.RetainAge >= Duration(minRetainAge), `it must be a duration in quotes, such as "7d", and at least 1s`))
 	check("storage.retain_size", must(c.Storage.RetainSize >= minRetainSize, "it must be at least 64KiB"))
 	check("api.listen", checkHostPort(c.API.Listen))
@@ -67,17 +62,17 @@ func checkHostPort(addr string) error {
 	return must(addr == "" || err == nil, fmt.Sprintf(`%q is not host:port, as in "127.0.0.1:7651"`, addr))
 }
 
-// ExpanderConfig returns the settings of the expander overlay.
-func (c *Config) ExpanderConfig() expander.Config {
-	x := expander.DefaultConfig()
+// ExpanderConfig returns the settings of the expander overlay, as an expander.Config.
+func (c *Config) ExpanderConfig() setting.Expander {
+	x := setting.DefaultExpander()
 	x.Degree, x.Epsilon, x.Climb = c.Expander.Degree, c.Expander.Epsilon, c.Expander.Climb
 	x.Heartbeat, x.Suspect = time.Duration(c.Overlay.Heartbeat), time.Duration(c.Overlay.Suspect)
 	return x
 }
 
-// DeBruijnConfig returns the settings of the de Bruijn overlay.
-func (c *Config) DeBruijnConfig() debruijn.Config {
-	d := debruijn.DefaultConfig()
+// DeBruijnConfig returns the settings of the de Bruijn overlay, as a debruijn.Config.
+func (c *Config) DeBruijnConfig() setting.DeBruijn {
+	d := setting.DefaultDeBruijn()
 	d.MinMembers, d.MaxMembers, d.Degree = c.DeBruijn.MinMembers, c.DeBruijn.MaxMembers, c.DeBruijn.Degree
 	d.Heartbeat, d.Suspect = time.Duration(c.Overlay.Heartbeat), time.Duration(c.Overlay.Suspect)
 	return d

@@ -41,7 +41,7 @@ type Surveyor struct {
 
 // NewSurveyor returns the surveyor for a cluster that tolerates so many liars.
 func NewSurveyor(config Config, faults int) *Surveyor {
-	return &Surveyor{config: config.tolerating(faults), faults: faults, restless: restless{}}
+	return &Surveyor{config: tolerating(config, faults), faults: faults, restless: restless{}}
 }
 
 // Draw charts the live members that claim a place.

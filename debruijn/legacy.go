@@ -6,6 +6,7 @@ import (
 	"slices"
 
 	"github.com/peerd/peerd/internal/core/member"
+	"github.com/peerd/peerd/internal/core/setting"
 	"github.com/peerd/peerd/internal/core/step"
 	"github.com/peerd/peerd/internal/core/wire"
 	pb "github.com/peerd/peerd/internal/core/wire/debruijnpb"
@@ -17,7 +18,7 @@ import (
 // they send: their records count as anybody's do.
 
 // maxLegacyMembers and maxLegacyGroups are the most that such a member reads.
-const maxLegacyMembers, maxLegacyGroups = 64, 128
+const maxLegacyMembers, maxLegacyGroups = setting.MaxLegacyMembers, 128
 
 func (m *Machine) isLegacy(id member.ID) bool {
 	known := m.view.Lookup(id)

@@ -56,7 +56,7 @@ type Machine struct {
 // New returns the overlay for a member. The config must be valid.
 func New(env step.Env, config Config) *Machine {
 	m := &Machine{
-		env: env, config: config.tolerating(env.Cluster.Faults), pace: min(config.Heartbeat, time.Second),
+		env: env, config: tolerating(config, env.Cluster.Faults), pace: min(config.Heartbeat, time.Second),
 		surveyor: NewSurveyor(config, env.Cluster.Faults),
 		controls: ratelimit.NewPerPeer(controlRate, controlBurst), packets: ratelimit.NewPerPeer(packetRate, packetBurst),
 		router: router{lookups: map[uint64]*lookup{}, unreachable: map[member.ID]time.Duration{}},

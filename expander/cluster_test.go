@@ -162,7 +162,7 @@ func (c *cluster) graph(members []*sim.Member) ([][]int, error) {
 func (c *cluster) expands(members []*sim.Member) error {
 	n := len(members)
 	for _, m := range members {
-		if degree := len(m.Neighbors.IDs); degree < min(c.config.Degree, n-1) || degree > c.config.high() {
+		if degree := len(m.Neighbors.IDs); degree < min(c.config.Degree, n-1) || degree > c.config.MaxDegree() {
 			return fmt.Errorf("%s has degree %d", m.Name, degree)
 		}
 		if m.Neighbors.Unready != "" && n > 1 {

@@ -32,7 +32,9 @@ func (m *Machine) neighbors() []member.ID {
 }
 
 // isExpanderNode is the paper's test for whether MD-walks may pass here.
-func (m *Machine) isExpanderNode() bool { return len(m.edges) > 0 && m.degree() >= m.config.low() }
+func (m *Machine) isExpanderNode() bool {
+	return len(m.edges) > 0 && m.degree() >= m.config.MinDegree()
+}
 
 // offer answers a walk that ended here. The edge is added only once the origin
 // accepts, so a forged or outdated walk displaces no neighbor.
@@ -77,9 +79,9 @@ func (m *Machine) addEdge(peer member.ID) {
 		return
 	}
 	if m.ring.has(peer) {
-		m.shrinkTo(m.config.high())
+		m.shrinkTo(m.config.MaxDegree())
 	} else {
-		m.shrinkTo(m.config.high() - 1)
+		m.shrinkTo(m.config.MaxDegree() - 1)
 	}
 	i, _ := m.findEdge(peer)
 	m.edges = slices.Insert(m.edges, i, edge{peer, m.tree.Size()})
@@ -89,7 +91,7 @@ func (m *Machine) addEdge(peer member.ID) {
 // shrinkTo drops random edges until the member has so many neighbors, or only the
 // fewest edges that the ring must leave it.
 func (m *Machine) shrinkTo(degree int) {
-	for m.degree() > degree && len(m.edges) > m.config.low() {
+	for m.degree() > degree && len(m.edges) > m.config.MinDegree() {
 		dropped := m.edges[m.env.Rand.IntN(len(m.edges))].peer
 		m.removeEdge(dropped)
 		m.sendHeartbeat(dropped)

@@ -256,7 +256,7 @@ func FuzzFrame(f *testing.F) {
 		}
 		c.Run(time.Second)
 		for id, m := range c.machines {
-			if s := m.Status(); len(s.Neighbors) > c.config.high() || len(s.Children) > c.config.MaxChildren ||
+			if s := m.Status(); len(s.Neighbors) > c.config.MaxDegree() || len(s.Children) > c.config.MaxChildren ||
 				s.Depth > tree.MaxDepth || s.TreeSize > tree.MaxSize || slices.Contains(m.links(), id) {
 				t.Errorf("out of bounds: %+v", s)
 			}

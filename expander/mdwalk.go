@@ -33,7 +33,7 @@ func (m *Machine) mdWalk(walk *expanderpb.Walk, avoid member.ID) {
 	walk.Steps = min(walk.Steps, mdSteps(m.tree.Size()))
 	for walk.Steps > 0 {
 		walk.Steps--
-		if i := m.env.Rand.IntN(m.config.high()); i < len(m.edges) && m.edges[i].peer != avoid {
+		if i := m.env.Rand.IntN(m.config.MaxDegree()); i < len(m.edges) && m.edges[i].peer != avoid {
 			m.forward(m.edges[i].peer, expanderpb.Stage_STAGE_MD, walk)
 			return
 		}

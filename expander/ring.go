@@ -25,7 +25,7 @@ func (r *ringLinks) has(id member.ID) bool { return r != nil && slices.Contains(
 func (m *Machine) setRing(note step.RingLinks) {
 	m.ring, m.edgesChanged = &ringLinks{RingLinks: note}, true
 	m.listLive()
-	m.shrinkTo(m.config.high())
+	m.shrinkTo(m.config.MaxDegree())
 }
 
 func (m *Machine) listLive() {
@@ -62,7 +62,7 @@ func (m *Machine) degree() int {
 // wantedEdges is how many edges it takes to reach a degree. However many links the ring
 // has, d−ε must be random ones, since only those make paths short.
 func (m *Machine) wantedEdges(degree int) int {
-	return max(degree-m.degree(), m.config.low()-len(m.edges))
+	return max(degree-m.degree(), m.config.MinDegree()-len(m.edges))
 }
 
 // sampleDirectly tosses a coin, and on heads sends a walk of no steps to a random live

@@ -87,7 +87,7 @@ func (m *Machine) announce() {
 // has no link left at all.
 func (m *Machine) unready() string {
 	size := m.size()
-	need := min(m.config.low(), size-1)
+	need := min(m.config.MinDegree(), size-1)
 	if m.ring != nil { // f of the others may shun it
 		need = min(need, max(size-1-m.env.Cluster.Faults, 1))
 	}

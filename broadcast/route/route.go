@@ -13,10 +13,9 @@ package route
 import (
 	"errors"
 	"fmt"
-	"slices"
-	"strings"
 
 	"github.com/peerd/peerd/internal/core/graph"
+	"github.com/peerd/peerd/internal/core/setting"
 )
 
 // Algorithm names a way to build routes.
@@ -37,19 +36,11 @@ const (
 )
 
 // Algorithms lists every algorithm.
-func Algorithms() []Algorithm { return []Algorithm{Optimal, Fast, Pathfind, Bruteforce, Flood} }
+func Algorithms() []Algorithm { return setting.RouteAlgorithms[Algorithm]() }
 
 // ParseAlgorithm reads an algorithm's name.
 func ParseAlgorithm(name string) (Algorithm, error) {
-	algorithm := Algorithm(strings.ToLower(strings.TrimSpace(name)))
-	if !slices.Contains(Algorithms(), algorithm) {
-		return "", unknown(name)
-	}
-	return algorithm, nil
-}
-
-func unknown(name string) error {
-	return fmt.Errorf("unknown route algorithm %q: choose one of %v", name, Algorithms())
+	return setting.ParseRouteAlgorithm[Algorithm](name)
 }
 
 // Routes says where each node forwards one source's messages.
@@ -98,7 +89,7 @@ func Build(adj [][]int, source, faults int, algorithm Algorithm) (*Routes, error
 	}
 	build, ok := builders[algorithm]
 	if !ok {
-		return nil, unknown(string(algorithm))
+		return nil, setting.UnknownRouteAlgorithm(string(algorithm))
 	}
 	p := problem{adj: adj, source: source, faults: faults, paths: min(faults, len(adj)) + 1}
 	routes, err := p.solve(algorithm, build)

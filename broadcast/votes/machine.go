@@ -12,12 +12,12 @@
 package votes
 
 import (
-	"fmt"
 	"math/rand/v2"
 	"time"
 
 	"github.com/peerd/peerd/gf256/rlnc"
 	"github.com/peerd/peerd/internal/core/member"
+	"github.com/peerd/peerd/internal/core/setting"
 	"github.com/peerd/peerd/internal/core/step"
 )
 
@@ -33,12 +33,7 @@ const (
 )
 
 // ParseMode reads a mode's name.
-func ParseMode(name string) (Mode, error) {
-	if mode := Mode(name); mode == Coded || mode == Forward {
-		return mode, nil
-	}
-	return "", fmt.Errorf("unknown way to spread votes %q: choose %s or %s", name, Coded, Forward)
-}
+func ParseMode(name string) (Mode, error) { return setting.ParseVoteMode[Mode](name) }
 
 // Config is a member's settings. The zero Mode is Coded.
 type Config struct{ Mode Mode }

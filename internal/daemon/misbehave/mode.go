@@ -4,10 +4,10 @@
 package misbehave
 
 import (
-	"fmt"
 	"slices"
 	"time"
 
+	"github.com/peerd/peerd/internal/core/setting"
 	"github.com/peerd/peerd/internal/core/step"
 )
 
@@ -43,17 +43,7 @@ const (
 )
 
 // Modes lists every mode.
-func Modes() []Mode {
-	return []Mode{Drop, Corrupt, Equivocate, Pollute, Spam, Stall, Drip, Inflate, Spray, Reopen, Usurp, Random}
-}
-
-// ParseMode reads a mode's name.
-func ParseMode(name string) (Mode, error) {
-	if name != "" && !slices.Contains(Modes(), Mode(name)) {
-		return "", fmt.Errorf("unknown way to misbehave %q: choose one of %v", name, Modes())
-	}
-	return Mode(name), nil
-}
+func Modes() []Mode { return setting.MisbehaveModes[Mode]() }
 
 // rewriter lets edit change the output of each of a machine's steps.
 type rewriter struct {

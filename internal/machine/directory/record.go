@@ -4,14 +4,11 @@ import (
 	"cmp"
 	"crypto/sha256"
 	"encoding/binary"
-	"errors"
-	"fmt"
 	"slices"
 	"strings"
-	"unicode"
-	"unicode/utf8"
 
 	"github.com/peerd/peerd/internal/core/member"
+	"github.com/peerd/peerd/internal/core/setting"
 	"github.com/peerd/peerd/internal/core/step"
 	"github.com/peerd/peerd/internal/core/wire"
 	"github.com/peerd/peerd/internal/core/wire/directorypb"
@@ -21,11 +18,8 @@ import (
 const (
 	MaxMembers   = 4096
 	MaxLinks     = 256
-	MaxAddrs     = 16
+	MaxAddrs     = setting.MaxAddrs
 	MaxAddrBytes = 320
-	MaxNameBytes = 128
-	MaxTags      = 32
-	MaxTagBytes  = 1024 // all keys and values together
 
 	maxRecordBytes = 16 << 10
 	maxLost        = 32
@@ -35,9 +29,6 @@ const (
 
 	kindRecord     = "record"
 	kindRevocation = "revocation"
-
-	// nameSeparator joins a contested name to the start of its claimant's key.
-	nameSeparator = "~"
 )
 
 // record is a parsed directorypb.Record. It is not verified until verify says so.
@@ -52,37 +43,8 @@ type record struct {
 	exposed bool
 }
 
-func printable(s string) bool {
-	return !strings.ContainsFunc(s, func(r rune) bool { return r == utf8.RuneError || !unicode.IsGraphic(r) })
-}
-
-// CheckName rejects a name that could not be shown or typed safely.
-func CheckName(name string) error {
-	switch {
-	case name == "" || len(name) > MaxNameBytes:
-		return fmt.Errorf("a name has 1 to %d bytes, and this one has %d", MaxNameBytes, len(name))
-	case !printable(name) || strings.TrimSpace(name) != name:
-		return fmt.Errorf("the name %q has a character that is not printable, or a space at one end", name)
-	case strings.Contains(name, nameSeparator):
-		return fmt.Errorf("the name %q contains %q, which marks members whose names clash", name, nameSeparator)
-	}
-	return nil
-}
-
-// CheckTags rejects tags that are too many, too long or not printable.
-func CheckTags(tags map[string]string) error {
-	size := 0
-	for k, v := range tags {
-		if k == "" || strings.Contains(k, "=") || !printable(k) || !printable(v) {
-			return errors.New(`tags are printable text, and a key is not empty and has no "="`)
-		}
-		size += len(k) + len(v)
-	}
-	if len(tags) > MaxTags || size > MaxTagBytes {
-		return fmt.Errorf("a member has at most %d tags of %d bytes in all, not %d of %d", MaxTags, MaxTagBytes, len(tags), size)
-	}
-	return nil
-}
+// CheckName and CheckTags are package setting's.
+var CheckName, CheckTags = setting.CheckName, setting.CheckTags
 
 func parseRecord(signed *directorypb.SignedRecord) *record {
 	var pb directorypb.Record
@@ -92,10 +54,10 @@ func parseRecord(signed *directorypb.SignedRecord) *record {
 	id, okID := member.IDFrom(pb.Id)
 	links, okLinks := member.IDsFrom(pb.Links)
 	lost, okLost := member.IDsFrom(pb.Lost)
-	badAddr := func(addr string) bool { return len(addr) > MaxAddrBytes || !printable(addr) }
+	badAddr := func(addr string) bool { return len(addr) > MaxAddrBytes || !setting.Printable(addr) }
 	if !okID || !okLinks || !okLost || len(lost) > maxLost || len(links) > MaxLinks || slices.Contains(links, id) || pb.Version > maxVersion ||
 		len(pb.Addrs) > MaxAddrs || slices.ContainsFunc(pb.Addrs, badAddr) ||
-		CheckName(pb.Name) != nil || CheckTags(pb.Tags) != nil || strings.Trim(pb.GetGroup(), "01") != "" {
+		setting.CheckName(pb.Name) != nil || setting.CheckTags(pb.Tags) != nil || strings.Trim(pb.GetGroup(), "01") != "" {
 		return nil
 	}
 	slices.SortFunc(links, member.ID.Compare)

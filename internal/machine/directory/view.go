@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/peerd/peerd/internal/core/member"
+	"github.com/peerd/peerd/internal/core/setting"
 	"github.com/peerd/peerd/internal/core/step"
 )
 
@@ -99,7 +100,7 @@ func settleNames(view *step.View, records []*record) {
 	for _, i := range order {
 		m := &view.Members[i]
 		for keyBytes := 4; taken[m.Name]; keyBytes *= 2 {
-			m.Name = records[i].Name + nameSeparator + hex.EncodeToString(m.ID[:keyBytes])
+			m.Name = records[i].Name + setting.NameSeparator + hex.EncodeToString(m.ID[:keyBytes])
 		}
 		taken[m.Name] = true
 	}

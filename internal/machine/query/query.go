@@ -11,11 +11,11 @@ import (
 	"crypto/sha256"
 	"errors"
 	"fmt"
-	"regexp"
 	"slices"
 	"time"
 
 	"github.com/peerd/peerd/internal/core/member"
+	"github.com/peerd/peerd/internal/core/setting"
 	"github.com/peerd/peerd/internal/core/step"
 	"github.com/peerd/peerd/internal/core/wire"
 	"github.com/peerd/peerd/internal/core/wire/querypb"
@@ -31,16 +31,6 @@ const (
 	// AnswerKind is the kind of statement that an answer's signature covers.
 	AnswerKind = "answer"
 )
-
-var namePattern = regexp.MustCompile(`^[A-Za-z0-9][A-Za-z0-9._-]{0,63}$`)
-
-// CheckName rejects what cannot be the name of a handler.
-func CheckName(name string) error {
-	if !namePattern.MatchString(name) {
-		return fmt.Errorf(`a handler's name is 1 to 64 routed, digits, ".", "_" and "-", and starts with a routed or digit; %.80q is not one`, name)
-	}
-	return nil
-}
 
 // ID names a query. The asker draws it at random.
 type ID [16]byte
@@ -60,7 +50,7 @@ func (q Question) Check() error {
 	case q.Timeout < time.Millisecond || q.Timeout > MaxTimeout:
 		return fmt.Errorf("a query's timeout is between 1ms and %v", MaxTimeout)
 	}
-	return CheckName(q.Handler)
+	return setting.CheckHandlerName(q.Handler)
 }
 
 // Subject is what ties an answer to one query.
