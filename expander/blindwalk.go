@@ -44,7 +44,7 @@ func (m *Machine) noteStarving() {
 // other way out of a newcomer leads through its parent, which may be swallowing
 // the walks, or pretending that there is nobody else.
 func (m *Machine) bypassParent(found member.ID) {
-	if m.starvedBeats >= bypassAfter && !m.isNeighbor(found) && m.bypassBudget.Take(bypassRate, m.now) {
+	if m.starvedBeats >= bypassAfter && !m.isNeighbor(found) && m.bypassBudget.Take(m.now) {
 		m.forward(found, expanderpb.Stage_STAGE_BLIND, m.newBlindWalk())
 	}
 }

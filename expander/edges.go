@@ -47,7 +47,7 @@ func (m *Machine) offer(walk *expanderpb.Walk) {
 	if until, ok := m.offers[origin]; ok && m.now < until-m.config.Suspect+m.config.Repair {
 		return
 	}
-	if !m.allow(m.edgesWith, origin) || !m.offerBudget.Take(offerRate, m.now) {
+	if !m.allow(m.edgesWith, origin) || !m.offerBudget.Take(m.now) {
 		return
 	}
 	m.offers[origin] = m.now + m.config.Suspect

@@ -25,7 +25,6 @@ func (m *Machine) beat() {
 		m.lose(peer)
 	}
 	m.tree.Sweep()
-	m.sweep(m.now)
 	maps.DeleteFunc(m.offers, func(_ member.ID, until time.Duration) bool { return until <= m.now })
 	maps.DeleteFunc(m.asked, func(_ uint64, r request) bool { return r.until <= m.now })
 	for _, peer := range m.links() {

@@ -3,9 +3,9 @@ package expander
 import (
 	"time"
 
-	"github.com/peerd/peerd/expander/internal/quota"
 	"github.com/peerd/peerd/expander/tree"
 	"github.com/peerd/peerd/internal/core/member"
+	"github.com/peerd/peerd/internal/core/ratelimit"
 )
 
 const (
@@ -18,38 +18,34 @@ const (
 	maxOffers = 256
 	// maxAsked is how many of its own walks a member waits for.
 	maxAsked = 1024
+	// maxLimited is how many peers a rate limit tracks. Beyond that it refuses the others.
+	maxLimited = 4096
 )
 
 var (
 	// walkRate and treeRate limit the frames taken from each peer. Their bursts
 	// cover a link near the root while a thousand members start at once.
-	walkRate = quota.Rate{Burst: 1024, Every: 10 * time.Millisecond}
-	treeRate = quota.Rate{Burst: 1024, Every: 5 * time.Millisecond}
+	walkRate = ratelimit.Rate{Burst: 1024, Tokens: 100, Per: time.Second}
+	treeRate = ratelimit.Rate{Burst: 1024, Tokens: 200, Per: time.Second}
 	// offerRate limits the dials that other members' walks cause here.
-	offerRate = quota.Rate{Burst: 128, Every: 50 * time.Millisecond}
+	offerRate = ratelimit.Rate{Burst: 128, Tokens: 20, Per: time.Second}
 	// edgeRate limits the edges offered to each peer or taken from it, so that
 	// one that links and unlinks cannot keep the directory busy.
-	edgeRate = quota.Rate{Burst: 8, Every: 10 * time.Second}
+	edgeRate = ratelimit.Rate{Burst: 8, Tokens: 1, Per: 10 * time.Second}
 	// bypassRate limits the walks sent by way of members that the driver found.
-	bypassRate = quota.Rate{Burst: 4, Every: time.Second}
+	bypassRate = ratelimit.Rate{Burst: 4, Tokens: 1, Per: time.Second}
 	// mixRate limits how often news of a larger tree is acted on.
-	mixRate = quota.Rate{Burst: 6, Every: time.Minute}
+	mixRate = ratelimit.Rate{Burst: 6, Tokens: 1, Per: time.Minute}
 )
 
 type limits struct {
-	walksFrom, treeFrom, edgesWith       quota.PerPeer
-	offerBudget, mixBudget, bypassBudget quota.Bucket
-}
-
-func (l *limits) sweep(now time.Duration) {
-	l.walksFrom.Sweep(now)
-	l.treeFrom.Sweep(now)
-	l.edgesWith.Sweep(now)
+	walksFrom, treeFrom, edgesWith       *ratelimit.PerPeer
+	offerBudget, mixBudget, bypassBudget ratelimit.Limiter
 }
 
 // allow charges peer for one event, and counts a refusal.
-func (m *Machine) allow(limit quota.PerPeer, peer member.ID) bool {
-	ok := limit.Take(peer, m.now)
+func (m *Machine) allow(limit *ratelimit.PerPeer, peer member.ID) bool {
+	ok := limit.Of(m.now, peer).Take(m.now)
 	if !ok {
 		m.out.Count("overlay_rate_limited", 1)
 	}

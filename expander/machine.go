@@ -16,7 +16,6 @@ import (
 	"log/slog"
 	"time"
 
-	"github.com/peerd/peerd/expander/internal/quota"
 	"github.com/peerd/peerd/expander/tree"
 	"github.com/peerd/peerd/internal/core/member"
 	"github.com/peerd/peerd/internal/core/step"
@@ -58,9 +57,8 @@ func New(env step.Env, config Config) *Machine {
 		offers:   map[member.ID]time.Duration{},
 		sampler:  sampler{asked: map[uint64]request{}, hurryAt: step.Never},
 		limits: limits{
-			walksFrom: quota.NewPerPeer(walkRate),
-			treeFrom:  quota.NewPerPeer(treeRate),
-			edgesWith: quota.NewPerPeer(edgeRate),
+			walksFrom: walkRate.PerPeer(maxLimited), treeFrom: treeRate.PerPeer(maxLimited), edgesWith: edgeRate.PerPeer(maxLimited),
+			offerBudget: offerRate.Limiter(), mixBudget: mixRate.Limiter(), bypassBudget: bypassRate.Limiter(),
 		},
 	}
 	m.tree = tree.New(env, tree.Config{MaxChildren: config.MaxChildren, Repair: config.Repair}, treeHost{m})

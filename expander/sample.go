@@ -128,7 +128,7 @@ func (m *Machine) planMix() {
 		}
 		outgrown += float64(max(size-e.among, 0)) / float64(size) / float64(len(m.edges))
 	}
-	if m.config.Paced || outgrown < mixShare || !m.mixBudget.Take(mixRate, m.now) {
+	if m.config.Paced || outgrown < mixShare || !m.mixBudget.Take(m.now) {
 		return
 	}
 	for i := range m.edges {

@@ -13,6 +13,7 @@ import (
 
 	"github.com/peerd/peerd/broadcast/internal/routing"
 	"github.com/peerd/peerd/internal/core/member"
+	"github.com/peerd/peerd/internal/core/ratelimit"
 	"github.com/peerd/peerd/internal/core/step"
 	"github.com/peerd/peerd/internal/core/wire/courierpb"
 )
@@ -41,6 +42,8 @@ type Machine struct {
 	run, sent uint64
 	paths     map[member.ID][][]member.ID // until the view changes
 	senders   map[member.ID]*sender
+	// latest limits the messages of each sender's latest run, and earlier those of all its other runs.
+	latest, earlier *ratelimit.PerPeer
 }
 
 // New returns a member's courier.
@@ -48,6 +51,7 @@ func New(env step.Env, config Config) *Machine {
 	return &Machine{
 		env: env, faults: config.Faults, router: routing.New(env, config), run: env.Rand.Uint64(),
 		paths: map[member.ID][][]member.ID{}, senders: map[member.ID]*sender{},
+		latest: ratelimit.NewPerPeer(senderRate, senderBurst), earlier: ratelimit.NewPerPeer(senderRate/earlierShare, senderBurst/earlierShare),
 	}
 }
 

@@ -24,7 +24,7 @@ func (m *Machine) receive(now time.Duration, in step.Frame, out *step.Output) {
 		return
 	}
 	if len(frame.Header) == 0 {
-		if m.sender(in.From).budget.Allow(now, messageCost+len(frame.Data)) {
+		if m.latest.Allow(now, in.From, messageCost+len(frame.Data)) {
 			handOver(in.From, &frame, out)
 		}
 		return
@@ -71,8 +71,11 @@ func decodeFrame(data []byte, frame *courierpb.Frame) bool {
 // member, and returns its record. It returns nil for one to be dropped.
 func (m *Machine) accept(now time.Duration, source member.ID, header *courierpb.Header, frame *courierpb.Frame, out *step.Output) *recalled {
 	s := m.sender(source)
-	seen, budget := s.recall(header.Run, header.Number), s.budgetFor(header)
-	if seen == nil && !budget.Available(now) {
+	seen, budget := s.recall(header.Run, header.Number), m.earlier
+	if s.isLatest(header) {
+		budget = m.latest
+	}
+	if seen == nil && budget.Exhausted(now, source) {
 		out.Count("letters_refused", 1)
 		return nil
 	}
@@ -86,7 +89,7 @@ func (m *Machine) accept(now time.Duration, source member.ID, header *courierpb.
 	if seen = s.remember(now, header); seen == nil {
 		return nil
 	}
-	budget.Spend(now, messageCost+len(frame.Data))
+	budget.Of(now, source).Spend(now, messageCost+len(frame.Data))
 	isSelf := func(id []byte) bool { return bytes.Equal(id, m.env.Self[:]) }
 	if len(header.To) == 0 || slices.ContainsFunc(header.To, isSelf) {
 		handOver(source, frame, out)

@@ -6,7 +6,6 @@ import (
 
 	"github.com/peerd/peerd/broadcast/internal/routing"
 	"github.com/peerd/peerd/internal/core/member"
-	"github.com/peerd/peerd/internal/core/ratelimit"
 	"github.com/peerd/peerd/internal/core/wire/courierpb"
 )
 
@@ -29,7 +28,6 @@ const (
 
 // sender is what the courier keeps about one member's messages.
 type sender struct {
-	budget, earlierBudget ratelimit.Limiter
 	// runs has the one with the highest boot first, and then the last heard of.
 	runs []*run
 	// earlierAt is when a run that is not the latest may next be taken in.
@@ -50,25 +48,15 @@ type recalled struct {
 }
 
 func (m *Machine) sender(id member.ID) *sender {
-	s := m.senders[id]
-	if s == nil {
-		s = &sender{budget: ratelimit.New(senderRate, senderBurst)}
-		s.earlierBudget = ratelimit.New(senderRate/earlierShare, senderBurst/earlierShare)
-		m.senders[id] = s
+	if m.senders[id] == nil {
+		m.senders[id] = &sender{}
 	}
-	return s
+	return m.senders[id]
 }
 
 // isLatest reports whether h is from the latest of the sender's starts so far.
 func (s *sender) isLatest(h *courierpb.Header) bool {
 	return len(s.runs) == 0 || h.Run == s.runs[0].id || h.Boot > s.runs[0].boot
-}
-
-func (s *sender) budgetFor(h *courierpb.Header) ratelimit.Limiter {
-	if s.isLatest(h) {
-		return s.budget
-	}
-	return s.earlierBudget
 }
 
 func (s *sender) recall(runID, number uint64) *recalled {

@@ -27,7 +27,7 @@ const (
 	maxCalls  = 256
 	maxOpened = 16
 	// A replica can make this one open an instance or answer a muster so often.
-	favorsPerSecond, favorsAtOnce = 50, 200
+	requestRate, requestBurst = 50, 200
 )
 
 // Config holds the defaults for a command. A zero field has a default itself.
@@ -49,7 +49,7 @@ type Machine struct {
 
 	instances []*instance // undecided, oldest first
 	archive   archive
-	favors    map[member.ID]ratelimit.Limiter
+	requests  *ratelimit.PerPeer
 	deadline  time.Duration
 }
 
@@ -58,7 +58,7 @@ func New(env step.Env, config Config) *Machine {
 	return &Machine{
 		env: env, config: Config{cmp.Or(config.Round, time.Second), cmp.Or(config.Wait, 10*time.Second)},
 		replicas: env.Cluster.Replicas, archive: archive{store: env.Store, counts: map[Algorithm]uint64{}},
-		favors: map[member.ID]ratelimit.Limiter{}, deadline: step.Never,
+		requests: ratelimit.NewPerPeer(requestRate, requestBurst), deadline: step.Never,
 	}
 }
 
@@ -149,13 +149,13 @@ func (m *Machine) hearOf(now time.Duration, name name, from member.ID, routed *g
 	record := m.archive.load(name)
 	switch {
 	case record == nil && routed.GetMuster() != nil:
-		if m.opened(from) < maxOpened && m.favor(now, from) {
+		if m.opened(from) < maxOpened && m.requests.Allow(now, from, 1) {
 			return m.open(now, name, from)
 		}
 	case record.GetOutcome() == nil:
 	case routed.GetReport() != nil:
 		m.noteLate(name, record, from, out)
-	case routed.GetMuster().GetPresent() && m.favor(now, from):
+	case routed.GetMuster().GetPresent() && m.requests.Allow(now, from, 1):
 		sendRouted([]member.ID{from}, name, &generalspb.Routed{Body: &generalspb.Routed_Outcome{Outcome: record.Outcome}}, out)
 	}
 	return nil
@@ -179,13 +179,6 @@ func (m *Machine) open(now time.Duration, name name, opener member.ID) *instance
 
 func (m *Machine) opened(by member.ID) int {
 	return count(m.instances, func(in *instance) bool { return in.opener == by })
-}
-
-func (m *Machine) favor(now time.Duration, to member.ID) bool {
-	if _, ok := m.favors[to]; !ok {
-		m.favors[to] = ratelimit.New(favorsPerSecond, favorsAtOnce)
-	}
-	return m.favors[to].Allow(now, 1)
 }
 
 func sendRouted(to []member.ID, name name, routed *generalspb.Routed, out *step.Output) {

@@ -69,7 +69,7 @@ func (in *instance) muster(out *step.Output) {
 
 func (m *Machine) hearMuster(now time.Duration, in *instance, from int, muster *generalspb.Muster, out *step.Output) {
 	if in.running() {
-		if id := in.replicas[from]; muster.Present && !muster.Ready && m.favor(now, id) {
+		if id := in.replicas[from]; muster.Present && !muster.Ready && m.requests.Allow(now, id, 1) {
 			in.tell([]member.ID{id}, &generalspb.Routed{Body: &generalspb.Routed_Muster{Muster: &generalspb.Muster{UnderWay: true}}}, out)
 		}
 		return

@@ -35,7 +35,7 @@ func (t *Tree) outranks(a, b *treepb.Rank) bool {
 }
 
 func (t *Tree) invite(peer member.ID) {
-	if !t.IsOrphan() && t.invitesSent.Take(peer, t.host.Now()) {
+	if now := t.host.Now(); !t.IsOrphan() && t.invitesSent.Of(now, peer).Take(now) {
 		t.sendInvite(peer, &treepb.Invite{Host: contact.Own(t.env), Rank: t.rank()})
 	}
 }
@@ -55,7 +55,7 @@ func (t *Tree) onInvite(from member.ID, invite *treepb.Invite) {
 		}
 		return
 	}
-	if !t.invitesTaken.Take(from, t.host.Now()) {
+	if now := t.host.Now(); !t.invitesTaken.Of(now, from).Take(now) {
 		return
 	}
 	if !t.parent.IsZero() {

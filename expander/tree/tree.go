@@ -18,8 +18,8 @@ import (
 	"time"
 
 	"github.com/peerd/peerd/expander/internal/contact"
-	"github.com/peerd/peerd/expander/internal/quota"
 	"github.com/peerd/peerd/internal/core/member"
+	"github.com/peerd/peerd/internal/core/ratelimit"
 	"github.com/peerd/peerd/internal/core/step"
 	"github.com/peerd/peerd/internal/core/wire/memberpb"
 	"github.com/peerd/peerd/internal/core/wire/treepb"
@@ -30,6 +30,8 @@ const (
 	MaxDepth = 128
 	// MaxSize caps every weight and size that a peer reports.
 	MaxSize = 1 << 20
+	// maxInviters is how many peers the rate limits on invitations track.
+	maxInviters = 4096
 )
 
 // Config is the part of the overlay's settings that the tree uses.
@@ -77,18 +79,18 @@ type Tree struct {
 	search
 	reports
 
-	invitesSent, invitesTaken quota.PerPeer
+	invitesSent, invitesTaken *ratelimit.PerPeer
 }
 
 // New returns a tree of one member.
 func New(env step.Env, config Config, host Host) *Tree {
-	invites := quota.Rate{Burst: 4, Every: config.Repair}
+	invites := ratelimit.Rate{Burst: 4, Tokens: 1, Per: config.Repair}
 	return &Tree{
 		env: env, config: config, host: host, tag: TagOf(env.Self),
 		search:       search{nonce: newNonce(env), giveUpAt: step.Never, passed: map[Tag]time.Duration{}},
-		reports:      reports{reportAt: step.Never},
-		invitesSent:  quota.NewPerPeer(invites),
-		invitesTaken: quota.NewPerPeer(invites),
+		reports:      reports{reportAt: step.Never, reportBudget: reportRate.Limiter()},
+		invitesSent:  invites.PerPeer(maxInviters),
+		invitesTaken: invites.PerPeer(maxInviters),
 	}
 }
 
@@ -168,8 +170,6 @@ func (t *Tree) Tick() {
 // Sweep forgets what has expired. The host calls it at every heartbeat.
 func (t *Tree) Sweep() {
 	now := t.host.Now()
-	t.invitesSent.Sweep(now)
-	t.invitesTaken.Sweep(now)
 	t.sweepPassed(now)
 	t.sweepUnconfirmed(now)
 }

@@ -4,8 +4,8 @@ import (
 	"slices"
 	"time"
 
-	"github.com/peerd/peerd/expander/internal/quota"
 	"github.com/peerd/peerd/internal/core/member"
+	"github.com/peerd/peerd/internal/core/ratelimit"
 	"github.com/peerd/peerd/internal/core/step"
 	"github.com/peerd/peerd/internal/core/wire/treepb"
 )
@@ -20,12 +20,12 @@ const (
 )
 
 // reportRate keeps a peer that changes its story from flooding the tree.
-var reportRate = quota.Rate{Burst: 32, Every: 250 * time.Millisecond}
+var reportRate = ratelimit.Rate{Burst: 32, Tokens: 4, Per: time.Second}
 
 // reports is what the parent and the children were last told.
 type reports struct {
 	reportAt     time.Duration
-	reportBudget quota.Bucket
+	reportBudget ratelimit.Limiter
 	toldWeight   int
 	toldSize     int
 	toldPath     []Tag
@@ -114,7 +114,7 @@ func (t *Tree) hearChild(from member.ID, state *treepb.State) {
 // changed schedules a report, if there is anything to tell.
 func (t *Tree) changed() {
 	if t.reportAt == step.Never && (t.newsForParent() || t.newsForChildren()) {
-		t.reportAt = max(t.host.Now()+reportDelay, t.reportBudget.Next(reportRate))
+		t.reportAt = max(t.host.Now()+reportDelay, t.reportBudget.Next())
 	}
 }
 
@@ -127,7 +127,7 @@ func (t *Tree) newsForChildren() bool {
 
 func (t *Tree) report() {
 	t.reportAt = step.Never
-	t.reportBudget.Take(reportRate, t.host.Now())
+	t.reportBudget.Take(t.host.Now())
 	if t.newsForParent() {
 		t.toldWeight = t.Weight()
 		t.sendState(t.parent)

@@ -52,7 +52,8 @@ type Machine struct {
 	acquaintances acquaintances
 	mark          []byte
 
-	authors *Screen
+	// authors limits how often each member's record changes.
+	authors *ratelimit.PerPeer
 	peers   map[member.ID]*peer
 	// comparisons limits what each member, neighbor or not, can have this one send.
 	comparisons *ratelimit.PerPeer
@@ -66,7 +67,7 @@ func New(env step.Env, config Config) *Machine {
 		env:     env,
 		own:     own{Config: config, version: env.Boot, run: env.Rand.Uint64(), publishAt: step.Never},
 		records: map[member.ID]*record{}, revocations: map[member.ID]*directorypb.Revocation{},
-		authors: NewScreen(env.Cluster), peers: map[member.ID]*peer{}, comparisons: ratelimit.NewPerPeer(compareRate, compareBurst),
+		authors: recordRate.PerPeer(maxAuthors), peers: map[member.ID]*peer{}, comparisons: ratelimit.NewPerPeer(compareRate, compareBurst),
 		viewAt: step.Never, checkAt: step.Never, acquaintances: loadAcquaintances(env), mark: env.Mark,
 	}
 	env.Store.Scan(nil, nil, func(key, value []byte) bool {
@@ -181,13 +182,13 @@ func (m *Machine) takeRecord(now time.Duration, signed *directorypb.SignedRecord
 		old.exposed = true
 		out.Early.Tell(step.Evidence, step.Equivocation{Proof: &broadcastpb.Equivocation{Records: [][]byte{wire.Encode(old.signed), wire.Encode(signed)}}})
 	}
-	if old := m.records[r.ID]; old != nil && !r.newerThan(old.version, old.hash) || !m.authors.patient(now, r.ID) {
+	if old := m.records[r.ID]; old != nil && !r.newerThan(old.version, old.hash) || m.authors.Exhausted(now, r.ID) {
 		return true
 	}
 	if !r.verify(m.env.Cluster) {
 		return false
 	}
-	m.authors.charge(now, r.ID)
+	m.authors.Of(now, r.ID).Spend(now, 1)
 	switch {
 	case r.ID == m.env.Self:
 		m.own.supersede(now, r, out)

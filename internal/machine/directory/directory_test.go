@@ -175,7 +175,7 @@ func TestTheScreenLimitsEachAuthor(t *testing.T) {
 		noisy.Call(step.Directory, SetTags{})
 	}
 	quiet.Call(step.Directory, SetTags{})
-	if w.Run(time.Millisecond); passed[noisy] != recordBurst || passed[quiet] != 2 {
+	if w.Run(time.Millisecond); passed[noisy] != recordRate.Burst || passed[quiet] != 2 {
 		t.Errorf("passed %d and %d records", passed[noisy], passed[quiet])
 	}
 }

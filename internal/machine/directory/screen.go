@@ -9,26 +9,27 @@ import (
 	"github.com/peerd/peerd/internal/core/wire/directorypb"
 )
 
-// A member's record may change so often a second, and so many times in a burst.
-const (
-	recordRate  = 5
-	recordBurst = 20
-)
+// maxAuthors is how many members a Screen, or the limit on records, keeps track of.
+const maxAuthors = 2 * MaxMembers
+
+// recordRate limits how often a member's record may change. A record is charged only once it is
+// verified, so that nobody can use up another member's tokens.
+var recordRate = ratelimit.Rate{Burst: 20, Tokens: 5, Per: time.Second}
 
 // MaxGossipBytes bounds a gossiped frame, which holds one record or revocation.
 const MaxGossipBytes = maxRecordBytes + 1<<10
 
-// Screen limits each author's rate of records. The daemon also has gossip pass
-// through one before it is forwarded. It is not safe for concurrent use.
+// Screen checks gossip before the daemon forwards it, and limits each author's rate of records. It
+// is not safe for concurrent use.
 type Screen struct {
 	cluster *member.Cluster
-	authors map[member.ID]ratelimit.Limiter
+	authors *ratelimit.PerPeer
 	newest  map[member.ID]uint64
 }
 
 // NewScreen returns a screen that has seen nothing.
 func NewScreen(c *member.Cluster) *Screen {
-	return &Screen{c, map[member.ID]ratelimit.Limiter{}, map[member.ID]uint64{}}
+	return &Screen{c, recordRate.PerPeer(maxAuthors), map[member.ID]uint64{}}
 }
 
 // Passes reports whether a gossiped frame is genuine and worth forwarding.
@@ -46,27 +47,13 @@ func (s *Screen) Passes(now time.Duration, data []byte) bool {
 		return true
 	}
 	r := parseRecord(frame.Records[0])
-	if r == nil || r.version <= s.newest[r.ID] || !s.patient(now, r.ID) || !r.verify(s.cluster) {
+	if r == nil || r.version <= s.newest[r.ID] || s.authors.Exhausted(now, r.ID) || !r.verify(s.cluster) {
 		return false
 	}
-	s.charge(now, r.ID)
+	s.authors.Of(now, r.ID).Spend(now, 1)
+	if _, known := s.newest[r.ID]; !known && len(s.newest) >= maxAuthors {
+		clear(s.newest)
+	}
 	s.newest[r.ID] = r.version
 	return true
-}
-
-func (s *Screen) patient(now time.Duration, author member.ID) bool {
-	b, known := s.authors[author]
-	return !known || b.Available(now)
-}
-
-// charge follows verification, so that nobody can use up another's allowance.
-func (s *Screen) charge(now time.Duration, author member.ID) {
-	if _, known := s.authors[author]; !known {
-		if len(s.authors) >= 2*MaxMembers {
-			clear(s.authors)
-			clear(s.newest)
-		}
-		s.authors[author] = ratelimit.New(recordRate, recordBurst)
-	}
-	s.authors[author].Spend(now, 1)
 }

@@ -39,6 +39,7 @@ type Done struct {
 type answering struct {
 	env      step.Env
 	askers   map[member.ID]*asker
+	messages *ratelimit.PerPeer
 	running  int
 	jobs     []Job
 	worker   *step.CallID
@@ -46,7 +47,6 @@ type answering struct {
 }
 
 type asker struct {
-	budget   ratelimit.Limiter
 	running  int
 	requests []*request // oldest first
 }
@@ -82,9 +82,9 @@ func (a *asker) makeRoom() {
 // admit charges a member for a routed message. It returns nil if that is over budget.
 func (a *answering) admit(now time.Duration, from member.ID, out *step.Output) *asker {
 	if a.askers[from] == nil {
-		a.askers[from] = &asker{budget: ratelimit.New(messagesPerSecond, messageBurst)}
+		a.askers[from] = &asker{}
 	}
-	if !a.askers[from].budget.Allow(now, 1) {
+	if !a.messages.Allow(now, from, 1) {
 		out.Count("queries_refused", 1)
 		return nil
 	}
@@ -151,8 +151,8 @@ func (a *answering) finish(done Done, out *step.Output) {
 	out.Count("queries_answered", 1)
 }
 
-// expire forgets the queries that have ended. An asker's budget stays, and there
-// are no more of those than members.
+// expire forgets the queries that have ended. An asker keeps its entry, since a handler may still
+// be running for it, and there are no more entries than members.
 func (a *answering) expire(now time.Duration) {
 	if now < a.deadline {
 		return

@@ -15,6 +15,7 @@ import (
 	"time"
 
 	"github.com/peerd/peerd/internal/core/member"
+	"github.com/peerd/peerd/internal/core/ratelimit"
 	"github.com/peerd/peerd/internal/core/setting"
 	"github.com/peerd/peerd/internal/core/step"
 	"github.com/peerd/peerd/internal/core/wire"
@@ -103,7 +104,7 @@ type Machine struct {
 
 // New returns a member's query machine.
 func New(env step.Env) *Machine {
-	return &Machine{asking{env: env, deadline: step.Never}, answering{env: env, askers: map[member.ID]*asker{}, deadline: step.Never}}
+	return &Machine{asking{env: env, deadline: step.Never}, answering{env: env, askers: map[member.ID]*asker{}, messages: ratelimit.NewPerPeer(messagesPerSecond, messageBurst), deadline: step.Never}}
 }
 
 // Deadline implements step.Machine.
