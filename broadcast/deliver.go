@@ -6,20 +6,10 @@ import (
 	"time"
 
 	"github.com/peerd/peerd/broadcast/internal/routing"
+	"github.com/peerd/peerd/internal/core/blob"
 	"github.com/peerd/peerd/internal/core/slot"
 	"github.com/peerd/peerd/internal/core/step"
 	"github.com/peerd/peerd/internal/core/wire"
-)
-
-// pullState is how far a large batch's chunks have got.
-type pullState uint8
-
-const (
-	pullNotBegun pullState = iota
-	pullBegun
-	pullDone
-	// pullOwn: the blob is the source's upload, and counts against no limit.
-	pullOwn
 )
 
 // pullAhead is how many of a stream's next batches may have their chunks fetched.
@@ -43,7 +33,7 @@ func (m *Machine) deliverNext(now time.Duration, s *stream, out *step.Output) bo
 		return false
 	}
 	head := s.head
-	for e := s.entries[head+1]; e.complete() && (e.manifest == nil || e.pull >= pullDone); e = s.entries[head+1] {
+	for e := s.entries[head+1]; e.complete() && (!e.large() || e.blob.Here()); e = s.entries[head+1] {
 		head++
 		m.deliver(s, e, out)
 	}
@@ -61,7 +51,7 @@ func (m *Machine) deliverNext(now time.Duration, s *stream, out *step.Output) bo
 // its source restarted, that this member has yet to deliver.
 func (m *Machine) waitsForEarlier(s *stream) bool {
 	first := s.entries[1]
-	return s.head == 0 && first != nil && !s.unchained && !m.follows(first.claim)
+	return s.head == 0 && first != nil && !s.unchained && !m.follows(first.header)
 }
 
 // follows reports whether the batch that c names as the one before it, if any, is
@@ -91,12 +81,12 @@ func (s *source) unblock() (streams []*stream) {
 }
 
 func (m *Machine) deliver(s *stream, e *entry, out *step.Output) {
-	c := e.claim
+	c := e.header
 	proof := c.Batch(nil)
 	proof.Certificate = e.certificate
 	out.Deliver(step.Delivery{
 		Source: c.Source, Guarantee: c.Guarantee, Stream: s.id, Seq: c.Seq,
-		Body: e.body, Count: e.count, Blob: e.blob, Proof: wire.Encode(proof),
+		Body: e.body, Count: e.count, Blob: e.blob.Name, Proof: wire.Encode(proof),
 	})
 	if c.Guarantee == step.Reliable {
 		s.source.forgetVote(c, out)
@@ -111,27 +101,24 @@ func (m *Machine) deliver(s *stream, e *entry, out *step.Output) {
 
 // release frees what an entry holds, leaving enough to recognise copies by.
 func (m *Machine) release(s *stream, e *entry) {
-	if e.pull == pullBegun || e.pull == pullDone {
+	if e.pulled {
 		s.source.pulls--
 	}
 	m.charge(s, e, 0)
-	e.body, e.manifest, e.senders, e.pull = nil, nil, nil, pullNotBegun
+	e.body, e.blob, e.senders, e.pulled = nil, blob.Pending{}, nil, false
 }
 
 // discard drops a batch from memory, with any chunks fetched for it.
 func (m *Machine) discard(s *stream, seq uint64, out *step.Output) {
 	if e := s.entries[seq]; e != nil {
-		if e.pull != pullNotBegun {
-			// Early, like Pull, or it could end a later pull of the same blob.
-			out.Early.Tell(step.Transfer, step.Abandon{Blob: e.blob})
-		}
+		e.blob.Abandon(&out.Early)
 		m.release(s, e)
 		delete(s.entries, seq)
 	}
 }
 
 func (m *Machine) beginPull(s *stream, e *entry, out *step.Output) {
-	if e.manifest == nil || e.pull != pullNotBegun {
+	if !e.large() || e.blob.Stage != blob.Announced {
 		return
 	}
 	if s.source.pulls >= pullsPerSource {
@@ -139,21 +126,18 @@ func (m *Machine) beginPull(s *stream, e *entry, out *step.Output) {
 		return
 	}
 	s.source.pulls++
-	e.pull = pullBegun
-	upstream := m.router.Upstream(s.source.id, routing.PlanIDFrom(e.claim.Plan))
+	e.pulled = true
+	upstream := m.router.Upstream(s.source.id, routing.PlanIDFrom(e.header.Plan))
 	// Whoever was first with the header is alive, and has been pulling longer
 	// than we have. So the suppliers form a tree, along the routes.
-	out.Early.Tell(step.Transfer, step.Pull{
-		Blob: e.blob, Manifest: e.manifest, Source: s.source.id, Notify: step.Broadcast,
-		From: slices.Concat(e.senders, upstream),
-	})
+	e.blob.Pull(s.source.id, slices.Concat(e.senders, upstream), step.Broadcast, &out.Early)
 }
 
-// pulling returns the batch whose chunks are being fetched into blob, or nil.
-func (m *Machine) pulling(blob step.Blob) (*stream, *entry) {
+// pulling returns the batch whose chunks are being fetched into the named blob, or nil.
+func (m *Machine) pulling(name step.Blob) (*stream, *entry) {
 	for _, s := range m.active {
 		for ahead := uint64(1); ahead <= pullAhead; ahead++ {
-			if e := s.entries[s.head+ahead]; e != nil && e.pull == pullBegun && e.blob == blob {
+			if e := s.entries[s.head+ahead]; e != nil && e.blob.Stage == blob.Pulling && e.blob.Name == name {
 				return s, e
 			}
 		}
@@ -161,9 +145,9 @@ func (m *Machine) pulling(blob step.Blob) (*stream, *entry) {
 	return nil, nil
 }
 
-func (m *Machine) pulled(now time.Duration, blob step.Blob, out *step.Output) {
-	if s, e := m.pulling(blob); e != nil {
-		e.pull = pullDone
+func (m *Machine) pulled(now time.Duration, name step.Blob, out *step.Output) {
+	if s, e := m.pulling(name); e != nil {
+		e.blob.Arrived()
 		m.advance(now, s, out)
 	}
 }
@@ -212,16 +196,16 @@ func (m *Machine) expire(now time.Duration, out *step.Output) {
 	for _, id := range sortedStreams(m.active) {
 		s := m.active[id]
 		expires := s.moved + idleLife
-		if e := s.entries[s.head+1]; e != nil && e.pull == pullBegun {
+		if e := s.entries[s.head+1]; e != nil && e.blob.Stage == blob.Pulling {
 			expires = max(s.moved, e.arrived) + pullLife
 		}
-		if o := m.outlet(step.Reliable); o.stream == id && len(o.uncertified) > 0 {
+		if o := m.sendQueue(step.Reliable); o.stream == id && len(o.uncertified) > 0 {
 			expires = now + idleLife
 		}
 		if expires <= now {
 			m.deactivate(s, out)
 		} else {
-			m.due(expires)
+			m.upkeep.Set(expires)
 		}
 	}
 }

@@ -11,12 +11,27 @@ import (
 	"github.com/peerd/peerd/internal/core/wire/broadcastpb"
 )
 
+// A gap is this member's record that it will never get some batches, because retention has
+// removed them everywhere. It cannot be undone, so one neighbor's word is not enough.
+//
+// Say f is 1, and this member has delivered a stream up to batch 10. Neighbor A answers a
+// fetch of batch 11 with "gone, I start at 50", and B with "gone, I start at 30".
+//
+//   - A alone could be lying. A and B are a weak quorum: one of them is honest (confirmed).
+//   - Neighbor C has offered the stream and not answered yet. It may still have batch 11,
+//     so the member waits until C has had a fair chance (awaitsNeighbor).
+//   - It then skips only to 30, since B can serve the rest, and its log shows that batches
+//     11 to 29 are lost (skipGone).
+//   - With a third answer, from a liar that says "I start at 12", it would skip to 12 first.
+//     But each neighbor is believed only once about one gap. Otherwise the liar could say
+//     13 next, and 14, and slow it down until retention had outrun it.
+
 // stallLimit is how long a batch that neighbors have delivered may wait here for an
 // earlier stream, and a gap for more members to confirm it.
 const stallLimit = 30 * time.Second
 
-// listPatience is how long a gap waits for a new neighbor to say what it has.
-const listPatience = 20 * time.Second
+// listTimeout is how long a gap waits for a new neighbor to say what it has.
+const listTimeout = 20 * time.Second
 
 // inquiry is what a want has learnt about a gap, since its last batch was served.
 type inquiry struct {
@@ -47,9 +62,9 @@ func (w *want) mayServe(o *offer, head uint64) bool {
 func (m *Machine) awaitsNeighbor(now time.Duration, w *want) bool {
 	for _, p := range m.peers {
 		switch o := w.offerOf(p); {
-		case o == nil && !p.known && now-min(p.linkedAt, w.begun) < listPatience:
+		case o == nil && !p.known && now-min(p.linkedAt, w.begun) < listTimeout:
 			return true
-		case o != nil && !o.saysGone(m.head(w.id)) && (w.pause < maxPause || w.mayServe(o, m.head(w.id))):
+		case o != nil && !o.saysGone(m.head(w.id)) && (w.pause() < repairPause.Max || w.mayServe(o, m.head(w.id))):
 			return true
 		}
 	}
@@ -92,7 +107,7 @@ func (m *Machine) skipGone(now time.Duration, w *want, out *step.Output) bool {
 	// Skip no further than the neighbor that keeps the most. Each is believed
 	// once, or a liar could lead this member through the gap a batch at a time.
 	slices.SortStableFunc(gone, func(a, b *offer) int { return cmp.Compare(a.first, b.first) })
-	vouched := max(len(gone)-m.witnesses(), 0)
+	vouched := max(len(gone)-m.weakQuorum(), 0)
 	i := slices.IndexFunc(gone[:vouched], func(o *offer) bool { return !slices.Contains(w.believed, o.peer.id) })
 	if i < 0 {
 		i = vouched
@@ -107,8 +122,8 @@ func (m *Machine) skipGone(now time.Duration, w *want, out *step.Output) bool {
 	return true
 }
 
-// witnesses is how many neighbors it takes to include an honest one.
-func (m *Machine) witnesses() int { return m.router.View().WeakQuorum(m.config.Faults, m.overlay) }
+// weakQuorum is how many neighbors it takes to include an honest one.
+func (m *Machine) weakQuorum() int { return m.router.View().WeakQuorum(m.config.Faults, m.overlay) }
 
 // confirmed reports whether the word of some of w's offers is enough to record a gap
 // in the messages of c's source.
@@ -120,7 +135,7 @@ func (m *Machine) confirmed(now time.Duration, w *want, c *slot.SignedHeader, sa
 		saidAt = min(saidAt, o.goneSince)
 	}
 	// Under signed, a source that lies gains nothing by disowning its own messages.
-	if len(ids) >= m.witnesses() || m.replicas.Vouch(ids) || c.Guarantee == step.Signed && slices.Contains(ids, c.Source) {
+	if len(ids) >= m.weakQuorum() || m.replicas.Vouch(ids) || c.Guarantee == step.Signed && slices.Contains(ids, c.Source) {
 		return true
 	}
 	// A batch that is here may be waiting for its certificate everywhere. Only its source can tell.
@@ -131,20 +146,20 @@ func (m *Machine) confirmed(now time.Duration, w *want, c *slot.SignedHeader, sa
 	// live and enough neighbors are heard, one that had the batches would offer them.
 	heard := 0
 	for _, p := range m.peers {
-		if now-p.heardAt < lastCheck+lastCheck/2 && now-p.since >= stallLimit {
+		if now-p.heardAt < summaryAfter.Max*3/2 && now-p.since >= stallLimit {
 			heard++
 		}
 	}
-	return len(ids) == len(w.offers) && now-max(saidAt, w.since, m.someoneAwayAt) >= stallLimit && m.router.View().AllLive() && heard >= m.witnesses()
+	return len(ids) == len(w.offers) && now-max(saidAt, w.since, m.someoneAwayAt) >= stallLimit && m.router.View().AllLive() && heard >= m.weakQuorum()
 }
 
 // wakeLinked looks again at the gaps that waited for s.
 func (m *Machine) wakeLinked(now time.Duration, s *stream) {
 	s.source.linked = slices.DeleteFunc(s.source.linked, func(w *want) bool {
 		ready := w.link.AfterStream == s.id && m.follows(w.link)
-		if ready && w.asked == nil {
+		if ready && w.line.InFlight() == 0 {
 			w.at = now
-			m.due(now)
+			m.upkeep.Set(now)
 		}
 		return ready
 	})
@@ -153,7 +168,7 @@ func (m *Machine) wakeLinked(now time.Duration, s *stream) {
 // reviewBlocked looks at a stream whose next batch is here but has not been
 // delivered, although neighbors have delivered it.
 func (m *Machine) reviewBlocked(now time.Duration, s *stream, w *want, out *step.Output) {
-	if e := s.entries[s.head+1]; m.waitsForEarlier(s) && m.giveUpEarlier(now, w, e.claim, max(s.moved, e.arrived), out) {
+	if e := s.entries[s.head+1]; m.waitsForEarlier(s) && m.giveUpEarlier(now, w, e.header, max(s.moved, e.arrived), out) {
 		s.unchained = true
 		m.advance(now, s, out)
 	}

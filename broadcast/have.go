@@ -10,6 +10,7 @@ import (
 	"github.com/peerd/peerd/internal/core/ratelimit"
 	"github.com/peerd/peerd/internal/core/slot"
 	"github.com/peerd/peerd/internal/core/step"
+	"github.com/peerd/peerd/internal/core/timer"
 	"github.com/peerd/peerd/internal/core/wire"
 	"github.com/peerd/peerd/internal/core/wire/broadcastpb"
 )
@@ -19,22 +20,22 @@ const (
 	// turn. A member that is behind all its neighbors hears from as many, on average.
 	announceAfter = time.Second
 	toldPerRound  = 2
-	// A new neighbor is sent a summary at once, and then after a wait that doubles
-	// up to lastCheck. That mends whatever a lost announcement left.
-	firstCheck = 500 * time.Millisecond
-	lastCheck  = 16 * time.Second
 
 	headsPerFrame = 4096
 	// headCost is what one head in a full list costs the neighbor's budget.
 	headCost = 4 << 10
 )
 
+// A new neighbor is sent a summary at once, and then after each of these waits. That makes
+// up for any announcement that was lost.
+var summaryAfter = timer.Backoff{First: 500 * time.Millisecond, Max: 16 * time.Second}
+
 // peer is what a member keeps about one neighbor.
 type peer struct {
-	id            member.ID
-	budget        ratelimit.Limiter
-	mutedUntil    time.Duration
-	checkAt, wait time.Duration
+	id         member.ID
+	limiter    ratelimit.Limiter
+	mutedUntil time.Duration
+	summary    timer.Retry
 	// told is the number of the last change that it has been sent.
 	told uint64
 	// since is when it became a neighbor, and heardAt when it last said what it has.
@@ -51,7 +52,7 @@ type peer struct {
 	// settled is the summary of its last list in which none was.
 	listed  uint32
 	settled uint64
-	// following is how far the neighbor has got in each of this member's outlets.
+	// following is how far the neighbor has got in each of this member's send queues.
 	following [2]struct {
 		seq uint64
 		at  time.Duration
@@ -68,7 +69,7 @@ func (m *Machine) setPeers(now time.Duration, overlay step.Neighbors) {
 	}
 	for _, id := range overlay.IDs {
 		if m.peers[id] == nil {
-			m.peers[id] = &peer{id: id, budget: ratelimit.New(serveRate, serveBurst), told: m.changes, since: now, offersBy: map[member.ID]int{}}
+			m.peers[id] = &peer{id: id, limiter: ratelimit.New(serveRate, serveBurst), told: m.changes, since: now, offersBy: map[member.ID]int{}}
 			m.greet(now, id)
 		}
 	}
@@ -76,15 +77,15 @@ func (m *Machine) setPeers(now time.Duration, overlay step.Neighbors) {
 
 func (m *Machine) greet(now time.Duration, id member.ID) {
 	if p := m.peers[id]; p != nil {
-		p.checkAt, p.wait, p.known, p.linkedAt = now, firstCheck, false, now
-		m.due(now)
+		p.summary, p.known, p.linkedAt = timer.Retry{At: now}, false, now
+		m.upkeep.Set(now)
 	}
 }
 
 func (m *Machine) noteChange(now time.Duration, s *stream) {
 	if len(m.changed) == 0 {
 		m.announceAt = now + announceAfter
-		m.due(m.announceAt)
+		m.upkeep.Set(m.announceAt)
 	}
 	m.changes++
 	m.changed[s.id], s.change = s, m.changes
@@ -97,16 +98,16 @@ func (m *Machine) announce(now time.Duration, out *step.Output) {
 		m.announceAt = now + announceAfter
 	}
 	if len(m.changed) > 0 {
-		m.due(m.announceAt)
+		m.upkeep.Set(m.announceAt)
 	}
 	for _, id := range m.router.Neighbors() {
 		p := m.peers[id]
-		if p.checkAt <= now {
+		if p.summary.Due(now, summaryAfter) {
 			out.Send(id, wire.Encode(&broadcastpb.Frame{Have: &broadcastpb.Have{Summary: &m.summary, Settled: p.settled}}))
 			// Rounding lets a member at rest wake once for all its neighbors.
-			p.checkAt, p.wait = (now + p.wait).Round(p.wait), min(2*p.wait, lastCheck)
+			p.summary.At = p.summary.At.Round(p.summary.At - now)
 		}
-		m.due(p.checkAt)
+		m.upkeep.Set(p.summary.At)
 	}
 }
 
@@ -153,7 +154,7 @@ func (m *Machine) encodeHeads(streams map[step.Stream]*stream, after uint64, isL
 			s := streams[id]
 			tip := s.last
 			if e := s.entries[s.tip]; e != nil {
-				tip = e.claim
+				tip = e.header
 			}
 			have.Heads = append(have.Heads, &broadcastpb.Head{
 				Stream: s.id[:], Seq: s.head, Tip: tip.Seq, TipDigest: shortDigest(tip), Source: s.source.id[:],
@@ -182,7 +183,7 @@ func (m *Machine) takeHave(now time.Duration, p *peer, have *broadcastpb.Have, o
 	}
 	// Summaries can differ for good: over a revoked source, or one that equivocated.
 	differs := have.Summary != nil && *have.Summary != m.summary && have.Settled != m.summary
-	if differs && p.budget.Allow(now, serveCost+headCost*len(m.streams)) {
+	if differs && p.limiter.Allow(now, serveCost+headCost*len(m.streams)) {
 		for _, frame := range m.encodeHeads(m.streams, 0, true) {
 			out.Send(p.id, frame)
 		}
@@ -198,7 +199,7 @@ func (m *Machine) takeHead(now time.Duration, p *peer, head *broadcastpb.Head, o
 	if s := m.streams[id]; s != nil {
 		m.compare(now, p, s, head, out)
 	}
-	for i, o := range m.outlets {
+	for i, o := range m.sendQueues {
 		if o.stream == id && head.Seq != p.following[i].seq {
 			p.following[i].seq, p.following[i].at = head.Seq, now
 		}

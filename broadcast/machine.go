@@ -11,6 +11,15 @@
 // therefore delivered only with a certificate from a quorum of replicas, each of
 // which signs one batch a place. That holds while fewer than a third of each
 // replica set are faulty.
+//
+// The machine takes step.Publish and step.Inspect as commands; its neighbors' frames;
+// the replicas' votes as step.Routed; the notes step.View, Neighbors and Replicas; and
+// step.Pulled and Starved from Transfer. It tells step.SendRouted to the Courier,
+// step.Pull and Abandon to Transfer, and step.Equivocation to Evidence.
+//
+// A batch goes from sendqueue.go at its source through receive.go to deliver.go.
+// replica.go and certificate.go add reliable's votes. Repair is in have.go (what the
+// neighbors hold), offer.go and repair.go (fetching it), serve.go, and gap.go.
 package broadcast
 
 import (
@@ -18,8 +27,10 @@ import (
 
 	"github.com/peerd/peerd/broadcast/internal/routing"
 	"github.com/peerd/peerd/broadcast/route"
+	"github.com/peerd/peerd/internal/core/batch"
 	"github.com/peerd/peerd/internal/core/member"
 	"github.com/peerd/peerd/internal/core/step"
+	"github.com/peerd/peerd/internal/core/timer"
 	"github.com/peerd/peerd/internal/core/wire/broadcastpb"
 )
 
@@ -60,13 +71,14 @@ type Machine struct {
 	changes         uint64
 	summary         uint64
 
-	peers   map[member.ID]*peer
-	wants   map[step.Stream]*want
-	refused map[step.Stream]bool
-	outlets [2]*outlet
+	peers      map[member.ID]*peer
+	wants      map[step.Stream]*want
+	refused    map[step.Stream]bool
+	sendQueues [2]*sendQueue
 
-	// upkeepAt is when the periodic work is next due.
-	upkeepAt, announceAt time.Duration
+	// upkeep rings for all the periodic work. announceAt is when the neighbors next hear news.
+	upkeep     timer.Alarm
+	announceAt time.Duration
 	// someoneAwayAt is when the directory last showed a member as down.
 	someoneAwayAt time.Duration
 }
@@ -83,16 +95,15 @@ func New(env step.Env, config Config) *Machine {
 		streams:  map[step.Stream]*stream{}, sources: map[member.ID]*source{},
 		active: map[step.Stream]*stream{}, changed: map[step.Stream]*stream{},
 		peers: map[member.ID]*peer{}, wants: map[step.Stream]*want{}, refused: map[step.Stream]bool{},
-		upkeepAt: step.Never,
 	}
 	m.load()
-	m.outlets = [2]*outlet{m.newOutlet(step.Signed), m.newOutlet(step.Reliable)}
+	m.sendQueues = [2]*sendQueue{m.newSendQueue(step.Signed), m.newSendQueue(step.Reliable)}
 	return m
 }
 
 // Deadline implements step.Machine.
 func (m *Machine) Deadline() time.Duration {
-	return min(m.upkeepAt, m.outlets[0].flushAt, m.outlets[1].flushAt)
+	return min(m.upkeep.At(), m.sendQueues[0].flushAt, m.sendQueues[1].flushAt)
 }
 
 // Step implements step.Machine.
@@ -115,12 +126,14 @@ func (m *Machine) Step(now time.Duration, event step.Event, out *step.Output) {
 	case step.Call:
 		m.call(now, event, out)
 	case step.Cancel:
-		m.cancel(event.ID, out)
+		for _, q := range m.sendQueues {
+			q.waiting.Cancel(event.ID, out)
+		}
 	case step.Pulled:
 		m.pulled(now, event.Blob, out)
 	case step.Synced[struct{}]:
-		m.outlets[0].writing = false
-		m.outlets[0].wake(now)
+		m.sendQueues[0].writing = false
+		m.sendQueues[0].wake(now)
 	case step.Neighbors:
 		m.setPeers(now, event)
 	case step.LinkUp:
@@ -154,35 +167,35 @@ func (m *Machine) receive(now time.Duration, in step.Frame, out *step.Output) {
 		m.serve(now, p, frame.Fetch, out)
 	case frame.Served != nil:
 		m.takeServed(now, p, frame.Served, out)
-	case frame.Witness != nil:
-		m.takeWitness(now, p, frame.Witness, out)
+	case frame.Rival != nil:
+		m.takeRival(now, p, frame.Rival, out)
 	}
 }
 
 func (m *Machine) call(now time.Duration, call step.Call, out *step.Output) {
 	switch command := call.Command.(type) {
 	case step.Publish:
-		m.outlet(command.Guarantee).enqueue(now, publication{call.ID, command})
+		q := m.sendQueue(command.Guarantee)
+		q.waiting.Add(batch.Call{ID: call.ID, Publish: command})
+		q.wake(now)
 	case step.Inspect:
 		out.Early.Reply(call.ID, Status{m.router.Summary(out), m.heldBytes, len(m.wants)})
+	default:
+		out.FailUnknown(call)
 	}
 }
 
 func (m *Machine) tick(now time.Duration, out *step.Output) {
-	for _, o := range m.outlets {
+	for _, o := range m.sendQueues {
 		if o.flushAt <= now {
 			m.flush(now, o, out)
 		}
 	}
-	if m.upkeepAt > now {
+	if !m.upkeep.Rings(now) {
 		return
 	}
-	m.upkeepAt = step.Never
 	m.expire(now, out)
 	m.askAgain(now, out)
 	m.announce(now, out)
 	m.repair(now, out)
 }
-
-// due makes sure that the periodic work runs by the given time.
-func (m *Machine) due(at time.Duration) { m.upkeepAt = min(m.upkeepAt, at) }

@@ -13,7 +13,7 @@ import (
 // true, the neighbor's next list brings it back.
 const maxUnmet = 4
 
-// offer is one neighbor's claim to have delivered a stream up to head.
+// offer is one neighbor's word that it has delivered a stream up to head.
 type offer struct {
 	peer *peer
 	head uint64
@@ -56,13 +56,15 @@ func (m *Machine) takeOffer(now time.Duration, p *peer, id step.Stream, source m
 		return
 	}
 	if w == nil {
-		w = &want{id: id, since: now, at: now + grace, head: m.head(id), pause: grace}
+		w = &want{id: id, since: now, at: now + grace, head: m.head(id)}
 		m.wants[id] = w
-		m.due(w.at)
+		m.upkeep.Set(w.at)
 	}
 	p.offers++
 	p.offersBy[source]++
-	w.offers = append(w.offers, &offer{peer: p, head: head, source: source})
+	o := &offer{peer: p, head: head, source: source}
+	w.offers = append(w.offers, o)
+	w.line.MoveLast(o)
 }
 
 // offerOf returns p's offer, or nil. A nil want has none.
@@ -89,9 +91,9 @@ func (m *Machine) dropOffers(w *want, drop func(*offer) bool) {
 		if o.peer.offersBy[o.source]--; o.peer.offersBy[o.source] == 0 {
 			delete(o.peer.offersBy, o.source)
 		}
-		if o.peer.offers--; w.asked == o {
-			w.settle()
-		}
+		o.peer.offers--
+		w.settle(o)
+		w.line.Forget(o)
 		return true
 	})
 	if len(w.offers) == 0 {
@@ -103,7 +105,7 @@ func (m *Machine) dropOffers(w *want, drop func(*offer) bool) {
 	}
 }
 
-// refuses reports whether this member will never deliver more of c's stream. The claim
+// refuses reports whether this member will never deliver more of c's stream. The header
 // need not be verified: a stream's name covers all that matters here.
 func (m *Machine) refuses(c *slot.SignedHeader) bool { return m.forgotten(c) || m.withdrawn(c) }
 

@@ -42,17 +42,17 @@ func (m *Machine) takeBatch(now time.Duration, in arrival, out *step.Output) {
 	if e == nil {
 		return
 	}
-	s := m.streams[e.claim.Stream]
-	if e.manifest != nil && len(in.batch.Body) > 0 && len(e.senders) <= m.config.Faults && !slices.Contains(e.senders, in.from) {
+	s := m.streams[e.header.Stream]
+	if e.large() && len(in.batch.Body) > 0 && len(e.senders) <= m.config.Faults && !slices.Contains(e.senders, in.from) {
 		e.senders = append(e.senders, in.from)
 	}
 	if len(in.batch.Body) > 0 && !in.fetched {
-		m.relayBody(now, e, e.claim == c, in, out)
+		m.relayBody(now, e, e.header == c, in, out)
 	}
 	if in.batch.Certificate != nil {
 		m.takeCertificate(now, e, in, out)
 	}
-	if e.claim.Guarantee == step.Reliable && e.certificate == nil && e.claim == c {
+	if e.header.Guarantee == step.Reliable && e.certificate == nil && e.header == c {
 		m.vote(c, out)
 	}
 	m.advance(now, s, out)
@@ -62,7 +62,7 @@ func (m *Machine) takeBatch(now time.Duration, in arrival, out *step.Output) {
 // arrive over the other routes from being hashed and verified.
 func (m *Machine) known(c *slot.SignedHeader) *entry {
 	if s := m.streams[c.Stream]; s != nil {
-		if e := s.entries[c.Seq]; e != nil && bytes.Equal(e.claim.Signature, c.Signature) {
+		if e := s.entries[c.Seq]; e != nil && bytes.Equal(e.header.Signature, c.Signature) {
 			return e
 		}
 	}
@@ -77,7 +77,7 @@ func (m *Machine) examine(now time.Duration, c *slot.SignedHeader, in arrival, o
 		return nil
 	}
 	source := m.source(c.Source)
-	if !in.fetched && !source.budget.Available(now) {
+	if !in.fetched && !source.limiter.Available(now) {
 		out.Count("batches_refused", 1)
 		return nil
 	}
@@ -89,7 +89,7 @@ func (m *Machine) examine(now time.Duration, c *slot.SignedHeader, in arrival, o
 	if !admitted && !m.certifies(c, in.batch.Certificate) {
 		return nil
 	}
-	earlier := m.claimAt(c.Stream, c.Seq)
+	earlier := m.headerAt(c.Stream, c.Seq)
 	if earlier != nil && earlier.Digest != c.Digest {
 		m.accuse(earlier, c, out)
 		// Only a certificate can overrule the batch that came first, and only once: two
@@ -111,7 +111,7 @@ func (m *Machine) examine(now time.Duration, c *slot.SignedHeader, in arrival, o
 		if earlier == nil {
 			cost += batchCost
 		}
-		source.budget.Spend(now, cost)
+		source.limiter.Spend(now, cost)
 	}
 	return e
 }
@@ -139,14 +139,14 @@ func (m *Machine) hold(now time.Duration, c *slot.SignedHeader, body []byte, cer
 	s := m.stream(now, c)
 	e := s.entries[c.Seq]
 	if e == nil {
-		e = &entry{claim: c, arrived: now}
+		e = &entry{header: c, arrived: now}
 		s.entries[c.Seq], s.tip = e, max(s.tip, c.Seq)
 		m.noteChange(now, s)
 	}
 	if len(body) > 0 {
-		e.body, e.count, e.manifest = body, count, manifest
+		e.body, e.count, e.blob.Manifest = body, count, manifest
 		if manifest != nil {
-			e.blob = step.BlobOf(c.Stream, c.Seq, body)
+			e.blob.Name = step.BlobOf(c.Stream, c.Seq, body)
 		}
 	}
 	m.charge(s, e, entryCost+len(e.body))
@@ -179,13 +179,13 @@ func (m *Machine) relayBody(now time.Duration, e *entry, first bool, in arrival,
 	}
 	body := e.body
 	if body == nil {
-		if c := slot.Read(in.batch); c.Digest != e.claim.Digest {
+		if c := slot.Read(in.batch); c.Digest != e.header.Digest {
 			m.reject(now, in.from, out)
 			return
 		}
 		body = in.batch.Body
 	}
-	message := e.route(in, e.claim.Batch(body))
+	message := e.route(in, e.header.Batch(body))
 	if first && in.plain != nil {
 		message.Encode = func() []byte { return in.plain }
 	}
@@ -194,7 +194,7 @@ func (m *Machine) relayBody(now time.Duration, e *entry, first bool, in arrival,
 
 func (e *entry) route(in arrival, batch *broadcastpb.Batch) routing.Message {
 	return routing.Message{
-		Source: e.claim.Source, Plan: routing.PlanIDFrom(e.claim.Plan), From: in.from, Hop: in.hop,
+		Source: e.header.Source, Plan: routing.PlanIDFrom(e.header.Plan), From: in.from, Hop: in.hop,
 		Encode: func() []byte { return wire.Encode(&broadcastpb.Frame{Batch: batch}) },
 	}
 }

@@ -7,9 +7,11 @@ import (
 	"slices"
 	"time"
 
+	"github.com/peerd/peerd/internal/core/fetch"
 	"github.com/peerd/peerd/internal/core/member"
 	"github.com/peerd/peerd/internal/core/slot"
 	"github.com/peerd/peerd/internal/core/step"
+	"github.com/peerd/peerd/internal/core/timer"
 	"github.com/peerd/peerd/internal/core/wire"
 	"github.com/peerd/peerd/internal/core/wire/broadcastpb"
 )
@@ -19,37 +21,43 @@ const (
 	// that it does not fetch what is on its way.
 	grace        = 300 * time.Millisecond
 	fetchTimeout = 2 * time.Second
-	// Once every neighbor has been asked in vain, the pause doubles up to maxPause.
-	maxPause = 4 * time.Second
 )
+
+// repairPause grows with each round in which every neighbor was asked in vain.
+var repairPause = timer.Backoff{First: grace, Max: 4 * time.Second}
 
 // want is a stream in which some neighbors are ahead of this member.
 type want struct {
 	id     step.Stream
-	offers []*offer // the next to be asked comes first
+	offers []*offer
+	line   fetch.Line[*offer]
 	// since is when the want arose, or the stream last moved.
 	since time.Duration
-	// at is when to fetch or, if asked is set, when to give up on the answer.
-	at    time.Duration
-	asked *offer
-	head  uint64 // this member's, when at was set
+	// at is when to fetch or, if a request is in flight, when to give up on the answer.
+	at   time.Duration
+	head uint64 // this member's, when at was set
 
-	// last is the latest claim of the stream that came with word of a gap, and link its first.
+	// last is the latest header of the stream that came with word of a gap, and link its first.
 	last, link *slot.SignedHeader
 	// linked says that the gap is confirmed, and waits for the stream that link names.
 	linked bool
 	inquiry
 
-	failures int
+	// failures counts the fetches of this round that brought nothing, and rounds those before.
+	failures, rounds int
 	// turn is its place among its source's wants: see lineUp.
-	turn  int
-	pause time.Duration
+	turn int
 }
 
-// settle ends the fetch under way.
-func (w *want) settle() {
-	w.asked.peer.fetches--
-	w.asked = nil
+func (w *want) pause() time.Duration { return repairPause.Wait(w.rounds) }
+
+// settle ends the request for o, and reports whether one was in flight.
+func (w *want) settle(o *offer) bool {
+	asked := w.line.Settle(o)
+	if asked {
+		o.peer.fetches--
+	}
+	return asked
 }
 
 // repair fetches for every stream that has stood still behind a neighbor.
@@ -59,19 +67,18 @@ func (m *Machine) repair(now time.Duration, out *step.Output) {
 		if w.at <= now {
 			due = append(due, w)
 		} else {
-			m.due(max(w.at, now+upkeepEvery/4))
+			m.upkeep.Set(max(w.at, now+upkeepEvery/4))
 		}
 	}
 	lineUp(due)
 	for _, w := range due {
-		switch head := m.head(w.id); {
-		case w.asked != nil:
-			w.asked.missed()
-			w.settle()
+		switch overdue, _ := w.line.Awaited(); {
+		case w.settle(overdue):
+			overdue.missed()
 			m.failed(now, w, out)
 		case w.linked && m.skipGone(now, w, out):
 			m.wait(now, w, 0)
-		case head > w.head:
+		case m.head(w.id) > w.head:
 			m.wait(now, w, grace)
 		default:
 			m.fetch(now, w, out)
@@ -107,7 +114,7 @@ func (m *Machine) wait(now time.Duration, w *want, pause time.Duration) {
 	}
 	w.head, w.at = m.head(w.id), now+pause
 	m.dropOffers(w, func(o *offer) bool { return o.head <= w.head || o.unmet >= maxUnmet })
-	m.due(w.at)
+	m.upkeep.Set(w.at)
 }
 
 func (m *Machine) fetch(now time.Duration, w *want, out *step.Output) {
@@ -119,22 +126,19 @@ func (m *Machine) fetch(now time.Duration, w *want, out *step.Output) {
 	}
 	// To hear again that the batch is gone is no use while one that may have it is busy.
 	awaited := slices.ContainsFunc(w.offers, func(o *offer) bool { return o.peer.fetches >= fetchesPerPeer && w.mayServe(o, next-1) })
-	i := slices.IndexFunc(w.offers, func(o *offer) bool {
+	o, ok := w.line.AskNext(w.offers, func(o *offer) bool {
 		return o.head >= next && o.peer.fetches < fetchesPerPeer && (!awaited || !o.saysGone(next-1))
-	})
-	if i < 0 {
-		// Keeping w.at keeps its place in the line.
+	}, now+fetchTimeout)
+	if !ok {
+		// w.at stays as it is, so the want keeps its place: see lineUp.
 		m.dropOffers(w, func(o *offer) bool { return o.head < next })
-		m.due(now + upkeepEvery)
+		m.upkeep.Set(now + upkeepEvery)
 		return
 	}
-	// Taking turns leaves a slow or lying neighbor only its share of the fetches.
-	o := w.offers[i]
-	w.offers = append(slices.Delete(w.offers, i, i+1), o)
-	w.asked, w.head, w.at = o, next-1, now+fetchTimeout
+	w.head, w.at = next-1, now+fetchTimeout
 	o.peer.fetches++
 	out.Early.Send(o.peer.id, wire.Encode(&broadcastpb.Frame{Fetch: &broadcastpb.Fetch{Stream: w.id[:], Seq: next}}))
-	m.due(w.at)
+	m.upkeep.Set(w.at)
 }
 
 func (m *Machine) takeServed(now time.Duration, p *peer, served *broadcastpb.Served, out *step.Output) {
@@ -142,18 +146,17 @@ func (m *Machine) takeServed(now time.Duration, p *peer, served *broadcastpb.Ser
 		return
 	}
 	w := m.wants[step.Stream(served.Stream)]
-	if w == nil || w.asked == nil || w.asked.peer != p {
+	o := w.offerOf(p)
+	if o == nil || !w.settle(o) {
 		return
 	}
-	o := w.asked
-	w.settle()
 	if !o.saysGone(m.head(w.id)) {
 		o.goneSince = now
 	}
 	if o.first, o.forgotten = 0, served.Unknown; o.forgotten && !o.implied {
 		o.unmet = maxUnmet
 	}
-	m.due(now + upkeepEvery/4) // for those that wait for this neighbor
+	m.upkeep.Set(now + upkeepEvery/4) // for those that wait for this neighbor
 	sample := served.Gone.GetLast()
 	if len(served.Batches) > 0 {
 		sample = served.Batches[0]
@@ -173,7 +176,7 @@ func (m *Machine) takeServed(now time.Duration, p *peer, served *broadcastpb.Ser
 	}
 	s := m.streams[w.id]
 	if s != nil && (s.head > w.head || s.entries[s.head+1].complete() && !s.entries[s.head+1].starved(now)) {
-		o.unmet, p.unmet, w.failures, w.pause, w.inquiry = 0, 0, 0, grace, inquiry{}
+		o.unmet, p.unmet, w.failures, w.rounds, w.inquiry = 0, 0, 0, 0, inquiry{}
 		m.wait(now, w, 0)
 		return
 	}
@@ -190,9 +193,9 @@ func (m *Machine) failed(now time.Duration, w *want, out *step.Output) {
 		m.wait(now, w, 0)
 		return
 	}
-	w.failures, w.pause = 0, min(2*w.pause, maxPause)
+	w.failures, w.rounds = 0, w.rounds+1
 	if m.skipGone(now, w, out) {
-		w.pause = grace
+		w.rounds = 0
 	}
-	m.wait(now, w, w.pause)
+	m.wait(now, w, w.pause())
 }

@@ -17,10 +17,10 @@ import (
 func (m *Machine) takeAsk(now time.Duration, from member.ID, batch *broadcastpb.Batch, out *step.Output) {
 	c := slot.Read(batch)
 	if c == nil || c.Source != from || c.Guarantee != step.Reliable ||
-		!m.source(from).budget.Allow(now, batchCost) || !c.Verify(m.env.Cluster) {
+		!m.source(from).limiter.Allow(now, batchCost) || !c.Verify(m.env.Cluster) {
 		return
 	}
-	if earlier := m.claimAt(c.Stream, c.Seq); earlier != nil && earlier.Digest != c.Digest {
+	if earlier := m.headerAt(c.Stream, c.Seq); earlier != nil && earlier.Digest != c.Digest {
 		m.accuse(earlier, c, out)
 	}
 	m.vote(c, out)

@@ -20,7 +20,7 @@ func (m *Machine) serve(now time.Duration, p *peer, fetch *broadcastpb.Fetch, ou
 		return
 	}
 	served := &broadcastpb.Served{Stream: fetch.Stream}
-	if !p.budget.Available(now) { // an empty answer sends the neighbor elsewhere
+	if !p.limiter.Available(now) { // an empty answer sends the neighbor elsewhere
 		out.Send(p.id, wire.Encode(&broadcastpb.Frame{Served: served}))
 		return
 	}
@@ -29,7 +29,7 @@ func (m *Machine) serve(now time.Duration, p *peer, fetch *broadcastpb.Fetch, ou
 	}
 	served.Unknown = m.head(step.Stream(fetch.Stream)) == 0
 	frame := wire.Encode(&broadcastpb.Frame{Served: served})
-	p.budget.Spend(now, serveCost+len(frame))
+	p.limiter.Spend(now, serveCost+len(frame))
 	out.Send(p.id, frame)
 	if len(served.Batches) > 0 {
 		out.Count("repair_frames_sent", 1)

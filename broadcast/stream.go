@@ -9,8 +9,8 @@ import (
 	"time"
 
 	"github.com/peerd/peerd/broadcast/internal/routing"
+	"github.com/peerd/peerd/internal/core/blob"
 	"github.com/peerd/peerd/internal/core/member"
-	"github.com/peerd/peerd/internal/core/payload"
 	"github.com/peerd/peerd/internal/core/ratelimit"
 	"github.com/peerd/peerd/internal/core/slot"
 	"github.com/peerd/peerd/internal/core/step"
@@ -46,7 +46,7 @@ type source struct {
 	linked    []*want
 	heldBytes int
 	pulls     int
-	budget    ratelimit.Limiter
+	limiter   ratelimit.Limiter
 
 	votes   map[string][32]byte // by stored key
 	retired uint64
@@ -62,7 +62,7 @@ type stream struct {
 	source *source
 	// head is the last batch delivered or given up as lost.
 	head uint64
-	// last is the latest claim delivered or, failing that, seen.
+	// last is the latest header delivered or, failing that, seen.
 	last *slot.SignedHeader
 	// term is what the stream adds to the summary that neighbors compare.
 	term uint64
@@ -81,44 +81,47 @@ type stream struct {
 
 // entry is one batch in memory.
 type entry struct {
-	claim       *slot.SignedHeader
+	header      *slot.SignedHeader
 	body        []byte // nil until it arrives, and after delivery
 	count       int
 	certificate *broadcastpb.Certificate
 	cost        int
 	arrived     time.Duration
 
-	manifest *payload.Manifest
-	blob     step.Blob
-	senders  []member.ID
-	pull     pullState
+	// blob is the payload of a large batch, and senders are the first to have relayed it.
+	blob    blob.Pending
+	senders []member.ID
+	// pulled says that the blob counts against its source's pullsPerSource. An upload does not.
+	pulled bool
 	// starvedAt is when Transfer last said that no chunk comes, or zero.
 	starvedAt time.Duration
 
 	bodyMark, certificateMark routing.Mark
 }
 
+func (e *entry) large() bool { return e.blob.Manifest != nil }
+
 // complete reports whether nothing but its turn, and perhaps its chunks, is missing.
 func (e *entry) complete() bool {
-	return e != nil && e.body != nil && (e.claim.Guarantee == step.Signed || e.certificate != nil)
+	return e != nil && e.body != nil && (e.header.Guarantee == step.Signed || e.certificate != nil)
 }
 
 // starved reports whether the batch's chunks have stopped coming. Retention may have
 // removed them everywhere.
 func (e *entry) starved(now time.Duration) bool {
-	return e.pull == pullBegun && e.starvedAt > 0 && now-e.starvedAt < starvedLife
+	return e.blob.Stage == blob.Pulling && e.starvedAt > 0 && now-e.starvedAt < starvedLife
 }
 
 func (m *Machine) source(id member.ID) *source {
 	s := m.sources[id]
 	if s == nil {
-		s = &source{id: id, budget: ratelimit.New(sourceRate, sourceBurst), votes: map[string][32]byte{}}
+		s = &source{id: id, limiter: ratelimit.New(sourceRate, sourceBurst), votes: map[string][32]byte{}}
 		m.sources[id] = s
 	}
 	return s
 }
 
-// stream returns the stream of a verified claim, creating it if need be.
+// stream returns the stream of a verified header, creating it if need be.
 func (m *Machine) stream(now time.Duration, c *slot.SignedHeader) *stream {
 	s := m.streams[c.Stream]
 	if s == nil {
@@ -127,7 +130,7 @@ func (m *Machine) stream(now time.Duration, c *slot.SignedHeader) *stream {
 	}
 	if s.entries == nil {
 		s.entries, s.moved, m.active[s.id] = map[uint64]*entry{}, now, s
-		m.due(now + idleLife)
+		m.upkeep.Set(now + idleLife)
 	}
 	return s
 }
@@ -160,7 +163,7 @@ func (m *Machine) setHead(now time.Duration, s *stream, head uint64, out *step.O
 	}
 }
 
-// keepLink stores a stream's first claim beyond retention, if it names an earlier stream.
+// keepLink stores a stream's first header beyond retention, if it names an earlier stream.
 func keepLink(c *slot.SignedHeader, out *step.Output) {
 	if c != nil && c.AfterSeq > 0 {
 		out.Put(key(keyLink, c.Stream[:]), wire.Encode(c.Batch(nil)))

@@ -4,9 +4,12 @@ import (
 	"slices"
 	"time"
 
+	"github.com/peerd/peerd/internal/core/blob"
+	"github.com/peerd/peerd/internal/core/fetch"
 	"github.com/peerd/peerd/internal/core/member"
 	"github.com/peerd/peerd/internal/core/payload"
 	"github.com/peerd/peerd/internal/core/step"
+	"github.com/peerd/peerd/internal/core/timer"
 	"github.com/peerd/peerd/internal/core/wire"
 	"github.com/peerd/peerd/internal/core/wire/transferpb"
 )
@@ -15,10 +18,6 @@ const (
 	activePerSource = 8
 	maxPreferred    = 32
 
-	// A supplier that sends no chunk within the patience is replaced. Patience doubles
-	// once every candidate has had a turn, so a slow network costs few repeated chunks.
-	firstPatience = time.Second
-	maxPatience   = 8 * time.Second
 	// Those who asked for a blob are told when no chunk has come for starvedAfter.
 	starvedAfter = 4 * time.Second
 	// retryPause keeps a pull whose suppliers all fail at once from spinning.
@@ -30,6 +29,10 @@ const (
 	maxMends = 1024
 )
 
+// A supplier that sends no chunk within the timeout is replaced. The timeout doubles once
+// every candidate has had a turn, so a slow network costs few repeated chunks.
+var chunkTimeout = timer.Backoff{First: time.Second, Max: 8 * time.Second}
+
 // pull is a blob on its way here. Chunks are taken in order, so the length of
 // the file is the progress.
 type pull struct {
@@ -40,15 +43,30 @@ type pull struct {
 	// grewAt is when the pull became active, or last got a chunk.
 	grewAt time.Duration
 
-	supplier member.ID
-	asked    int // the end of the range asked of the supplier
-	tried    []member.ID
-	patience time.Duration
-	// review is when the supplier is replaced, unless a chunk comes.
-	review time.Duration
+	// line has one request in flight, to the supplier, for the chunks before asked.
+	line  fetch.Line[member.ID]
+	asked int
+	// retryAt is when to look for a supplier again, while there is none.
+	retryAt time.Duration
 
 	trial trial
 }
+
+// supplier is the member that is being asked, or the zero ID.
+func (p *pull) supplier() member.ID {
+	id, _ := p.line.Awaited()
+	return id
+}
+
+// switchAt is when another supplier is asked, unless a chunk comes.
+func (p *pull) switchAt() time.Duration {
+	if _, deadline := p.line.Awaited(); deadline != step.Never {
+		return deadline
+	}
+	return p.retryAt
+}
+
+func (p *pull) timeout() time.Duration { return chunkTimeout.Wait(p.line.Rounds()) }
 
 // mending reports whether the pull is for a damaged blob. All those share one source,
 // the zero ID.
@@ -64,11 +82,11 @@ func (m *Machine) findPull(blob step.Blob) *pull {
 func (m *Machine) begin(now time.Duration, ask step.Pull, out *step.Output) {
 	p := m.findPull(ask.Blob)
 	if p == nil {
-		if len(m.store.ReadBlob(ask.Blob, ask.Manifest.Size-1, 1)) > 0 {
+		if blob.OnDisk(m.store, ask.Blob, ask.Manifest) {
 			out.Tell(ask.Notify, step.Pulled{Blob: ask.Blob})
 			return
 		}
-		p = &pull{Pull: ask, patience: firstPatience}
+		p = &pull{Pull: ask}
 		p.From = nil
 		m.pulls = append(m.pulls, p)
 	}
@@ -88,7 +106,7 @@ func (m *Machine) mend(now time.Duration, damaged step.Mend, out *step.Output) {
 		return
 	}
 	m.recent = recent{} // it may hold a damaged chunk
-	m.pulls = append(m.pulls, &pull{Pull: step.Pull{Blob: damaged.Blob, Manifest: damaged.Manifest}, patience: firstPatience})
+	m.pulls = append(m.pulls, &pull{Pull: step.Pull{Blob: damaged.Blob, Manifest: damaged.Manifest}})
 	m.activate(now, member.ID{}, out)
 }
 
@@ -124,20 +142,18 @@ func (m *Machine) candidates(now time.Duration, p *pull) []member.ID {
 func (m *Machine) switchSupplier(now time.Duration, p *pull, out *step.Output) {
 	p.cancel(out)
 	candidates := m.candidates(now, p)
-	i := slices.IndexFunc(candidates, func(id member.ID) bool { return !slices.Contains(p.tried, id) })
-	if i < 0 {
-		i, p.tried, p.patience = 0, nil, min(2*p.patience, maxPatience)
+	if p.line.RoundOver(candidates) {
+		p.line.NewRound()
 	}
-	p.review = now + p.patience
-	if len(candidates) > 0 {
-		p.supplier, p.tried = candidates[i], append(p.tried, candidates[i])
+	p.retryAt = now + p.timeout()
+	if _, ok := p.line.AskNext(candidates, nil, p.retryAt); ok {
 		p.ask(false, out)
 	}
 }
 
 func (p *pull) ask(extend bool, out *step.Output) {
 	p.asked = min(p.have+window, p.Manifest.Chunks())
-	p.request(p.supplier, p.asked, extend, out)
+	p.request(p.supplier(), p.asked, extend, out)
 }
 
 // request asks a member for the chunks from the next one up to end.
@@ -147,20 +163,19 @@ func (p *pull) request(from member.ID, end int, extend bool, out *step.Output) {
 
 // cancel withdraws the requests under way.
 func (p *pull) cancel(out *step.Output) {
-	p.withdraw(&p.supplier, out)
-	p.withdraw(&p.trial.rival, out)
+	p.withdraw(p.supplier(), out)
+	p.endTrial(out)
 }
 
-func (p *pull) withdraw(from *member.ID, out *step.Output) {
+func (p *pull) withdraw(from member.ID, out *step.Output) {
 	if !from.IsZero() {
-		out.Early.Send(*from, wire.Encode(&transferpb.Frame{Blob: p.Blob[:]}))
-		*from = member.ID{}
+		out.Early.Send(from, wire.Encode(&transferpb.Frame{Blob: p.Blob[:]}))
+		p.line.Settle(from)
 	}
 }
 
-func (p *pull) giveUpOnSupplier(now time.Duration) {
-	p.supplier, p.review = member.ID{}, min(p.review, now+retryPause)
-}
+// switchSoon brings the next switch forward, for a supplier that is about to be dropped.
+func (p *pull) switchSoon(now time.Duration) { p.retryAt = min(p.switchAt(), now+retryPause) }
 
 func (m *Machine) reviewPulls(now time.Duration, out *step.Output) {
 	for _, p := range slices.Clone(m.pulls) {
@@ -168,7 +183,7 @@ func (m *Machine) reviewPulls(now time.Duration, out *step.Output) {
 		case !p.active:
 		case p.mending() && now-p.grewAt >= mendLife:
 			m.abandon(now, p.Blob, out)
-		case p.review <= now:
+		case p.switchAt() <= now:
 			for i := 0; i < len(p.notify) && now-p.grewAt >= starvedAfter; i++ {
 				if starved := (step.Starved{Blob: p.Blob, For: now - p.grewAt}); p.notify[i].Takes(starved) {
 					out.Early.Tell(p.notify[i], starved)
@@ -191,9 +206,9 @@ func (m *Machine) takeChunk(now time.Duration, in step.Frame, frame *transferpb.
 	if !p.Manifest.Verify(p.have, frame.Data) {
 		out.Count("frames_rejected", 1)
 		m.demote(now, in.From)
-		if in.From == p.supplier {
+		if p.line.Asked(in.From) {
+			p.switchSoon(now)
 			p.cancel(out)
-			p.giveUpOnSupplier(now)
 		}
 		return
 	}
@@ -201,19 +216,19 @@ func (m *Machine) takeChunk(now time.Duration, in step.Frame, frame *transferpb.
 	m.recent.add(now, chunkFrame{p.Blob, p.have, in.Data})
 	m.forward(p.Blob, p.have, in.Data, out)
 	p.have, p.grewAt = p.have+1, now
-	if in.From == p.supplier {
-		p.review = now + p.patience
+	if p.line.Asked(in.From) {
+		p.line.Ask(in.From, now+p.timeout())
 	}
 	won := p.trial.arrived(in.From)
 	if won {
-		m.demote(now, p.supplier)
+		m.demote(now, p.supplier())
 	}
 	switch {
 	case p.have == p.Manifest.Chunks():
 		m.finish(now, p, in.From, out)
 	case won:
 		m.promoteRival(now, p, out)
-	case !p.supplier.IsZero() && p.asked-p.have <= window/2 && p.asked < p.Manifest.Chunks():
+	case p.line.InFlight() > 0 && p.asked-p.have <= window/2 && p.asked < p.Manifest.Chunks():
 		p.ask(true, out)
 	}
 }
@@ -229,9 +244,7 @@ func (m *Machine) finish(now time.Duration, p *pull, from member.ID, out *step.O
 		// This removes the blob only if retention has let go of it meanwhile.
 		out.ChangeBlob(step.BlobChange{Op: step.BlobDrop, Blob: p.Blob})
 	}
-	if from == p.supplier {
-		p.supplier = member.ID{} // it has nothing left to send
-	}
+	p.line.Settle(from) // it has nothing left to send
 	p.cancel(out)
 	m.end(now, p, out)
 }

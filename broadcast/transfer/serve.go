@@ -6,7 +6,6 @@ import (
 
 	"github.com/peerd/peerd/internal/core/member"
 	"github.com/peerd/peerd/internal/core/payload"
-	"github.com/peerd/peerd/internal/core/ratelimit"
 	"github.com/peerd/peerd/internal/core/step"
 	"github.com/peerd/peerd/internal/core/wire"
 	"github.com/peerd/peerd/internal/core/wire/transferpb"
@@ -14,8 +13,8 @@ import (
 
 const (
 	requestsPerPeer = 64
-	// requestLife outlasts any asker's patience.
-	requestLife = 2 * maxPatience
+	// requestLife outlasts any asker's timeout.
+	requestLife = 16 * time.Second
 	// pollEvery is how often a request for a blob that is not being pulled looks
 	// for it on disk, where the source's own upload may be about to appear.
 	pollEvery = 100 * time.Millisecond
@@ -59,13 +58,8 @@ func (m *Machine) takeRequest(now time.Duration, from member.ID, frame *transfer
 // serve sends the chunks that are on disk. A spent request stays until it
 // expires, so that an extension knows what is already on its way.
 func (m *Machine) serve(now time.Duration, r *request, out *step.Output) {
-	b, known := m.budgets[r.peer]
-	if !known {
-		b = ratelimit.New(serveRate, serveBurst)
-		m.budgets[r.peer] = b
-	}
 	for ; r.next < r.end; r.next++ {
-		if !b.Allow(now, payload.ChunkBytes) {
+		if !m.limits.Allow(now, r.peer, payload.ChunkBytes) {
 			r.retry = now + retryPause
 			return
 		}

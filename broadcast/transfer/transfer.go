@@ -6,6 +6,9 @@
 // or another neighbor proves quicker, the member asks that one: it gets the
 // payload if any path of honest members leads to a holder. Chunks go straight to
 // and from disk.
+//
+// The machine takes step.Pull and Abandon from Broadcast and PBFT, and tells them
+// step.Pulled and Starved. It also takes the driver's step.Mend, and step.Neighbors.
 package transfer
 
 import (
@@ -37,7 +40,7 @@ type Machine struct {
 
 	pulls    []*pull // in the order asked
 	requests []*request
-	budgets  map[member.ID]ratelimit.Limiter
+	limits   *ratelimit.PerPeer
 	recent   recent
 	// demoted holds until when each member is asked last.
 	demoted map[member.ID]time.Duration
@@ -45,7 +48,7 @@ type Machine struct {
 
 // New returns a member's transfer machine.
 func New(env step.Env) *Machine {
-	return &Machine{store: env.Store, dice: env.Rand, budgets: map[member.ID]ratelimit.Limiter{}, demoted: map[member.ID]time.Duration{}}
+	return &Machine{store: env.Store, dice: env.Rand, limits: ratelimit.NewPerPeer(serveRate, serveBurst), demoted: map[member.ID]time.Duration{}}
 }
 
 // Deadline implements step.Machine.
@@ -53,7 +56,7 @@ func (m *Machine) Deadline() time.Duration {
 	deadline := cmp.Or(m.recent.expires, step.Never)
 	for _, p := range m.pulls {
 		if p.active {
-			deadline = min(deadline, p.review, p.trial.at)
+			deadline = min(deadline, p.switchAt(), p.trial.at)
 		}
 	}
 	for _, r := range m.requests {
@@ -100,11 +103,11 @@ func (m *Machine) receive(now time.Duration, in step.Frame, out *step.Output) {
 }
 
 func (m *Machine) linkDown(now time.Duration, peer member.ID) {
-	delete(m.budgets, peer)
 	m.dropRequests(func(r *request) bool { return r.peer == peer })
 	for _, p := range m.pulls {
-		if p.supplier == peer {
-			p.giveUpOnSupplier(now)
+		if p.line.Asked(peer) {
+			p.switchSoon(now)
+			p.line.Settle(peer)
 		}
 	}
 }

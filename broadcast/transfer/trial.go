@@ -7,17 +7,19 @@ import (
 
 	"github.com/peerd/peerd/internal/core/member"
 	"github.com/peerd/peerd/internal/core/step"
+	"github.com/peerd/peerd/internal/core/timer"
 )
 
 const (
 	trialChunks = 2
-	// A trial lasts about trialLength. After one that the supplier won, the pause until the
-	// next doubles, so that few chunks come twice.
-	trialLength   = 200 * time.Millisecond
-	maxTrialPause = 4 * time.Second
+	// A trial lasts about trialLength.
+	trialLength = 200 * time.Millisecond
 	// demotion is how long a member that was outrun, or sent a bad chunk, is asked last.
 	demotion = time.Minute
 )
+
+// trialPause grows with each trial that the supplier wins, so that few chunks come twice.
+var trialPause = timer.Backoff{First: trialLength, Max: 4 * time.Second}
 
 // trial races another neighbor, the rival, against a pull's supplier.
 //
@@ -32,14 +34,15 @@ type trial struct {
 	left int
 	// turn counts the trials, to take the candidates in turn.
 	turn int
-	// at is the next review, and notBefore the earliest start of the next trial.
-	at, notBefore, pause time.Duration
+	// at is the next review, and next the earliest start of another trial.
+	at   time.Duration
+	next timer.Retry
 	// chunks have come since the last review, and best is the most that ever did.
 	chunks, best int
 }
 
 func (m *Machine) newTrial(now time.Duration) trial {
-	return trial{at: m.nextReview(now), pause: trialLength / 2}
+	return trial{at: m.nextReview(now)}
 }
 
 // nextReview is left to chance, or a liar would send its two chunks just as a trial begins.
@@ -62,29 +65,33 @@ func (m *Machine) nextTrial(now time.Duration, p *pull, out *step.Output) {
 	t := &p.trial
 	t.at = m.nextReview(now)
 	if !t.rival.IsZero() && t.left == 0 {
-		t.pause = min(2*t.pause, maxTrialPause)
-		t.notBefore = now + t.pause
+		t.next.Schedule(now, trialPause)
 	}
-	p.withdraw(&t.rival, out)
+	p.endTrial(out)
 	slowed := 4*t.chunks < t.best
-	if t.best, t.chunks, t.left = max(t.best/2, t.chunks), 0, 0; now < t.notBefore && !slowed {
+	if t.best, t.chunks, t.left = max(t.best/2, t.chunks), 0, 0; now < t.next.At && !slowed {
 		return
 	}
-	rivals := slices.DeleteFunc(m.candidates(now, p), func(id member.ID) bool { return id == p.supplier })
+	rivals := slices.DeleteFunc(m.candidates(now, p), func(id member.ID) bool { return id == p.supplier() })
 	if len(rivals) == 0 {
 		return
 	}
-	if t.turn >= len(rivals) && now-p.grewAt >= firstPatience {
-		t.notBefore = now + p.patience // nobody seems to have the chunk yet
+	if t.turn >= len(rivals) && now-p.grewAt >= chunkTimeout.First {
+		t.next.At = now + p.timeout() // nobody seems to have the chunk yet
 	}
 	t.rival, t.left = rivals[t.turn%len(rivals)], min(trialChunks, p.Manifest.Chunks()-p.have)
 	t.turn++
 	p.request(t.rival, p.have+t.left, false, out)
 }
 
+func (p *pull) endTrial(out *step.Output) {
+	p.withdraw(p.trial.rival, out)
+	p.trial.rival = member.ID{}
+}
+
 func (m *Machine) promoteRival(now time.Duration, p *pull, out *step.Output) {
-	p.withdraw(&p.supplier, out)
-	p.supplier, p.review = p.trial.rival, now+p.patience
+	p.withdraw(p.supplier(), out)
+	p.line.Ask(p.trial.rival, now+p.timeout())
 	p.trial = m.newTrial(now)
 	p.ask(true, out)
 }

@@ -5,6 +5,7 @@ import (
 	"time"
 
 	"github.com/peerd/peerd/debruijn"
+	"github.com/peerd/peerd/internal/core/fetch"
 	"github.com/peerd/peerd/internal/core/member"
 )
 
@@ -34,10 +35,12 @@ const (
 type catchUp struct {
 	// ready is where the member votes, if anywhere.
 	ready *debruijn.Prefix
-	// sources are the members to pull from after the current session, if any.
-	sources                            []member.ID
+	// mates are the other members of the group. Each is pulled from once, in a session of
+	// its own, which must be over by endBy.
+	mates                              []member.ID
+	line                               fetch.Line[member.ID]
 	session                            uint64
-	began, progressAt                  time.Duration
+	endBy                              time.Duration
 	restarted                          bool
 	quietUntil, quietLimit, doubtUntil time.Duration
 
@@ -50,7 +53,7 @@ func (m *Machine) placed(g *debruijn.Group) {
 		return
 	}
 	m.restartHandOff()
-	c.sources, c.session = nil, 0
+	c.mates, c.line, c.session = nil, fetch.Line[member.ID]{}, 0
 	switch {
 	case g == nil:
 		c.ready = nil
@@ -63,7 +66,7 @@ func (m *Machine) placed(g *debruijn.Group) {
 	}
 	for _, mate := range g.Members {
 		if mate.ID != m.env.Self {
-			c.sources = append(c.sources, mate.ID)
+			c.mates = append(c.mates, mate.ID)
 		}
 	}
 	m.missedEntries()
@@ -95,11 +98,11 @@ func (m *Machine) votesOn(about subject) uint32 {
 
 func (m *Machine) pullNext() {
 	c := &m.catchUp
-	c.began, c.progressAt = m.now, m.now
-	switch {
-	case len(c.sources) > 0:
-		c.session = m.pull(c.sources[0], m.group)
-		c.sources = c.sources[1:]
+	previous, _ := c.line.Awaited()
+	switch c.line.Settle(previous); {
+	case !c.line.RoundOver(c.mates):
+		mate, _ := c.line.AskNext(c.mates, nil, m.now+sourceTime)
+		c.session, c.endBy = m.pull(mate, m.group), m.now+maxSourceTime
 		m.watchSource(c.session)
 	case m.now < c.quietUntil:
 		session := m.env.Rand.Uint64()
@@ -112,10 +115,10 @@ func (m *Machine) pullNext() {
 
 func (m *Machine) watchSource(session uint64) {
 	c := &m.catchUp
-	switch left := min(c.progressAt+sourceTime, c.began+maxSourceTime) - m.now; {
+	switch _, deadline := c.line.Awaited(); {
 	case c.session != session:
-	case left > 0:
-		m.after(left, func() { m.watchSource(session) })
+	case m.now < deadline:
+		m.after(deadline-m.now, func() { m.watchSource(session) })
 	default:
 		m.pullNext()
 	}
@@ -123,8 +126,10 @@ func (m *Machine) watchSource(session uint64) {
 
 func (m *Machine) progressed(session uint64, ended bool) {
 	if c := &m.catchUp; session == c.session && session != 0 {
-		if c.progressAt = m.now; ended {
+		if ended {
 			m.pullNext()
+		} else if mate, _ := c.line.Awaited(); !mate.IsZero() {
+			c.line.Ask(mate, min(m.now+sourceTime, c.endBy))
 		}
 	}
 }

@@ -38,7 +38,11 @@ func (a *Alarm) Reached(now, at time.Duration) bool {
 }
 
 // Backoff is a rule for waiting between tries: First, then twice as long each time, up to Max.
-type Backoff struct{ First, Max time.Duration }
+type Backoff struct {
+	First, Max time.Duration
+	// Gentle makes a Retry's waits grow by half, where they would double.
+	Gentle bool
+}
 
 // Wait is the wait after so many earlier ones.
 func (b Backoff) Wait(earlier int) time.Duration {
@@ -53,17 +57,27 @@ type Retry struct {
 	// At is the time of the next try, and Waits counts those scheduled so far.
 	At    time.Duration
 	Waits int
+	// Last is the latest wait.
+	Last time.Duration
 }
 
 // Schedule books the next try, after the next wait of b.
 func (r *Retry) Schedule(now time.Duration, b Backoff) {
-	r.At = now + b.Wait(r.Waits)
-	r.Waits++
+	wait := b.Wait(r.Waits)
+	if b.Gentle {
+		wait = min(max(r.Last+r.Last/2, b.First), b.Max)
+	}
+	r.After(now, wait)
+}
+
+// After books the next try after a wait of the caller's choice.
+func (r *Retry) After(now, wait time.Duration) {
+	*r = Retry{At: now + wait, Waits: r.Waits + 1, Last: wait}
 }
 
 // Restart is Schedule from the shortest wait again, as after progress.
 func (r *Retry) Restart(now time.Duration, b Backoff) {
-	r.Waits = 0
+	*r = Retry{}
 	r.Schedule(now, b)
 }
 

@@ -51,3 +51,14 @@ func TestARetryIsDueAtOnceAndThenEverLater(t *testing.T) {
 		t.Errorf("tried at %d, want %d", tries, want)
 	}
 }
+
+func TestGentleWaitsGrowByHalfFromTheLast(t *testing.T) {
+	var r Retry
+	var waits []time.Duration
+	for r.After(0, 8); len(waits) < 4; waits = append(waits, r.At) {
+		r.Schedule(0, Backoff{First: 2, Max: 30, Gentle: true})
+	}
+	if want := []time.Duration{12, 18, 27, 30}; !slices.Equal(waits, want) {
+		t.Errorf("waited %d, want %d", waits, want)
+	}
+}

@@ -274,7 +274,7 @@ type Frame struct {
 	Fetch  *Fetch                 `protobuf:"bytes,3,opt,name=fetch,proto3" json:"fetch,omitempty"`
 	Served *Served                `protobuf:"bytes,4,opt,name=served,proto3" json:"served,omitempty"`
 	// A batch, without its body, that seems to conflict with the receiver's.
-	Witness       *Batch         `protobuf:"bytes,5,opt,name=witness,proto3" json:"witness,omitempty"`
+	Rival         *Batch         `protobuf:"bytes,5,opt,name=rival,proto3" json:"rival,omitempty"`
 	Hop           *routingpb.Hop `protobuf:"bytes,15,opt,name=hop,proto3" json:"hop,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
@@ -338,9 +338,9 @@ func (x *Frame) GetServed() *Served {
 	return nil
 }
 
-func (x *Frame) GetWitness() *Batch {
+func (x *Frame) GetRival() *Batch {
 	if x != nil {
-		return x.Witness
+		return x.Rival
 	}
 	return nil
 }
@@ -1128,13 +1128,13 @@ const file_internal_core_wire_broadcastpb_broadcast_proto_rawDesc = "" +
 	"\vcertificate\x18\x05 \x01(\v2\x1f.peerd.broadcast.v1.CertificateR\vcertificate\"7\n" +
 	"\vCertificate\x12\x14\n" +
 	"\x05votes\x18\x01 \x01(\fR\x05votes\x12\x12\n" +
-	"\x04seal\x18\x02 \x01(\fR\x04seal\"\xa9\x02\n" +
+	"\x04seal\x18\x02 \x01(\fR\x04seal\"\xa5\x02\n" +
 	"\x05Frame\x12/\n" +
 	"\x05batch\x18\x01 \x01(\v2\x19.peerd.broadcast.v1.BatchR\x05batch\x12,\n" +
 	"\x04have\x18\x02 \x01(\v2\x18.peerd.broadcast.v1.HaveR\x04have\x12/\n" +
 	"\x05fetch\x18\x03 \x01(\v2\x19.peerd.broadcast.v1.FetchR\x05fetch\x122\n" +
-	"\x06served\x18\x04 \x01(\v2\x1a.peerd.broadcast.v1.ServedR\x06served\x123\n" +
-	"\awitness\x18\x05 \x01(\v2\x19.peerd.broadcast.v1.BatchR\awitness\x12'\n" +
+	"\x06served\x18\x04 \x01(\v2\x1a.peerd.broadcast.v1.ServedR\x06served\x12/\n" +
+	"\x05rival\x18\x05 \x01(\v2\x19.peerd.broadcast.v1.BatchR\x05rival\x12'\n" +
 	"\x03hop\x18\x0f \x01(\v2\x15.peerd.routing.v1.HopR\x03hop\"\xad\x01\n" +
 	"\x04Have\x12.\n" +
 	"\x05heads\x18\x01 \x03(\v2\x18.peerd.broadcast.v1.HeadR\x05heads\x12\x1d\n" +
@@ -1228,7 +1228,7 @@ var file_internal_core_wire_broadcastpb_broadcast_proto_depIdxs = []int32{
 	4,  // 2: peerd.broadcast.v1.Frame.have:type_name -> peerd.broadcast.v1.Have
 	7,  // 3: peerd.broadcast.v1.Frame.fetch:type_name -> peerd.broadcast.v1.Fetch
 	8,  // 4: peerd.broadcast.v1.Frame.served:type_name -> peerd.broadcast.v1.Served
-	1,  // 5: peerd.broadcast.v1.Frame.witness:type_name -> peerd.broadcast.v1.Batch
+	1,  // 5: peerd.broadcast.v1.Frame.rival:type_name -> peerd.broadcast.v1.Batch
 	16, // 6: peerd.broadcast.v1.Frame.hop:type_name -> peerd.routing.v1.Hop
 	6,  // 7: peerd.broadcast.v1.Have.heads:type_name -> peerd.broadcast.v1.Head
 	5,  // 8: peerd.broadcast.v1.Have.part:type_name -> peerd.broadcast.v1.ListPart

@@ -9,8 +9,8 @@ import (
 	"github.com/peerd/peerd/internal/core/wire/broadcastpb"
 )
 
-// claimAt returns what this member holds for a place in a stream, or nil.
-func (m *Machine) claimAt(id step.Stream, seq uint64) *slot.SignedHeader {
+// headerAt returns what this member holds for a place in a stream, or nil.
+func (m *Machine) headerAt(id step.Stream, seq uint64) *slot.SignedHeader {
 	s := m.streams[id]
 	if s == nil {
 		return nil
@@ -27,7 +27,7 @@ func (m *Machine) claimAt(id step.Stream, seq uint64) *slot.SignedHeader {
 
 func (s *stream) inMemory(seq uint64) *slot.SignedHeader {
 	if e := s.entries[seq]; e != nil {
-		return e.claim
+		return e.header
 	}
 	if s.last.Seq == seq {
 		return s.last
@@ -43,17 +43,17 @@ func (m *Machine) accuse(first, second *slot.SignedHeader, out *step.Output) {
 // another for that place. It catches a source that told each half of the cluster
 // one thing, with no relay that saw both.
 func (m *Machine) compare(now time.Duration, p *peer, s *stream, head *broadcastpb.Head, out *step.Output) {
-	if c := s.inMemory(head.Tip); c != nil && shortDigest(c) != head.TipDigest && p.budget.Allow(now, serveCost) {
-		out.Send(p.id, wire.Encode(&broadcastpb.Frame{Witness: c.Batch(nil)}))
+	if c := s.inMemory(head.Tip); c != nil && shortDigest(c) != head.TipDigest && p.limiter.Allow(now, serveCost) {
+		out.Send(p.id, wire.Encode(&broadcastpb.Frame{Rival: c.Batch(nil)}))
 	}
 }
 
-func (m *Machine) takeWitness(now time.Duration, p *peer, batch *broadcastpb.Batch, out *step.Output) {
+func (m *Machine) takeRival(now time.Duration, p *peer, batch *broadcastpb.Batch, out *step.Output) {
 	c := slot.Read(batch)
-	if c == nil || !p.budget.Allow(now, serveCost) {
+	if c == nil || !p.limiter.Allow(now, serveCost) {
 		return
 	}
-	if mine := m.claimAt(c.Stream, c.Seq); mine != nil && mine.Digest != c.Digest && c.Verify(m.env.Cluster) {
+	if mine := m.headerAt(c.Stream, c.Seq); mine != nil && mine.Digest != c.Digest && c.Verify(m.env.Cluster) {
 		m.accuse(mine, c, out)
 	}
 }
