@@ -42,10 +42,3 @@ func (s *Server) agree(w http.ResponseWriter, r *http.Request) (any, error) {
 		Round: duration(a.RoundSeconds), Wait: duration(a.WaitSeconds),
 	})
 }
-
-// Agree takes part in an agreement. With a zero timeout, the round-based
-// algorithms run to their end, and ordered waits for DefaultTimeout.
-func (c *Client) Agree(ctx context.Context, a node.Agreement, timeout time.Duration) (node.Decision, error) {
-	return call[node.Decision](ctx, c, http.MethodPost, "/v1/agreements", within(timeout),
-		agreement{a.Algorithm, a.Instance, a.Value, a.Faults, a.Commander, a.Round.Seconds(), a.Wait.Seconds()})
-}

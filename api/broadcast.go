@@ -12,24 +12,6 @@ import (
 	"github.com/peerd/peerd/node"
 )
 
-// BroadcastOptions say how to broadcast.
-type BroadcastOptions struct {
-	node.Options
-	// Lines makes each line of the payload a message.
-	Lines bool
-	// Wait also collects receipts from the live members.
-	Wait bool
-	// Timeout bounds each wait for the cluster. Zero means DefaultTimeout.
-	Timeout time.Duration
-}
-
-// Sent is the result of a broadcast.
-type Sent struct {
-	node.Accepted
-	// Receipts is set after Wait. That members are missing is not an error.
-	*node.Receipts
-}
-
 func (s *Server) broadcast(w http.ResponseWriter, r *http.Request) (any, error) {
 	// An error must reach a client that is still sending.
 	control := http.NewResponseController(w)
@@ -107,29 +89,4 @@ func (g *guardedBody) end(w http.ResponseWriter, control *http.ResponseControlle
 	g.mu.Lock()
 	defer g.mu.Unlock()
 	g.ended = true
-}
-
-// Broadcast sends payload to every member, and returns once it is accepted. If
-// the error is node.ErrTimeout, the message may still be delivered.
-func (c *Client) Broadcast(ctx context.Context, o BroadcastOptions, payload io.Reader) (Sent, error) {
-	query := within(o.Timeout)
-	for name, value := range map[string]string{"guarantee": string(o.Guarantee), "topic": o.Topic} {
-		if value != "" {
-			query.Set(name, value)
-		}
-	}
-	for name, value := range map[string]bool{"lines": o.Lines, "wait": o.Wait} {
-		if value {
-			query.Set(name, "true")
-		}
-	}
-	request, err := c.request(ctx, http.MethodPost, "/v1/broadcast", query, payload)
-	if err != nil {
-		return Sent{}, err
-	}
-	if err := node.CheckSize(request.ContentLength); err != nil && !o.Lines {
-		return Sent{}, err
-	}
-	request.Header.Set("Content-Type", "application/octet-stream")
-	return receive[Sent](c, request)
 }

@@ -6,7 +6,6 @@ import (
 	"crypto/sha256"
 	"crypto/subtle"
 	"crypto/tls"
-	"errors"
 	"fmt"
 	"net"
 	"net/http"
@@ -18,6 +17,7 @@ import (
 	"golang.org/x/net/netutil"
 
 	"github.com/peerd/peerd/config"
+	"github.com/peerd/peerd/internal/core/errs"
 	"github.com/peerd/peerd/internal/core/text"
 	"github.com/peerd/peerd/internal/daemon/home"
 	"github.com/peerd/peerd/node"
@@ -138,9 +138,6 @@ func (s *Server) listenTCP(addr string) (net.Listener, error) {
 // URL is where the TCP listener is, or empty if there is none.
 func (s *Server) URL() string { return s.url }
 
-// ErrUnauthorized marks a request to the TCP listener without a valid token.
-var ErrUnauthorized = errors.New("unauthorized")
-
 // guard stands before the TCP listener. It takes a token from the Authorization
 // header only, which a browser never adds by itself. So a page gains nothing by
 // forging a request or by rebinding its name to this address.
@@ -156,13 +153,13 @@ func (s *Server) guard(next http.Handler) http.Handler {
 		_ = http.NewResponseController(w).SetReadDeadline(time.Now())
 		w.Header().Set("WWW-Authenticate", "Bearer")
 		s.metrics.refused.Inc()
-		writeJSON(w, err.status(), err)
+		writeJSON(w, statusOf(err), err)
 	})
 }
 
 func (a *access) admit(r *http.Request) *Error {
 	if site := r.Header.Get("Sec-Fetch-Site"); r.Header.Get("Origin") != "" || site != "" && site != "none" {
-		return &Error{Message: "web pages may not call this API: use `peerctl dashboard`", Kind: "denied"}
+		return describe(r.Context(), errs.WithHint(errs.Errorf(node.ErrDenied, "web pages may not call this API"), "use `peerctl dashboard`"))
 	}
 	scheme, token, _ := strings.Cut(r.Header.Get("Authorization"), " ")
 	given := sha256.Sum256([]byte(token))

@@ -8,6 +8,8 @@ import (
 	"encoding/pem"
 	"errors"
 	"net"
+	"net/http"
+	"net/url"
 	"os"
 	"strings"
 	"testing"
@@ -27,6 +29,19 @@ func (s *served) remote(t *testing.T, token string, trust *tls.Config) *Client {
 	must(t, err)
 	t.Cleanup(client.Close)
 	return client
+}
+
+// bearer sends a request to a TCP listener with its headers, which a Client would drop.
+type bearer struct{ url, token string }
+
+func (b bearer) RoundTrip(r *http.Request) (_ *http.Response, err error) {
+	if r.URL, err = url.Parse(b.url + r.URL.RequestURI()); err != nil {
+		return nil, err
+	}
+	if b.token != "" {
+		r.Header.Set("Authorization", "Bearer "+b.token)
+	}
+	return (&http.Transport{DisableKeepAlives: true}).RoundTrip(r)
 }
 
 func (s *served) token(t *testing.T) string {
@@ -66,7 +81,7 @@ func TestTheListenerServesOnlyItsTokensAndNoWebPage(t *testing.T) {
 		{"", "GET /v1/status", []string{"Authorization", "Basic " + token}, 401},
 		{token, "GET /debug/pprof/cmdline", nil, 404},
 	} {
-		if got := exchange(t, s.remote(t, c.token, nil), c.line, "", c.headers...); got.status != c.status {
+		if got := exchange(t, bearer{s.server.URL(), c.token}, c.line, "", c.headers...); got.status != c.status {
 			t.Errorf("%s with %q: %d %s, want %d", c.line, c.headers, got.status, got.body, c.status)
 		}
 	}

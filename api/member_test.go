@@ -50,15 +50,15 @@ type reply struct {
 }
 
 // exchange sends a line such as "GET /v1/status", with headers as name and value.
-func exchange(t testing.TB, c *Client, line, body string, headers ...string) reply {
+func exchange(t testing.TB, via http.RoundTripper, line, body string, headers ...string) reply {
 	t.Helper()
 	method, target, _ := strings.Cut(line, " ")
-	request, err := c.request(t.Context(), method, target, nil, strings.NewReader(body))
+	request, err := http.NewRequestWithContext(t.Context(), method, target, strings.NewReader(body))
 	must(t, err)
 	for i := 0; i < len(headers); i += 2 {
 		request.Header.Set(headers[i], headers[i+1])
 	}
-	response, err := c.http.Do(request)
+	response, err := via.RoundTrip(request)
 	must(t, err)
 	defer func() { _ = response.Body.Close() }()
 	content, err := io.ReadAll(response.Body)

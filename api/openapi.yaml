@@ -385,6 +385,7 @@ components:
         kind: {type: string}
         accepted: {type: integer}
         reasons: {type: array, items: {type: string}}
+        hint: {type: string}
     Evidence:
       type: object
       properties:

@@ -13,10 +13,8 @@ import (
 )
 
 const (
-	// DefaultTimeout bounds a request that waits for the cluster and names no timeout.
-	DefaultTimeout = 30 * time.Second
-	maxTimeout     = 24 * time.Hour
-	maxJSONBytes   = 1 << 20
+	maxTimeout   = 24 * time.Hour
+	maxJSONBytes = 1 << 20
 )
 
 // checkParameters keeps a misspelt guarantee from meaning the weakest one.

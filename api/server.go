@@ -1,4 +1,4 @@
-// Package api is peerd's HTTP API, under /v1/, and a Go client for it.
+// Package api serves peerd's HTTP API, under /v1/. Package client is the Go client for it.
 //
 // The server listens on the Unix socket api.sock in the member's home. Whoever can
 // open that socket controls the member. It can also listen on TCP, behind a token.
@@ -20,6 +20,7 @@ import (
 	"go.uber.org/zap"
 
 	"github.com/peerd/peerd/config"
+	"github.com/peerd/peerd/internal/core/socket"
 	"github.com/peerd/peerd/internal/daemon/home"
 	"github.com/peerd/peerd/node"
 )
@@ -153,7 +154,7 @@ func (l serverLog) Write(line []byte) (int, error) {
 // listen replaces the socket that a killed daemon left: the node holds the home's lock.
 func (s *Server) listen() (listener *net.UnixListener, err error) {
 	_ = os.Remove(s.home.Socket())
-	err = s.home.WithSocket(func(path string) (err error) {
+	err = socket.WithShortPath(string(s.home), func(path string) (err error) {
 		listener, err = net.ListenUnix("unix", &net.UnixAddr{Name: path, Net: "unix"})
 		return err
 	})
@@ -208,7 +209,7 @@ func (s *Server) serve(route route, w http.ResponseWriter, r *http.Request) {
 	}
 	if err != nil {
 		failure := describe(r.Context(), err)
-		status = failure.status()
+		status = statusOf(failure)
 		writeJSON(w, status, failure)
 	} else if result != nil {
 		writeJSON(w, http.StatusOK, result)

@@ -15,7 +15,7 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"github.com/peerd/peerd/internal/core/pause"
-	"github.com/peerd/peerd/internal/daemon/home"
+	"github.com/peerd/peerd/internal/core/socket"
 	"github.com/peerd/peerd/internal/lab/localcluster"
 	"github.com/peerd/peerd/node"
 )
@@ -159,7 +159,7 @@ func (d *daemons) watch(ctx context.Context, period time.Duration) (all []series
 
 func (d *daemons) goroutines(ctx context.Context, name string) (float64, error) {
 	dial := func(context.Context, string, string) (conn net.Conn, err error) {
-		err = home.Home(d.Home(name)).WithSocket(func(path string) (err error) {
+		err = socket.WithShortPath(d.Home(name), func(path string) (err error) {
 			conn, err = new(net.Dialer).DialContext(ctx, "unix", path)
 			return err
 		})

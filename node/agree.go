@@ -3,42 +3,12 @@ package node
 import (
 	"context"
 	"errors"
-	"time"
 
 	"github.com/peerd/peerd/broadcast/generals"
+	"github.com/peerd/peerd/internal/core/errs"
 	"github.com/peerd/peerd/internal/core/member"
 	"github.com/peerd/peerd/internal/core/step"
 )
-
-// Agreement asks for one decision. Every replica is given the same, apart from Value.
-type Agreement struct {
-	// Algorithm is floodset, generals, consistency or ordered.
-	Algorithm string
-	Instance  string
-	Value     string
-	// Faults, if nil, is the most that the algorithm tolerates.
-	Faults *int
-	// Commander names the general whose value counts. Empty is the first replica.
-	Commander string
-	// Round is the longest that a round lasts, and Wait how long absent replicas
-	// are waited for. Zero means 1 s and 10 s.
-	Round, Wait time.Duration
-}
-
-// Decision is the outcome of an Agreement at this member.
-type Decision struct {
-	// Decision is nil for none.
-	Decision *string `json:"decision"`
-	// Vector is, for consistency, each replica's value, or nil for none.
-	Vector map[string]*string `json:"vector,omitempty"`
-	Faults int                `json:"faults"`
-	// Silent lists the replicas that were not heard in some round, and Late those
-	// that were heard too late.
-	Silent []string `json:"silent"`
-	Late   []string `json:"late"`
-	// Broken says that an assumption failed, so others may have decided otherwise.
-	Broken bool `json:"assumption_broken"`
-}
 
 // Agree takes part in an agreement, and returns its decision.
 func (n *Node) Agree(ctx context.Context, a Agreement) (Decision, error) {
@@ -57,7 +27,7 @@ func (n *Node) Agree(ctx context.Context, a Agreement) (Decision, error) {
 	}
 	result, err := ask[generals.Result](ctx, n, step.Agree, command)
 	if errors.Is(err, generals.ErrInvalid) {
-		return Decision{}, as(ErrInvalid, err)
+		return Decision{}, errs.Mark(ErrInvalid, err)
 	} else if err != nil {
 		return Decision{}, err
 	}
@@ -82,7 +52,7 @@ func orNone(value string) *string {
 func (n *Node) agreeByOrder(ctx context.Context, a Agreement) (Decision, error) {
 	o := Options{Guarantee: Ordered, Topic: "agree/" + a.Instance}
 	if a.Instance == "" || len(a.Value) > generals.MaxValueBytes || o.Check() != nil {
-		return Decision{}, errorf(ErrInvalid, "an instance is a short printable name, and a value has at most %d bytes", generals.MaxValueBytes)
+		return Decision{}, errs.Errorf(ErrInvalid, "an instance is a short printable name, and a value has at most %d bytes", generals.MaxValueBytes)
 	}
 	if a.Value != "" {
 		if _, err := n.Broadcast(ctx, o, []byte(a.Value)); err != nil {
@@ -93,7 +63,7 @@ func (n *Node) agreeByOrder(ctx context.Context, a Agreement) (Decision, error) 
 	for m, err := range n.Log(ctx, LogQuery{Topic: &o.Topic, Follow: true}) {
 		switch {
 		case errors.Is(err, ErrTimeout):
-			return d, errorf(err, "timed out: nobody has proposed a value for %q", a.Instance)
+			return d, errs.Errorf(err, "timed out: nobody has proposed a value for %q", a.Instance)
 		case err != nil:
 			return d, err
 		case m.Guarantee != Ordered:

@@ -9,6 +9,7 @@ import (
 	"github.com/peerd/peerd/broadcast/pbft"
 	"github.com/peerd/peerd/config"
 	"github.com/peerd/peerd/internal/core/address"
+	"github.com/peerd/peerd/internal/core/errs"
 	"github.com/peerd/peerd/internal/core/member"
 	"github.com/peerd/peerd/internal/core/step"
 	"github.com/peerd/peerd/internal/daemon/home"
@@ -29,7 +30,7 @@ type Genesis struct {
 // there is none. It never overwrites a key.
 func Init(c config.Config, g Genesis) error {
 	if err := c.Validate(); err != nil {
-		return as(ErrInvalid, err)
+		return errs.Mark(ErrInvalid, err)
 	}
 	authority, key := member.NewKey(), member.NewKey()
 	cluster, err := member.Found(member.Genesis{
@@ -37,7 +38,7 @@ func Init(c config.Config, g Genesis) error {
 		Overlay: cmp.Or(g.Overlay, member.Expander), Faults: g.Faults,
 	})
 	if err != nil {
-		return as(ErrInvalid, err)
+		return errs.Mark(ErrInvalid, err)
 	}
 	h := home.Home(c.Home)
 	unlock, err := h.Lock()
@@ -46,7 +47,7 @@ func Init(c config.Config, g Genesis) error {
 	}
 	defer unlock()
 	if h.Has(home.MemberFile) || h.Has(home.AuthorityFile) {
-		return errorf(ErrDenied, "%s already belongs to a cluster: run `peerd`, or choose an empty home with --home", c.Home)
+		return errs.WithHint(errs.Errorf(ErrDenied, "%s already belongs to a cluster", c.Home), "run `peerd`, or choose an empty home with --home")
 	}
 	if !h.Has(config.FileName) {
 		if err := h.Write(config.FileName, c.Encode()); err != nil {
@@ -57,15 +58,6 @@ func Init(c config.Config, g Genesis) error {
 		return err
 	}
 	return h.SaveMembership(&home.Membership{Identity: member.Certify(cluster, authority, key), Name: cmp.Or(c.Name, defaultName(key.ID()))})
-}
-
-// Invitation describes a token to mint.
-type Invitation struct {
-	// Reusable lets the token's holder add any number of members. Otherwise it is
-	// one member's identity.
-	Reusable bool `json:"reusable"`
-	// Join, if not empty, replaces the addresses that the token would carry.
-	Join []string `json:"join,omitempty"`
 }
 
 // Invite mints a token for a member that is not running. It carries the addresses
@@ -104,11 +96,11 @@ func (n *Node) Invite(i Invitation) (string, error) {
 func mint(h home.Home, self *member.Identity, i Invitation, addrs []string) (string, error) {
 	authority, err := h.Authority(self.Cluster)
 	if err != nil {
-		return "", as(ErrDenied, err)
+		return "", errs.Mark(ErrDenied, err)
 	}
 	if len(i.Join) > 0 {
 		if err := address.CheckAll(i.Join, directory.MaxAddrs, true); err != nil {
-			return "", as(ErrInvalid, err)
+			return "", errs.Mark(ErrInvalid, err)
 		}
 		addrs = i.Join
 	}
@@ -127,16 +119,7 @@ func (n *Node) IsAuthority() bool { return n.home.Has(home.AuthorityFile) }
 // authority reads the key for each use, so it can be kept offline in between.
 func (n *Node) authority() (member.Key, error) {
 	key, err := n.home.Authority(n.identity.Cluster)
-	return key, as(ErrDenied, err)
-}
-
-// Revocation names whom to cut off.
-type Revocation struct {
-	// Member is a name or a peer id.
-	Member string `json:"member"`
-	// Token also revokes the reusable token that the member joined with, and so
-	// every member that joined with it.
-	Token bool `json:"token"`
+	return key, errs.Mark(ErrDenied, err)
 }
 
 // Revoke cuts a member off from the cluster, for good. It returns once this member
@@ -154,19 +137,20 @@ func (n *Node) Revoke(ctx context.Context, r Revocation) error {
 	if r.Token {
 		m := view.Lookup(key)
 		if m == nil || m.Invitation.IsZero() {
-			return errorf(ErrInvalid, "%s did not join with a reusable token", r.Member)
+			return errs.Errorf(ErrInvalid, "%s did not join with a reusable token", r.Member)
 		}
 		key = m.Invitation
 	}
 	affected := func(id member.ID) bool { m := view.Lookup(id); return id == key || m != nil && m.Invitation == key }
 	if affected(n.identity.ID()) {
-		return errorf(ErrInvalid, "that would revoke this member itself: copy %s to another member's home, and revoke from there", home.AuthorityFile)
+		return errs.Errorf(ErrInvalid, "that would revoke this member itself: copy %s to another member's home, and revoke from there", home.AuthorityFile)
 	}
 	// Revoked replicas cannot vote, not even on their own removal.
 	replicas := n.currentReplicas()
 	left := slices.DeleteFunc(slices.Clone(replicas), func(id member.ID) bool { return affected(id) || view.IsRevoked(id) })
 	if slices.ContainsFunc(replicas, affected) && len(left) < member.Quorum(len(replicas)) {
-		return errorf(ErrDenied, "that would leave the replicas without a quorum for good: first run `peerctl replicas remove` for those concerned")
+		return errs.WithHint(errs.Errorf(ErrDenied, "that would leave the replicas without a quorum for good"),
+			"first run `peerctl replicas remove` for those concerned")
 	}
 	_, err = ask[any](ctx, n, step.Directory, directory.NewRevoke(n.identity.Cluster, authority, key))
 	return err
@@ -195,16 +179,16 @@ func (n *Node) changeReplicas(ctx context.Context, name string, add bool) error 
 	if add {
 		change = pbft.AddReplica
 		if m := n.currentView().Lookup(id); m == nil || !m.Live {
-			return errorf(ErrDenied, "%s is not within reach, and a replica that cannot vote may cost the quorum: start it first", name)
+			return errs.Errorf(ErrDenied, "%s is not within reach, and a replica that cannot vote may cost the quorum: start it first", name)
 		}
 	}
 	epoch := inspect[pbft.Status](n, step.PBFT).Epoch
 	_, err = ask[pbft.Status](ctx, n, step.PBFT, change(n.identity.Cluster, authority, epoch, id))
 	switch {
 	case errors.Is(err, ErrTimeout):
-		return errorf(err, "timed out: %s; the change may still commit", n.holdUp(step.Ordered))
+		return errs.Errorf(err, "timed out: %s; the change may still commit", n.holdUp(step.Ordered))
 	case errors.Is(err, pbft.ErrAlreadyReplica), errors.Is(err, pbft.ErrNotReplica), errors.Is(err, pbft.ErrLastReplica):
-		return errorf(ErrInvalid, "%s: %w", name, err)
+		return errs.Errorf(ErrInvalid, "%s: %w", name, err)
 	}
 	return err
 }

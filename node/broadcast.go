@@ -11,67 +11,12 @@ import (
 
 	"golang.org/x/sync/semaphore"
 
+	"github.com/peerd/peerd/internal/core/errs"
 	"github.com/peerd/peerd/internal/core/flow"
 	"github.com/peerd/peerd/internal/core/payload"
+	"github.com/peerd/peerd/internal/core/payload/bounds"
 	"github.com/peerd/peerd/internal/core/step"
-	"github.com/peerd/peerd/internal/daemon/store"
 )
-
-// MaxPayload is the size of the largest message, in bytes.
-const MaxPayload = payload.MaxBytes
-
-// Guarantee is what a broadcast promises.
-type Guarantee string
-
-// The guarantees, weakest first.
-const (
-	// Signed: every honest member delivers an honest source's messages once, in
-	// the source's order.
-	Signed Guarantee = "signed"
-	// Reliable: also, all deliver the same message or none, even if the source lies.
-	Reliable Guarantee = "reliable"
-	// Ordered: also, all deliver such messages in one order.
-	Ordered Guarantee = "ordered"
-)
-
-// Options say how to broadcast. The zero value is Signed, with no topic.
-type Options struct {
-	Guarantee Guarantee
-	Topic     string
-}
-
-// Check reports whether the options are valid.
-func (o Options) Check() error {
-	_, err := o.parse()
-	return err
-}
-
-func (o Options) parse() (step.Guarantee, error) {
-	for g := step.Signed; g <= step.Ordered; g++ {
-		if string(o.Guarantee) == g.String() || o.Guarantee == "" {
-			return g, as(ErrInvalid, payload.CheckTopic(o.Topic))
-		}
-	}
-	return 0, errorf(ErrInvalid, "unknown guarantee %q: choose signed, reliable or ordered", o.Guarantee)
-}
-
-// CheckSize refuses a payload of more than MaxPayload bytes, before it is read.
-func CheckSize(size int64) error {
-	if size > MaxPayload {
-		return errorf(ErrTooLarge, "%v, and this one has %d", store.ErrTooLarge, size)
-	}
-	return nil
-}
-
-// Accepted says that messages are on this member's disk (Signed), certified
-// (Reliable) or committed (Ordered).
-type Accepted struct {
-	// ID and Position are those of the last message.
-	ID        string    `json:"id"`
-	Position  uint64    `json:"position,omitempty"`
-	Guarantee Guarantee `json:"guarantee"`
-	Count     int       `json:"count"`
-}
 
 // intake bounds what waits to be accepted under one guarantee.
 type intake struct{ *semaphore.Weighted }
@@ -150,7 +95,7 @@ func (n *Node) SubmitFrom(ctx context.Context, o Options, r io.Reader, patience 
 }
 
 func (n *Node) submitLarge(ctx context.Context, o Options, r io.Reader) (*Pending, error) {
-	g, err := o.parse()
+	g, err := parse(o)
 	if err != nil {
 		return nil, err
 	}
@@ -165,8 +110,8 @@ func (n *Node) submitLarge(ctx context.Context, o Options, r io.Reader) (*Pendin
 	blob, err := n.store.Upload(r, manifest)
 	if err != nil {
 		n.intake[g].Release(flow.LargeWeight)
-		if errors.Is(err, store.ErrTooLarge) {
-			err = as(ErrTooLarge, err)
+		if errors.Is(err, bounds.ErrTooLarge) {
+			err = errs.Mark(ErrTooLarge, err)
 		}
 		return nil, err
 	}
@@ -188,7 +133,7 @@ func (n *Node) publish(p step.Publish, weight int64) *Pending {
 
 // admitSmall checks the options, and admits so many bytes of a body.
 func (n *Node) admitSmall(ctx context.Context, o Options, size int) (g step.Guarantee, weight int64, err error) {
-	if g, err = o.parse(); err != nil {
+	if g, err = parse(o); err != nil {
 		return 0, 0, err
 	}
 	weight = flow.Weight(size)
@@ -198,7 +143,7 @@ func (n *Node) admitSmall(ctx context.Context, o Options, size int) (g step.Guar
 // admit waits until the neighbors keep up and the intake has room.
 func (n *Node) admit(ctx context.Context, g step.Guarantee, weight int64) error {
 	if n.revoked() {
-		return errorf(ErrDenied, "%s", revokedProblem)
+		return errs.Errorf(ErrDenied, "%s", revokedProblem)
 	}
 	for n.Err() == nil && ctx.Err() == nil && n.congested() {
 		time.Sleep(time.Millisecond)
@@ -216,7 +161,7 @@ func (n *Node) admit(ctx context.Context, g step.Guarantee, weight int64) error 
 	case n.intake[g].Acquire(waiting, weight) == nil:
 		return nil
 	case errors.Is(ended(ctx), ErrTimeout):
-		return errorf(ended(ctx), "timed out behind earlier messages: %s; this one was not sent", n.holdUp(g))
+		return errs.Errorf(ended(ctx), "timed out behind earlier messages: %s; this one was not sent", n.holdUp(g))
 	}
 	return errors.Join(ctx.Err(), n.Err())
 }
@@ -250,5 +195,16 @@ func (p *Pending) explain(err error) error {
 		return err
 	}
 	outcome := [...]string{step.Signed: "be delivered", step.Reliable: "be certified and delivered", step.Ordered: "commit"}
-	return errorf(err, "timed out: %s; the message may still %s", p.node.holdUp(p.guarantee), outcome[p.guarantee])
+	return errs.Errorf(err, "timed out: %s; the message may still %s", p.node.holdUp(p.guarantee), outcome[p.guarantee])
+}
+
+// parse checks the options, and returns their guarantee as the machines know it.
+func parse(o Options) (step.Guarantee, error) {
+	switch o.Guarantee {
+	case Reliable:
+		return step.Reliable, o.Check()
+	case Ordered:
+		return step.Ordered, o.Check()
+	}
+	return step.Signed, o.Check()
 }

@@ -7,6 +7,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/peerd/peerd/internal/core/errs"
 	"github.com/peerd/peerd/internal/core/step"
 )
 
@@ -85,7 +86,7 @@ func (n *Node) await(ctx context.Context, c *call) (any, error) {
 // ended is ctx's error, marked ErrTimeout if its deadline has passed.
 func ended(ctx context.Context) error {
 	if errors.Is(ctx.Err(), context.DeadlineExceeded) {
-		return kindError{ErrTimeout, ctx.Err()}
+		return errs.Mark(ctx.Err(), ErrTimeout)
 	}
 	return ctx.Err()
 }

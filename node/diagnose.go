@@ -8,25 +8,10 @@ import (
 	"github.com/peerd/peerd/internal/core/member"
 )
 
-// The levels of a Finding.
-const (
-	Fine    = "ok"
-	Warning = "warning"
-	Problem = "problem"
-)
-
-// Finding is the result of one check on a member.
-type Finding struct {
-	Check string `json:"check"`
-	// Level is Fine, Warning or Problem.
-	Level  string `json:"level"`
-	Detail string `json:"detail"`
-}
-
 type findings []Finding
 
 func (f *findings) add(check, level, format string, args ...any) {
-	*f = append(*f, Finding{check, level, fmt.Sprintf(format, args...)})
+	*f = append(*f, Finding{Check: check, Level: level, Detail: fmt.Sprintf(format, args...)})
 }
 
 // Diagnose explains what keeps this member from joining, or degrades it.

@@ -8,6 +8,7 @@ import (
 	"strings"
 
 	"github.com/peerd/peerd/broadcast/evidence"
+	"github.com/peerd/peerd/client"
 	"github.com/peerd/peerd/internal/core/member"
 	"github.com/peerd/peerd/internal/core/step"
 	"github.com/peerd/peerd/internal/core/wire"
@@ -16,23 +17,8 @@ import (
 )
 
 // Evidence proves that a member signed two different things for one place. It is
-// complete in itself: Verify needs no daemon and no key.
-type Evidence struct {
-	// Accused is a name, for convenience. What the proof names is AccusedID.
-	Accused   string `json:"accused"`
-	AccusedID string `json:"accused_id"`
-	// Kind is "equivocation" for two messages with one id, "double_spend" for two transfers
-	// with one number, or "two_records" for two directory records with one version.
-	Kind string `json:"kind"`
-	// ID is that message id, ACCOUNT#NUMBER, or that version.
-	ID string `json:"id"`
-	// Guarantee is set for an equivocation.
-	Guarantee Guarantee `json:"guarantee,omitempty"`
-	Cluster   string    `json:"cluster"`
-	// Genesis is the record whose hash is Cluster, and Proof the two that were signed.
-	Genesis []byte `json:"genesis"`
-	Proof   []byte `json:"proof"`
-}
+// client.Evidence with a method Verify, which needs no daemon and no key.
+type Evidence client.Evidence
 
 // Evidence returns one proof for each member known to have equivocated.
 func (n *Node) Evidence(ctx context.Context) ([]Evidence, error) {
@@ -70,7 +56,7 @@ func readEvidence(cluster *member.Cluster, proof []byte) (Evidence, member.ID, e
 	return e, found.Accused, nil
 }
 
-// Verify checks that the proof holds and says what the other fields claim, apart
+// Verify checks that the proof holds and says what the other fields say, apart
 // from the name in Accused.
 func (e Evidence) Verify() error {
 	cluster, err := member.ParseCluster(e.Genesis)

@@ -16,6 +16,7 @@ import (
 	"go.uber.org/zap"
 
 	"github.com/peerd/peerd/config"
+	"github.com/peerd/peerd/internal/core/errs"
 	"github.com/peerd/peerd/internal/core/pause"
 	"github.com/peerd/peerd/internal/core/wire"
 	"github.com/peerd/peerd/internal/core/wire/localpb"
@@ -28,21 +29,6 @@ const (
 	firstRetry = 250 * time.Millisecond
 	lastRetry  = time.Minute
 )
-
-// HandlerStatus describes one of the configured handlers.
-type HandlerStatus struct {
-	Name  string `json:"name"`
-	Event string `json:"event"`
-	// Runs counts the runs since it was configured, and Failures those that failed.
-	Runs     uint64 `json:"runs"`
-	Failures uint64 `json:"failures"`
-	// Lost counts the events that it gave up on, or that retention removed first.
-	Lost uint64 `json:"lost"`
-	// Backlog is how many entries of the log it has yet to look at.
-	Backlog uint64 `json:"backlog"`
-	// Failing is why its last run failed, while it retries.
-	Failing string `json:"failing,omitempty"`
-}
 
 // runner runs one handler. Each has a goroutine and a place in the log of its
 // own, so none waits for another.
@@ -62,7 +48,7 @@ type runner struct {
 func checkHandlers(c config.Config) error {
 	for _, h := range c.Handlers {
 		if _, err := handler.Find(c.Home, h.Command[0]); err != nil {
-			return errorf(ErrInvalid, "handlers: %s: %w", h.Name, err)
+			return errs.Errorf(ErrInvalid, "handlers: %s: %w", h.Name, err)
 		}
 	}
 	return nil

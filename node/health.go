@@ -11,7 +11,7 @@ func (n *Node) Unready(g Guarantee) []string {
 	}
 	if g != Signed && g != Reliable {
 		if c := n.conflictStatus(); c != nil && c.Stopped {
-			reasons = append(reasons, c.problem())
+			reasons = append(reasons, conflictProblem(c))
 		}
 		if n.recovering.Load() {
 			reasons = append(reasons, "this replica has lost part of the ordered log: "+recoveryAdvice)

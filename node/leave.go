@@ -5,6 +5,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/peerd/peerd/internal/core/errs"
 	"github.com/peerd/peerd/internal/core/pause"
 	"github.com/peerd/peerd/internal/core/step"
 	"github.com/peerd/peerd/internal/machine/directory"
@@ -18,8 +19,8 @@ const farewell = time.Second
 // since it goes on counting toward the size of the quorum.
 func (n *Node) Leave(ctx context.Context, force bool) error {
 	if slices.Contains(n.currentReplicas(), n.identity.ID()) && !force {
-		return errorf(ErrDenied, "%s is a replica, and would count as a failed one: first run `peerctl replicas remove %[1]s` "+
-			"where the authority's key is, or leave with --force", n.config.Name)
+		return errs.WithHint(errs.Errorf(ErrDenied, "%s is a replica, and would count as a failed one", n.config.Name),
+			"first run `peerctl replicas remove "+n.config.Name+"` where the authority's key is, or leave with --force")
 	}
 	if err := ctx.Err(); err != nil {
 		return err

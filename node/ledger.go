@@ -10,6 +10,7 @@ import (
 
 	"github.com/peerd/peerd/debruijn"
 	"github.com/peerd/peerd/debruijn/ledger"
+	"github.com/peerd/peerd/internal/core/errs"
 	"github.com/peerd/peerd/internal/core/member"
 	"github.com/peerd/peerd/internal/core/step"
 )
@@ -17,56 +18,10 @@ import (
 // MaxValue is the size of the largest record.
 const MaxValue = ledger.MaxValueBytes
 
-// Lookup says which de Bruijn group covers a key.
-type Lookup struct {
-	Key     string   `json:"key"`
-	Group   string   `json:"group"`
-	Members []string `json:"members"`
-	// Paths lists the groups on each path that answered, from this member's on.
-	Paths [][]string `json:"paths"`
-}
-
-// Record is a value in the ledger.
-type Record struct {
-	Key   string `json:"key"`
-	Value []byte `json:"value"`
-	// Text is the value, if it is UTF-8.
-	Text    *string `json:"text,omitempty"`
-	Owner   string  `json:"owner"`
-	Version uint64  `json:"version"`
-}
-
-// Opening describes an account to open.
-type Opening struct {
-	Name string `json:"name"`
-	// Owner is the member that may pay from it: this one, if empty.
-	Owner  string `json:"owner"`
-	Credit uint64 `json:"credit"`
-}
-
-// Account is the state of an account.
-type Account struct {
-	Name    string `json:"name"`
-	Owner   string `json:"owner"`
-	Balance uint64 `json:"balance"`
-	// Transfers is the number of its last payment.
-	Transfers uint64 `json:"transfers"`
-}
-
-// Transfer is a payment between accounts.
-type Transfer struct {
-	From   string `json:"from"`
-	To     string `json:"to"`
-	Amount uint64 `json:"amount"`
-	// Number is its place among From's payments, from 1. Zero takes the next.
-	// With a number, repeating the transfer never pays twice.
-	Number uint64 `json:"number"`
-}
-
 // Lookup finds the group that covers a key, over separate paths.
 func (n *Node) Lookup(ctx context.Context, key string) (Lookup, error) {
 	const attempts, pause = 10, 300 * time.Millisecond
-	if err := errors.Join(n.needLedger(), as(ErrInvalid, ledger.CheckKey(key))); err != nil {
+	if err := errors.Join(n.needLedger(), errs.Mark(ErrInvalid, ledger.CheckKey(key))); err != nil {
 		return Lookup{}, err
 	}
 	for attempt := 1; ; attempt++ {
@@ -142,7 +97,7 @@ func (n *Node) OpenAccount(ctx context.Context, o Opening) (Account, error) {
 	}
 	open, err := ledger.NewOpen(n.identity.Cluster, authority, o.Name, owner, o.Credit, ledger.Floor(n.currentView(), *n.replicas.Load(), owner))
 	if err != nil {
-		return Account{}, as(ErrInvalid, err)
+		return Account{}, errs.Mark(ErrInvalid, err)
 	}
 	return n.account(ctx, open)
 }
@@ -169,7 +124,7 @@ func (n *Node) Transfer(ctx context.Context, t Transfer) (Transfer, error) {
 
 func (n *Node) needLedger() error {
 	if n.lanes[step.Ledger] == nil {
-		return errorf(ErrInvalid, "this needs the de Bruijn overlay: create the cluster with --overlay debruijn, and no fixed topology")
+		return errs.Errorf(ErrInvalid, "this needs the de Bruijn overlay: create the cluster with --overlay debruijn, and no fixed topology")
 	}
 	return nil
 }
@@ -188,7 +143,7 @@ func askLedger[T any](ctx context.Context, n *Node, command any) (result T, err 
 		ledger.ErrNotOwner: ErrDenied, ledger.ErrConflict: ErrDenied, ledger.ErrOverdraft: ErrDenied, ledger.ErrLimit: ErrDenied,
 	} {
 		if errors.Is(err, cause) {
-			return result, as(kind, err)
+			return result, errs.Mark(kind, err)
 		}
 	}
 	return result, err
@@ -204,5 +159,5 @@ func (n *Node) explainUnavailable(err error) error {
 	case n.quorumProblem() != "" && len(missing) > 0:
 		return fmt.Errorf("%w; start the replicas that are down: %s", err, strings.Join(n.namesOf(missing), ", "))
 	}
-	return fmt.Errorf("%w; `peerctl status` on each replica says if it cannot vote", err)
+	return errs.WithHint(err, "`peerctl status` on each replica says if it cannot vote")
 }

@@ -24,7 +24,7 @@ const linesInFlight = 64
 // result still counts the lines, from the first, that were accepted. The call may
 // then return while a Read of r is under way; nothing more is sent.
 func (n *Node) BroadcastLines(ctx context.Context, o Options, r io.Reader, patience time.Duration) (Accepted, error) {
-	g, err := o.parse()
+	g, err := parse(o)
 	if err != nil {
 		return Accepted{}, err
 	}

@@ -10,6 +10,7 @@ import (
 	"iter"
 	"time"
 
+	"github.com/peerd/peerd/internal/core/errs"
 	"github.com/peerd/peerd/internal/core/member"
 	"github.com/peerd/peerd/internal/core/payload"
 	"github.com/peerd/peerd/internal/core/step"
@@ -24,47 +25,6 @@ const (
 	// which may be just behind it, has not arrived.
 	nameWait = 2 * time.Second
 )
-
-// Message is one entry of the delivery log: a message, or a gap.
-type Message struct {
-	// Cursor is the entry's place in this member's log. It rises, from 1, and may
-	// skip numbers.
-	Cursor uint64
-	// ID is the same at every member.
-	ID string
-	// Source is the sender's name, and SourceID its peer id.
-	Source, SourceID string
-	Topic            string
-	Guarantee        Guarantee
-	// Position is an Ordered message's place in the one order, from 1.
-	Position uint64
-	// Time is when this member delivered it.
-	Time time.Time
-	Size int64
-	// Data is the payload, or nil if that is over 64 KiB: then use Payload.
-	Data []byte
-	// Gap, if set, makes this a stand-in for messages that retention removed.
-	Gap *Gap
-}
-
-// Gap describes messages that a reader will never see.
-type Gap struct {
-	// Lost is how many, at least.
-	Lost   uint64 `json:"lost"`
-	Reason string `json:"reason"`
-}
-
-// LogQuery selects from the log.
-type LogQuery struct {
-	// After is the last cursor already seen.
-	After uint64
-	// Topic, if not nil, selects one topic. Gaps are always included.
-	Topic *string
-	// Follow waits for more at the end of the log.
-	Follow bool
-	// CaughtUp, if set, is called before each such wait, to flush output for one.
-	CaughtUp func()
-}
 
 // Log yields the delivery log in order. It reads from disk at the caller's pace,
 // so a slow reader holds up nobody. An error ends it.
@@ -144,7 +104,7 @@ func (r *logReader) skipTo(cursor uint64) {
 		return
 	}
 	if last := min(cursor, r.node.store.LastRemoved()); last > r.query.After {
-		r.emit(Message{Cursor: last, Gap: &Gap{last - r.query.After, "this member's retention removed them before they were read"}})
+		r.emit(Message{Cursor: last, Gap: &Gap{Lost: last - r.query.After, Reason: "this member's retention removed them before they were read"}})
 	}
 	r.query.After = cursor
 }
@@ -159,7 +119,7 @@ func (r *logReader) read(ctx context.Context, e *store.Entry) {
 		m.Source, m.SourceID = r.node.awaitName(ctx, e.Source, e.Time), r.node.peerID(e.Source)
 	}
 	if e.Lost > 0 {
-		m.Gap = &Gap{e.Lost, "the neighbors' retention removed them before they reached this member"}
+		m.Gap = &Gap{Lost: e.Lost, Reason: "the neighbors' retention removed them before they reached this member"}
 		r.emit(m)
 		return
 	}
@@ -224,7 +184,7 @@ type Payload struct {
 func (n *Node) Payload(id string) (*Payload, error) {
 	stream, seq, index, err := step.ParseMessageID(id)
 	if err != nil {
-		return nil, as(ErrInvalid, err)
+		return nil, errs.Mark(ErrInvalid, err)
 	}
 	var e store.Entry
 	var found bool
@@ -247,7 +207,7 @@ func (n *Node) Payload(id string) (*Payload, error) {
 }
 
 func (p *Payload) missing() error {
-	return errorf(ErrNotFound, "this member does not hold message %s: it has not been delivered here, or retention has removed it", p.id)
+	return errs.Errorf(ErrNotFound, "this member does not hold message %s: it has not been delivered here, or retention has removed it", p.id)
 }
 
 // Copy writes the payload to w, verifying a large one as it goes. If that is

@@ -5,6 +5,7 @@ import (
 	"slices"
 
 	"github.com/peerd/peerd/debruijn"
+	"github.com/peerd/peerd/internal/core/errs"
 	"github.com/peerd/peerd/internal/core/graph"
 	"github.com/peerd/peerd/internal/core/member"
 	"github.com/peerd/peerd/internal/core/step"
@@ -12,28 +13,6 @@ import (
 	"github.com/peerd/peerd/internal/machine/ring"
 	"github.com/peerd/peerd/p2p"
 )
-
-// The states of a Member.
-const (
-	Alive   = "alive"
-	Down    = "down"
-	Left    = "left"
-	Revoked = "revoked"
-)
-
-// Member is one member, as this one sees it.
-type Member struct {
-	Name   string `json:"name"`
-	PeerID string `json:"peer_id"`
-	// State is Alive if links lead to it from here; else Down, Left or Revoked.
-	State     string            `json:"state"`
-	Replica   bool              `json:"replica"`
-	Addresses []string          `json:"addresses"`
-	Tags      map[string]string `json:"tags,omitempty"`
-	Degree    int               `json:"degree"`
-	Parent    *string           `json:"parent"`
-	Group     *string           `json:"group"`
-}
 
 // Members lists every member that this one has heard of, by name.
 func (n *Node) Members() []Member {
@@ -71,25 +50,6 @@ func stateOf(m step.Member) string {
 	return Down
 }
 
-// Topology is the graph of the live members, as this one sees it.
-type Topology struct {
-	Nodes []string    `json:"nodes"`
-	Edges [][2]string `json:"edges"`
-	// Connectivity is the fewest members whose loss splits the graph.
-	Connectivity int `json:"connectivity"`
-	// Lambda2 is the Laplacian's second eigenvalue: the larger, the better an expander.
-	Lambda2  float64 `json:"lambda2"`
-	Diameter int     `json:"diameter"`
-	// Parents maps each member to its parent in the tree.
-	Parents map[string]string `json:"parents,omitempty"`
-	// Ring lists the members in the order of the ring, and RingEdges those of the edges that
-	// join each to the f+1 nearest on either side. A fixed topology has no ring.
-	Ring      []string    `json:"ring,omitempty"`
-	RingEdges [][2]string `json:"ring_edges,omitempty"`
-	// Groups maps each de Bruijn group to its members, as the chart has them, whatever one claims.
-	Groups map[string][]string `json:"groups,omitempty"`
-}
-
 // Topology measures the overlay.
 func (n *Node) Topology() Topology {
 	view := n.currentView()
@@ -112,7 +72,7 @@ func (n *Node) Topology() Topology {
 	}
 	slices.SortFunc(t.Edges, func(a, b [2]string) int { return slices.CompareFunc(a[:], b[:], text.CompareNames) })
 	if n.lanes[step.Ring] != nil {
-		t.addRing(n.identity.Cluster, view)
+		addRing(&t, n.identity.Cluster, view)
 	}
 	if n.lanes[step.Ledger] != nil {
 		for _, g := range debruijn.NewSurveyor(n.config.DeBruijnConfig(), n.identity.Cluster.Faults).Draw(0, view).Groups() {
@@ -124,7 +84,7 @@ func (n *Node) Topology() Topology {
 	return t
 }
 
-func (t *Topology) addRing(c *member.Cluster, view *step.View) {
+func addRing(t *Topology, c *member.Cluster, view *step.View) {
 	place := map[string]int{}
 	for i, id := range ring.Order(c, view) {
 		t.Ring = append(t.Ring, view.Lookup(id).Name)
@@ -173,5 +133,5 @@ func (n *Node) resolve(name string) (member.ID, error) {
 			return m.ID, nil
 		}
 	}
-	return member.ID{}, errorf(ErrInvalid, "no member is called %q: `peerctl members` lists them", name)
+	return member.ID{}, errs.WithHint(errs.Errorf(ErrInvalid, "no member is called %q", name), "`peerctl members` lists them")
 }

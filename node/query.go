@@ -7,12 +7,13 @@ import (
 	"errors"
 	"fmt"
 	"slices"
-	"time"
 	"unicode/utf8"
 
 	"go.uber.org/zap"
 
+	"github.com/peerd/peerd/client"
 	"github.com/peerd/peerd/config"
+	"github.com/peerd/peerd/internal/core/errs"
 	"github.com/peerd/peerd/internal/core/member"
 	"github.com/peerd/peerd/internal/core/step"
 	"github.com/peerd/peerd/internal/core/text"
@@ -24,58 +25,24 @@ import (
 // MaxQueryPayload is the size of a query's largest payload, in bytes.
 const MaxQueryPayload = query.MaxPayloadBytes
 
-// Query asks members to run the query handler of a name.
-type Query struct {
-	Handler string
-	Payload []byte
-	// Tags selects the members that have all of them. Empty selects everyone.
-	Tags    map[string]string
-	Timeout time.Duration
-}
-
-// Answers is the result of a Query. It is complete in itself: Verify needs no daemon.
-type Answers struct {
-	ID      string   `json:"id"`
-	AskerID string   `json:"asker_id"`
-	Handler string   `json:"handler"`
-	Payload []byte   `json:"payload,omitempty"`
-	Answers []Answer `json:"answers"`
-	// Missing names the selected members, down ones too, that gave no valid answer.
-	Missing []string `json:"missing"`
-	// Genesis is the record whose hash is the cluster's id.
-	Genesis []byte `json:"genesis"`
-}
-
-// Answer is what one member signed.
-type Answer struct {
-	// Member is a name, for convenience. What the proof names is MemberID.
-	Member   string `json:"member"`
-	MemberID string `json:"member_id"`
-	// Outcome is ok, failed, timed_out or no_handler.
-	Outcome    string `json:"outcome"`
-	ExitStatus int    `json:"exit_status"`
-	// The handler's output is in Text if it is UTF-8, and else in Data.
-	Text      string  `json:"text"`
-	Data      []byte  `json:"data,omitempty"`
-	Truncated bool    `json:"truncated,omitempty"`
-	Seconds   float64 `json:"seconds"`
-	Proof     []byte  `json:"proof"`
-}
+// Answers is the result of a Query. It is client.Answers with a method Verify, which
+// needs no daemon.
+type Answers client.Answers
 
 // Query returns when every selected member has answered or is down, or else at
 // the timeout. That some are missing is not an error.
 func (n *Node) Query(ctx context.Context, q Query) (Answers, error) {
 	command := query.Ask{Question: query.Question{Handler: q.Handler, Payload: q.Payload, Timeout: q.Timeout}}
 	if err := command.Check(); err != nil {
-		return Answers{}, as(ErrInvalid, err)
+		return Answers{}, errs.Mark(ErrInvalid, err)
 	}
 	for _, m := range n.currentView().Members {
-		if m.Present() && hasTags(m.Tags, q.Tags) {
+		if m.Present() && (Member{Tags: m.Tags}).HasTags(q.Tags) {
 			command.Members = append(command.Members, m.ID)
 		}
 	}
 	if len(command.Members) == 0 {
-		return Answers{}, errorf(ErrNotFound, "no member has those tags: `peerctl members` shows them")
+		return Answers{}, errs.WithHint(errs.Errorf(ErrNotFound, "no member has those tags"), "`peerctl members` shows them")
 	}
 	result, err := ask[query.Result](ctx, n, step.Query, command)
 	if err != nil {

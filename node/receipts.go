@@ -4,16 +4,11 @@ import (
 	"context"
 	"time"
 
+	"github.com/peerd/peerd/internal/core/errs"
 	"github.com/peerd/peerd/internal/core/member"
 	"github.com/peerd/peerd/internal/core/step"
 	"github.com/peerd/peerd/internal/machine/probe"
 )
-
-// Receipts says which of the other live members have a message on their disks.
-type Receipts struct {
-	Received []string `json:"received"`
-	Missing  []string `json:"missing"`
-}
 
 // AwaitReceipts asks the live members to confirm that they have delivered a
 // message, and with it all that its source sent before under that guarantee. It
@@ -21,10 +16,10 @@ type Receipts struct {
 func (n *Node) AwaitReceipts(ctx context.Context, id string, timeout time.Duration) (Receipts, error) {
 	stream, seq, _, err := step.ParseMessageID(id)
 	if err != nil {
-		return Receipts{}, as(ErrInvalid, err)
+		return Receipts{}, errs.Mark(ErrInvalid, err)
 	}
 	answers, err := ask[probe.Answers](ctx, n, step.Probe, probe.Ask{Stream: stream, Seq: seq, Timeout: timeout})
-	return Receipts{n.namesOf(member.Sorted(answers.After)), n.namesOf(answers.Missing)}, err
+	return Receipts{Received: n.namesOf(member.Sorted(answers.After)), Missing: n.namesOf(answers.Missing)}, err
 }
 
 // Ping measures a round trip to a member, over the overlay's links.
@@ -38,7 +33,7 @@ func (n *Node) Ping(ctx context.Context, name string, timeout time.Duration) (ti
 		return after, err
 	}
 	if m := n.currentView().Lookup(id); m == nil || !m.Live {
-		return 0, errorf(ErrNotFound, "no link leads to %s: it is down or cut off", name)
+		return 0, errs.Errorf(ErrNotFound, "no link leads to %s: it is down or cut off", name)
 	}
-	return 0, errorf(ErrTimeout, "%s did not answer within %v", name, timeout)
+	return 0, errs.Errorf(ErrTimeout, "%s did not answer within %v", name, timeout)
 }

@@ -8,35 +8,21 @@ import (
 
 	"github.com/peerd/peerd/broadcast/pbft"
 	"github.com/peerd/peerd/debruijn/ledger"
+	"github.com/peerd/peerd/internal/core/errs"
 	"github.com/peerd/peerd/internal/core/step"
 )
 
 const recoveryAdvice = "start the members that hold the rest, or if none is left, run `peerctl replicas resume`"
-
-// Conflict is evidence that the ordered log has forked: the replicas of one epoch
-// committed two histories.
-type Conflict struct {
-	Epoch uint64 `json:"epoch"`
-	// Height is the number of the block that contradicts this member's log.
-	Height uint64 `json:"height"`
-	// Stopped says that this member has stopped ordering. It goes on if the conflict
-	// lies in an earlier epoch than its log has reached.
-	Stopped bool `json:"stopped"`
-	// Past says that the member goes on, and has met no other history since it started.
-	Past bool `json:"past,omitempty"`
-	// Evidence holds both blocks' headers and certificates, as a protobuf in base 64.
-	Evidence string `json:"evidence"`
-}
 
 func (n *Node) conflictStatus() *Conflict {
 	c := n.conflict.Load()
 	if c == nil {
 		return nil
 	}
-	return &Conflict{c.Epoch, c.Height, c.Halts, c.Past, base64.StdEncoding.EncodeToString(c.Evidence)}
+	return &Conflict{Epoch: c.Epoch, Height: c.Height, Stopped: c.Halts, Past: c.Past, Evidence: base64.StdEncoding.EncodeToString(c.Evidence)}
 }
 
-func (c *Conflict) problem() string {
+func conflictProblem(c *Conflict) string {
 	switch {
 	case c == nil || c.Past:
 		return ""
@@ -68,7 +54,7 @@ func (n *Node) ResumeOrdering(ctx context.Context) error {
 		_, err = ask[bool](ctx, n, step.Ledger, ledger.Resume{})
 	}
 	if errors.Is(err, pbft.ErrNothingLost) {
-		return as(ErrInvalid, err)
+		return errs.Mark(ErrInvalid, err)
 	}
 	return err
 }

@@ -4,19 +4,8 @@ import (
 	"slices"
 
 	"github.com/peerd/peerd/broadcast/route"
+	"github.com/peerd/peerd/internal/core/errs"
 )
-
-// Routes is the way that one source's broadcasts take, if it sees the links that
-// this member sees and uses the same builder.
-type Routes struct {
-	Source string `json:"source"`
-	// Routes lists who sends to whom.
-	Routes [][2]string `json:"routes"`
-	// Flooding says that the links tolerate fewer faults than the cluster asks
-	// for, so that all of them are used.
-	FaultsTolerated int  `json:"faults_tolerated"`
-	Flooding        bool `json:"flooding"`
-}
 
 // Routes builds the routes from a live member, or from this one if name is empty.
 func (n *Node) Routes(name string) (Routes, error) {
@@ -29,7 +18,7 @@ func (n *Node) Routes(name string) (Routes, error) {
 	ids, links := n.currentView().LiveGraph()
 	source, faults := slices.Index(ids, id), n.identity.Cluster.Faults
 	if source < 0 {
-		return Routes{}, errorf(ErrNotFound, "no link leads to %s: it is down or cut off", name)
+		return Routes{}, errs.Errorf(ErrNotFound, "no link leads to %s: it is down or cut off", name)
 	}
 	built, err := route.Build(links, source, faults, route.Algorithm(n.config.Broadcast.Routes))
 	if err != nil {

@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"github.com/peerd/peerd/config"
+	"github.com/peerd/peerd/internal/core/errs"
 	"github.com/peerd/peerd/internal/core/member"
 	"github.com/peerd/peerd/internal/core/text"
 	"github.com/peerd/peerd/internal/daemon/home"
@@ -37,25 +38,25 @@ func Check(c config.Config) error {
 
 func prepare(c config.Config) (*setup, error) {
 	if err := c.Validate(); err != nil {
-		return nil, as(ErrInvalid, err)
+		return nil, errs.Mark(ErrInvalid, err)
 	}
 	if err := checkHandlers(c); err != nil {
 		return nil, err
 	}
 	token, err := readToken(c)
 	if err != nil {
-		return nil, as(ErrInvalid, err)
+		return nil, errs.Mark(ErrInvalid, err)
 	}
 	s := &setup{config: c}
 	switch s.membership, err = home.Home(c.Home).Membership(); {
 	case errors.Is(err, home.ErrNoMember) && token != nil:
 		s.membership, s.changed = &home.Membership{Identity: token.Redeem()}, true
 	case errors.Is(err, home.ErrNoMember):
-		return nil, as(ErrInvalid, err)
+		return nil, errs.Mark(ErrInvalid, err)
 	case err != nil:
 		return nil, err
 	case token != nil && token.Cluster.ID != s.membership.Cluster.ID:
-		return nil, errorf(ErrInvalid, "the token is for another cluster than the one that %s belongs to: choose an empty home with --home", c.Home)
+		return nil, errs.Errorf(ErrInvalid, "the token is for another cluster than the one that %s belongs to: choose an empty home with --home", c.Home)
 	}
 	m := s.membership
 	if token != nil && !slices.Equal(m.Join, token.Join) {
@@ -68,7 +69,7 @@ func prepare(c config.Config) (*setup, error) {
 	s.config.Join = slices.Compact(slices.Sorted(slices.Values(slices.Concat(c.Join, m.Join))))
 	if c.Overlay.Topology != "" {
 		if s.topology, err = placeInTopology(s.config); err != nil {
-			return nil, as(ErrInvalid, err)
+			return nil, errs.Mark(ErrInvalid, err)
 		}
 	}
 	return s, nil

@@ -10,81 +10,13 @@ import (
 
 	"github.com/peerd/peerd/broadcast"
 	"github.com/peerd/peerd/broadcast/pbft"
+	"github.com/peerd/peerd/internal/core/errs"
 	"github.com/peerd/peerd/internal/core/member"
 	"github.com/peerd/peerd/internal/core/step"
 	"github.com/peerd/peerd/internal/core/version"
 	"github.com/peerd/peerd/internal/machine/directory"
 	"github.com/peerd/peerd/p2p"
 )
-
-// Status is a member's account of itself.
-type Status struct {
-	Name    string `json:"name"`
-	PeerID  string `json:"peer_id"`
-	Cluster string `json:"cluster"`
-	Version string `json:"version"`
-	// Ready says that the member has its place in the overlay, so that Signed
-	// broadcasts reach it and leave it. The other guarantees also need PBFT.HasQuorum.
-	Ready bool `json:"ready"`
-	// Problems says in words what is wrong, the reason for not being Ready first.
-	Problems []string `json:"problems"`
-	// Revoked says that the authority has cut this member off.
-	Revoked bool `json:"revoked,omitempty"`
-	// Overlay is "expander", "debruijn" or "fixed".
-	Overlay string `json:"overlay"`
-	// Members counts the live members, this one included, and Links their links.
-	Members   int      `json:"members"`
-	Links     int      `json:"links"`
-	Neighbors []string `json:"neighbors"`
-	// Ring lists those of the neighbors that the ring keeps, which no liar can take away.
-	Ring   []string `json:"ring"`
-	Parent *string  `json:"parent"`
-	Group  *string  `json:"group"`
-	// FaultsTolerated is how many faulty relays this member's routes survive, up
-	// to the cluster's Faults. Flooding says that they fall short, and are not used.
-	Faults          int  `json:"faults"`
-	FaultsTolerated int  `json:"faults_tolerated"`
-	Flooding        bool `json:"flooding"`
-
-	PBFT      PBFTStatus      `json:"pbft"`
-	Log       LogStatus       `json:"log"`
-	Handlers  []HandlerStatus `json:"handlers,omitempty"`
-	Addresses []string        `json:"addresses"`
-	// MDNS is "searching", "answering" or "failed", if it is on.
-	MDNS      string            `json:"mdns,omitempty"`
-	Misbehave string            `json:"misbehave,omitempty"`
-	Uptime    float64           `json:"uptime_seconds"`
-	Counters  map[string]uint64 `json:"counters"`
-}
-
-// PBFTStatus describes the replicas and the ordered log.
-type PBFTStatus struct {
-	// Epoch counts the changes of replicas. Views start from 0 in each.
-	Epoch   uint64 `json:"epoch"`
-	View    uint64 `json:"view"`
-	Primary string `json:"primary"`
-	// Committed is the position of the last ordered message; Height counts blocks.
-	Committed uint64   `json:"committed"`
-	Height    uint64   `json:"height"`
-	Replicas  []string `json:"replicas"`
-	// Quorum is how many replicas must vote, and HasQuorum whether so many are live.
-	Quorum    int  `json:"quorum"`
-	HasQuorum bool `json:"has_quorum"`
-	// Recovering says that this replica waits to fetch a part of the log that it has lost.
-	Recovering bool `json:"recovering,omitempty"`
-	// AwaitsLocks says that it waits for the ledger's locks from other replicas.
-	AwaitsLocks bool `json:"awaits_locks,omitempty"`
-	// Conflict is set if this member has seen the log fork.
-	Conflict *Conflict `json:"conflict,omitempty"`
-}
-
-// LogStatus describes the delivery log.
-type LogStatus struct {
-	// Cursor is the last entry's. Retention has removed those up to Trimmed.
-	Cursor  uint64 `json:"cursor"`
-	Trimmed uint64 `json:"trimmed"`
-	Bytes   uint64 `json:"bytes"`
-}
 
 const (
 	revokedProblem  = "this member has been revoked: join again with a new token and an empty home"
@@ -111,7 +43,7 @@ func (n *Node) Status() Status {
 			Replicas: n.namesOf(replicas), Quorum: member.Quorum(len(replicas)), HasQuorum: noQuorum == "",
 			Recovering: order.Recovering, AwaitsLocks: n.awaitsLocks(), Conflict: n.conflictStatus(),
 		},
-		Log:       LogStatus{usage.Last, usage.Trimmed, usage.Bytes},
+		Log:       LogStatus{Cursor: usage.Last, Trimmed: usage.Trimmed, Bytes: usage.Bytes},
 		Addresses: n.host.Addrs(), Misbehave: n.config.Misbehave, Uptime: n.now().Round(time.Millisecond).Seconds(),
 		Handlers: n.handlerStatus(), Counters: n.counters.snapshot(),
 	}
@@ -125,7 +57,7 @@ func (n *Node) Status() Status {
 	if place.InGroup {
 		s.Group = &place.Group
 	}
-	s.Problems = []string{unready, s.PBFT.Conflict.problem(), noQuorum}
+	s.Problems = []string{unready, conflictProblem(s.PBFT.Conflict), noQuorum}
 	if noQuorum == "" || order.Recovering {
 		s.Problems = append(s.Problems, orderProblem(order))
 	}
@@ -183,7 +115,7 @@ func (n *Node) WaitReady(ctx context.Context) error {
 		select {
 		case <-time.After(20 * time.Millisecond):
 		case <-ctx.Done():
-			return errorf(ended(ctx), "not ready: %s", n.unready())
+			return errs.Errorf(ended(ctx), "not ready: %s", n.unready())
 		case <-n.Done():
 			return n.Err()
 		}

@@ -6,6 +6,7 @@ import (
 
 	"go.uber.org/zap"
 
+	"github.com/peerd/peerd/internal/core/errs"
 	"github.com/peerd/peerd/internal/core/step"
 	"github.com/peerd/peerd/internal/core/wire"
 	"github.com/peerd/peerd/internal/core/wire/localpb"
@@ -14,13 +15,8 @@ import (
 
 const tagsKey = "tags"
 
-// TagChange sets some of this member's tags, and deletes others.
-type TagChange struct {
-	Set    map[string]string `json:"set,omitempty"`
-	Delete []string          `json:"delete,omitempty"`
-}
-
-func (c TagChange) applyTo(tags map[string]string) map[string]string {
+// applyChange returns a changed copy of tags.
+func applyChange(c TagChange, tags map[string]string) map[string]string {
 	changed := map[string]string{}
 	maps.Copy(changed, tags)
 	for _, key := range c.Delete {
@@ -31,16 +27,16 @@ func (c TagChange) applyTo(tags map[string]string) map[string]string {
 }
 
 // Tags returns this member's tags.
-func (n *Node) Tags() map[string]string { return TagChange{}.applyTo(n.tags.Load().Current) }
+func (n *Node) Tags() map[string]string { return applyChange(TagChange{}, n.tags.Load().Current) }
 
 // ChangeTags returns the tags that result. A change lasts across restarts, until
 // the configuration changes that tag.
 func (n *Node) ChangeTags(ctx context.Context, change TagChange) (map[string]string, error) {
 	err := n.reconfigure(func() error {
 		old := n.tags.Load()
-		tags := &localpb.Tags{Current: change.applyTo(old.Current), Configured: old.Configured}
+		tags := &localpb.Tags{Current: applyChange(change, old.Current), Configured: old.Configured}
 		if err := directory.CheckTags(tags.Current); err != nil {
-			return as(ErrInvalid, err)
+			return errs.Mark(ErrInvalid, err)
 		}
 		return n.publishTags(ctx, tags)
 	})
@@ -73,7 +69,7 @@ func (n *Node) mergeTags(configured map[string]string) *localpb.Tags {
 			delete(change.Set, key)
 		}
 	}
-	tags := &localpb.Tags{Current: change.applyTo(old.Current), Configured: maps.Clone(configured)}
+	tags := &localpb.Tags{Current: applyChange(change, old.Current), Configured: maps.Clone(configured)}
 	if err := directory.CheckTags(tags.Current); err != nil {
 		n.log.Warn("the tags set at run time make way for the configured ones", zap.Error(err))
 		tags.Current = tags.Configured
@@ -95,16 +91,4 @@ func (n *Node) publishTags(ctx context.Context, tags *localpb.Tags) error {
 	}
 	_, err := ask[any](ctx, n, step.Directory, directory.SetTags(tags.Current))
 	return err
-}
-
-// HasTags reports whether the member has each of the given tags.
-func (m Member) HasTags(wanted map[string]string) bool { return hasTags(m.Tags, wanted) }
-
-func hasTags(tags, wanted map[string]string) bool {
-	for key, value := range wanted {
-		if has, ok := tags[key]; !ok || has != value {
-			return false
-		}
-	}
-	return true
 }

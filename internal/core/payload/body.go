@@ -5,12 +5,10 @@ package payload
 
 import (
 	"errors"
-	"fmt"
-	"unicode"
-	"unicode/utf8"
 
 	"google.golang.org/protobuf/encoding/protowire"
 
+	"github.com/peerd/peerd/internal/core/payload/bounds"
 	"github.com/peerd/peerd/internal/core/wire"
 	"github.com/peerd/peerd/internal/core/wire/payloadpb"
 )
@@ -18,7 +16,7 @@ import (
 // Limits on what a source may send.
 const (
 	// MaxBytes is the largest payload.
-	MaxBytes = 64 << 20
+	MaxBytes = bounds.MaxBytes
 	// MaxInlineBytes is the largest payload that travels inside a body.
 	MaxInlineBytes = 64 << 10
 	// MaxBodyBytes is the largest encoded body.
@@ -26,7 +24,7 @@ const (
 	// MaxMessages is the most messages in one body.
 	MaxMessages = 4096
 	// MaxTopicBytes is the longest topic.
-	MaxTopicBytes = 128
+	MaxTopicBytes = bounds.MaxTopicBytes
 )
 
 // Field numbers of payloadpb.Body and payloadpb.Message. Small messages are
@@ -48,17 +46,7 @@ type Message struct {
 }
 
 // CheckTopic rejects a topic that is too long or not printable text.
-func CheckTopic(topic string) error {
-	if len(topic) > MaxTopicBytes {
-		return fmt.Errorf("a topic is at most %d bytes, and this one is %d", MaxTopicBytes, len(topic))
-	}
-	for _, r := range topic {
-		if r == utf8.RuneError || !unicode.IsGraphic(r) {
-			return fmt.Errorf("the topic %q has a character that is not printable", topic)
-		}
-	}
-	return nil
-}
+func CheckTopic(topic string) error { return bounds.CheckTopic(topic) }
 
 // Append adds m to a body of small messages. Two such bodies, concatenated,
 // are again one.

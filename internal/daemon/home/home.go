@@ -13,6 +13,8 @@ import (
 	"time"
 
 	"github.com/gofrs/flock"
+
+	"github.com/peerd/peerd/internal/core/socket"
 )
 
 // Home is the path of a member's directory.
@@ -27,7 +29,7 @@ func (h Home) Data() string { return h.path("data") }
 func (h Home) Marks() string { return h.path("marks") }
 
 // Socket is the path of the API's Unix socket.
-func (h Home) Socket() string { return h.path("api.sock") }
+func (h Home) Socket() string { return socket.Path(string(h)) }
 
 func (h Home) lock() *flock.Flock { return flock.New(h.path("peerd.lock")) }
 
@@ -100,29 +102,4 @@ func (h Home) Write(name string, data []byte) error {
 func (h Home) Has(name string) bool {
 	_, err := os.Stat(h.path(name))
 	return !errors.Is(err, fs.ErrNotExist)
-}
-
-// maxSocketPath fits sockaddr_un on Linux and macOS.
-const maxSocketPath = 100
-
-// WithSocket calls use with a path to the API socket that is short enough to bind
-// or dial, however deep the home lies.
-func (h Home) WithSocket(use func(path string) error) error {
-	if len(h.Socket()) <= maxSocketPath {
-		return use(h.Socket())
-	}
-	target, err := filepath.Abs(string(h))
-	if err != nil {
-		return err
-	}
-	scratch, err := os.MkdirTemp("/tmp", "peerd")
-	if err != nil {
-		return fmt.Errorf("the path %s is too long for a socket: %w", h.Socket(), err)
-	}
-	defer func() { _ = os.RemoveAll(scratch) }()
-	link := filepath.Join(scratch, "home")
-	if err := os.Symlink(target, link); err != nil {
-		return err
-	}
-	return use(Home(link).Socket())
 }

@@ -13,6 +13,7 @@ import (
 	"github.com/cockroachdb/pebble/v2/vfs"
 
 	"github.com/peerd/peerd/internal/core/payload"
+	"github.com/peerd/peerd/internal/core/payload/bounds"
 	"github.com/peerd/peerd/internal/core/step"
 )
 
@@ -151,9 +152,6 @@ func (s *Store) removeOrphans() error {
 	return err
 }
 
-// ErrTooLarge is Upload's refusal of a payload over payload.MaxBytes.
-var ErrTooLarge = fmt.Errorf("a payload is at most 64 MiB (%d bytes)", payload.MaxBytes)
-
 // Upload streams a payload into a new blob, and describes it in manifest.
 func (s *Store) Upload(r io.Reader, manifest *payload.Manifest) (blob step.Blob, err error) {
 	_, _ = rand.Read(blob[:])
@@ -186,7 +184,7 @@ func (s *Store) copyChunks(file io.Writer, r io.Reader, manifest *payload.Manife
 			return fmt.Errorf("reading the payload: %w", readErr)
 		}
 		if manifest.Size+int64(n) > payload.MaxBytes {
-			return ErrTooLarge
+			return bounds.ErrTooLarge
 		}
 		if n > 0 {
 			manifest.Add(chunk[:n])
