@@ -5,6 +5,7 @@ import (
 	"net/http"
 	"strings"
 
+	"github.com/peerd/peerd/internal/daemon"
 	"github.com/peerd/peerd/node"
 )
 
@@ -22,7 +23,11 @@ func (s *Server) readyz(_ http.ResponseWriter, r *http.Request) (any, error) {
 		return nil, err
 	}
 	if reasons := s.node.Unready(o.Guarantee); len(reasons) > 0 {
-		return nil, &Error{Message: strings.Join(reasons, "\n"), Kind: "unready", Reasons: reasons}
+		e := &Error{Message: strings.Join(reasons, "\n"), Kind: "unready", Reasons: reasons}
+		if strings.HasSuffix(e.Message, daemon.RecoveryAdvice) {
+			e.Hint = daemon.RecoveryAdvice
+		}
+		return nil, e
 	}
 	return healthy{true}, nil
 }

@@ -8,6 +8,7 @@ import (
 	"github.com/peerd/peerd/internal/core/errs"
 	"github.com/peerd/peerd/internal/core/member"
 	"github.com/peerd/peerd/internal/core/step"
+	"github.com/peerd/peerd/internal/daemon"
 )
 
 // Agree takes part in an agreement, and returns its decision.
@@ -21,11 +22,11 @@ func (n *Node) Agree(ctx context.Context, a Agreement) (Decision, error) {
 	}
 	if a.Commander != "" {
 		var err error
-		if command.Commander, err = n.resolve(a.Commander); err != nil {
+		if command.Commander, err = n.cluster.Resolve(a.Commander); err != nil {
 			return Decision{}, err
 		}
 	}
-	result, err := ask[generals.Result](ctx, n, step.Agree, command)
+	result, err := daemon.Ask[generals.Result](ctx, n.daemon.Machines, step.Agree, command)
 	if errors.Is(err, generals.ErrInvalid) {
 		return Decision{}, errs.Mark(ErrInvalid, err)
 	} else if err != nil {
@@ -33,10 +34,10 @@ func (n *Node) Agree(ctx context.Context, a Agreement) (Decision, error) {
 	}
 	d := Decision{
 		Decision: orNone(result.Decision), Vector: map[string]*string{}, Faults: result.Faults,
-		Silent: n.namesOf(result.Silent), Late: n.namesOf(result.Late), Broken: result.Broken(),
+		Silent: n.cluster.NamesOf(result.Silent), Late: n.cluster.NamesOf(result.Late), Broken: result.Broken(),
 	}
 	for i, value := range result.Vector {
-		d.Vector[n.nameOf(result.Replicas[i])] = orNone(value)
+		d.Vector[n.cluster.NameOf(result.Replicas[i])] = orNone(value)
 	}
 	return d, nil
 }
@@ -59,7 +60,7 @@ func (n *Node) agreeByOrder(ctx context.Context, a Agreement) (Decision, error) 
 			return Decision{}, err
 		}
 	}
-	d := Decision{Faults: member.Tolerated(len(n.currentReplicas())), Silent: []string{}, Late: []string{}}
+	d := Decision{Faults: member.Tolerated(len(n.cluster.Replicas())), Silent: []string{}, Late: []string{}}
 	for m, err := range n.Log(ctx, LogQuery{Topic: &o.Topic, Follow: true}) {
 		switch {
 		case errors.Is(err, ErrTimeout):

@@ -12,6 +12,7 @@ import (
 	"github.com/peerd/peerd/internal/core/errs"
 	"github.com/peerd/peerd/internal/core/member"
 	"github.com/peerd/peerd/internal/core/step"
+	"github.com/peerd/peerd/internal/daemon"
 	"github.com/peerd/peerd/internal/daemon/home"
 	"github.com/peerd/peerd/internal/daemon/store"
 	"github.com/peerd/peerd/internal/machine/directory"
@@ -57,7 +58,7 @@ func Init(c config.Config, g Genesis) error {
 	if err := h.SaveAuthority(authority); err != nil {
 		return err
 	}
-	return h.SaveMembership(&home.Membership{Identity: member.Certify(cluster, authority, key), Name: cmp.Or(c.Name, defaultName(key.ID()))})
+	return h.SaveMembership(&home.Membership{Identity: member.Certify(cluster, authority, key), Name: cmp.Or(c.Name, daemon.DefaultName(key.ID()))})
 }
 
 // Invite mints a token for a member that is not running. It carries the addresses
@@ -78,11 +79,11 @@ func Invite(c config.Config, i Invitation) (string, error) {
 // neighbors, so that joining does not need this one to be up.
 func (n *Node) Invite(i Invitation) (string, error) {
 	const addrsEach = 2
-	neighbors := max(n.identity.Cluster.Faults+1, 2) // so that f liars cannot hide the cluster
-	addrs := slices.Clone(n.host.Addrs())
-	ids := n.neighbors.Load().IDs
+	neighbors := max(n.daemon.Identity.Cluster.Faults+1, 2) // so that f liars cannot hide the cluster
+	addrs := slices.Clone(n.daemon.Host.Addrs())
+	ids := n.cluster.Neighbors()
 	for _, id := range ids[:min(len(ids), neighbors)] {
-		if m := n.currentView().Lookup(id); m != nil {
+		if m := n.cluster.View().Lookup(id); m != nil {
 			for _, a := range address.ParseAll(m.Addrs[:min(len(m.Addrs), addrsEach)]) {
 				if a.Dialable() {
 					addrs = append(addrs, a.String())
@@ -90,7 +91,7 @@ func (n *Node) Invite(i Invitation) (string, error) {
 			}
 		}
 	}
-	return mint(n.home, n.identity, i, addrs)
+	return mint(n.daemon.Home, n.daemon.Identity, i, addrs)
 }
 
 func mint(h home.Home, self *member.Identity, i Invitation, addrs []string) (string, error) {
@@ -114,11 +115,11 @@ func mint(h home.Home, self *member.Identity, i Invitation, addrs []string) (str
 }
 
 // IsAuthority reports whether the home holds the authority's key.
-func (n *Node) IsAuthority() bool { return n.home.Has(home.AuthorityFile) }
+func (n *Node) IsAuthority() bool { return n.daemon.Home.Has(home.AuthorityFile) }
 
 // authority reads the key for each use, so it can be kept offline in between.
 func (n *Node) authority() (member.Key, error) {
-	key, err := n.home.Authority(n.identity.Cluster)
+	key, err := n.daemon.Home.Authority(n.daemon.Identity.Cluster)
 	return key, errs.Mark(ErrDenied, err)
 }
 
@@ -129,11 +130,11 @@ func (n *Node) Revoke(ctx context.Context, r Revocation) error {
 	if err != nil {
 		return err
 	}
-	key, err := n.resolve(r.Member)
+	key, err := n.cluster.Resolve(r.Member)
 	if err != nil {
 		return err
 	}
-	view := n.currentView()
+	view := n.cluster.View()
 	if r.Token {
 		m := view.Lookup(key)
 		if m == nil || m.Invitation.IsZero() {
@@ -142,17 +143,17 @@ func (n *Node) Revoke(ctx context.Context, r Revocation) error {
 		key = m.Invitation
 	}
 	affected := func(id member.ID) bool { m := view.Lookup(id); return id == key || m != nil && m.Invitation == key }
-	if affected(n.identity.ID()) {
+	if affected(n.daemon.Identity.ID()) {
 		return errs.Errorf(ErrInvalid, "that would revoke this member itself: copy %s to another member's home, and revoke from there", home.AuthorityFile)
 	}
 	// Revoked replicas cannot vote, not even on their own removal.
-	replicas := n.currentReplicas()
+	replicas := n.cluster.Replicas()
 	left := slices.DeleteFunc(slices.Clone(replicas), func(id member.ID) bool { return affected(id) || view.IsRevoked(id) })
 	if slices.ContainsFunc(replicas, affected) && len(left) < member.Quorum(len(replicas)) {
 		return errs.WithHint(errs.Errorf(ErrDenied, "that would leave the replicas without a quorum for good"),
 			"first run `peerctl replicas remove` for those concerned")
 	}
-	_, err = ask[any](ctx, n, step.Directory, directory.NewRevoke(n.identity.Cluster, authority, key))
+	_, err = daemon.Ask[any](ctx, n.daemon.Machines, step.Directory, directory.NewRevoke(n.daemon.Identity.Cluster, authority, key))
 	return err
 }
 
@@ -171,22 +172,22 @@ func (n *Node) changeReplicas(ctx context.Context, name string, add bool) error 
 	if err != nil {
 		return err
 	}
-	id, err := n.resolve(name)
+	id, err := n.cluster.Resolve(name)
 	if err != nil {
 		return err
 	}
 	change := pbft.RemoveReplica
 	if add {
 		change = pbft.AddReplica
-		if m := n.currentView().Lookup(id); m == nil || !m.Live {
+		if m := n.cluster.View().Lookup(id); m == nil || !m.Live {
 			return errs.Errorf(ErrDenied, "%s is not within reach, and a replica that cannot vote may cost the quorum: start it first", name)
 		}
 	}
-	epoch := inspect[pbft.Status](n, step.PBFT).Epoch
-	_, err = ask[pbft.Status](ctx, n, step.PBFT, change(n.identity.Cluster, authority, epoch, id))
+	epoch := daemon.Inspect[pbft.Status](n.daemon.Machines, step.PBFT).Epoch
+	_, err = daemon.Ask[pbft.Status](ctx, n.daemon.Machines, step.PBFT, change(n.daemon.Identity.Cluster, authority, epoch, id))
 	switch {
 	case errors.Is(err, ErrTimeout):
-		return errs.Errorf(err, "timed out: %s; the change may still commit", n.holdUp(step.Ordered))
+		return errs.Errorf(err, "timed out: %s; the change may still commit", n.daemon.Health.HoldUp(step.Ordered))
 	case errors.Is(err, pbft.ErrAlreadyReplica), errors.Is(err, pbft.ErrNotReplica), errors.Is(err, pbft.ErrLastReplica):
 		return errs.Errorf(ErrInvalid, "%s: %w", name, err)
 	}

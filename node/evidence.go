@@ -13,6 +13,7 @@ import (
 	"github.com/peerd/peerd/internal/core/step"
 	"github.com/peerd/peerd/internal/core/wire"
 	"github.com/peerd/peerd/internal/core/wire/broadcastpb"
+	"github.com/peerd/peerd/internal/daemon"
 	"github.com/peerd/peerd/p2p"
 )
 
@@ -22,17 +23,17 @@ type Evidence client.Evidence
 
 // Evidence returns one proof for each member known to have equivocated.
 func (n *Node) Evidence(ctx context.Context) ([]Evidence, error) {
-	proofs, err := ask[[][]byte](ctx, n, step.Evidence, step.Inspect{})
+	proofs, err := daemon.Ask[[][]byte](ctx, n.daemon.Machines, step.Evidence, step.Inspect{})
 	if err != nil {
 		return nil, err
 	}
 	all := make([]Evidence, len(proofs))
 	for i, proof := range proofs {
 		var accused member.ID
-		if all[i], accused, err = readEvidence(n.identity.Cluster, proof); err != nil {
+		if all[i], accused, err = readEvidence(n.daemon.Identity.Cluster, proof); err != nil {
 			return nil, err
 		}
-		all[i].Accused = n.nameOf(accused)
+		all[i].Accused = n.cluster.NameOf(accused)
 	}
 	return all, nil
 }

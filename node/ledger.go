@@ -13,6 +13,7 @@ import (
 	"github.com/peerd/peerd/internal/core/errs"
 	"github.com/peerd/peerd/internal/core/member"
 	"github.com/peerd/peerd/internal/core/step"
+	"github.com/peerd/peerd/internal/daemon"
 )
 
 // MaxValue is the size of the largest record.
@@ -25,7 +26,7 @@ func (n *Node) Lookup(ctx context.Context, key string) (Lookup, error) {
 		return Lookup{}, err
 	}
 	for attempt := 1; ; attempt++ {
-		route, err := ask[debruijn.Route](ctx, n, step.Overlay, debruijn.Lookup{Point: debruijn.PointOf(key)})
+		route, err := daemon.Ask[debruijn.Route](ctx, n.daemon.Machines, step.Overlay, debruijn.Lookup{Point: debruijn.PointOf(key)})
 		if err == nil {
 			return n.describeRoute(key, route), nil
 		}
@@ -35,7 +36,7 @@ func (n *Node) Lookup(ctx context.Context, key string) (Lookup, error) {
 		select {
 		case <-time.After(pause):
 		case <-ctx.Done():
-			return Lookup{}, ended(ctx)
+			return Lookup{}, daemon.Ended(ctx)
 		}
 	}
 }
@@ -45,7 +46,7 @@ func (n *Node) namesIn(g *debruijn.Group) []string {
 	for _, c := range g.Members {
 		ids = append(ids, c.ID)
 	}
-	return n.namesOf(ids)
+	return n.cluster.NamesOf(ids)
 }
 
 func (n *Node) describeRoute(key string, route debruijn.Route) Lookup {
@@ -74,7 +75,7 @@ func (n *Node) record(ctx context.Context, command any) (Record, error) {
 	if err != nil {
 		return Record{}, err
 	}
-	record := Record{Key: r.Key, Value: append([]byte{}, r.Value...), Owner: n.nameOf(r.Owner), Version: r.Version}
+	record := Record{Key: r.Key, Value: append([]byte{}, r.Value...), Owner: n.cluster.NameOf(r.Owner), Version: r.Version}
 	if utf8.Valid(r.Value) {
 		record.Text = new(string(r.Value))
 	}
@@ -88,14 +89,14 @@ func (n *Node) OpenAccount(ctx context.Context, o Opening) (Account, error) {
 		return Account{}, err
 	}
 	authority, err := n.authority()
-	owner := n.identity.ID()
+	owner := n.daemon.Identity.ID()
 	if err == nil && o.Owner != "" {
-		owner, err = n.resolve(o.Owner)
+		owner, err = n.cluster.Resolve(o.Owner)
 	}
 	if err != nil {
 		return Account{}, err
 	}
-	open, err := ledger.NewOpen(n.identity.Cluster, authority, o.Name, owner, o.Credit, ledger.Floor(n.currentView(), *n.replicas.Load(), owner))
+	open, err := ledger.NewOpen(n.daemon.Identity.Cluster, authority, o.Name, owner, o.Credit, ledger.Floor(n.cluster.View(), n.cluster.Epochs(), owner))
 	if err != nil {
 		return Account{}, errs.Mark(ErrInvalid, err)
 	}
@@ -112,7 +113,7 @@ func (n *Node) account(ctx context.Context, command any) (Account, error) {
 	if err != nil {
 		return Account{}, err
 	}
-	return Account{Name: a.Name, Owner: n.nameOf(a.Owner), Balance: a.Balance, Transfers: a.Transfers}, nil
+	return Account{Name: a.Name, Owner: n.cluster.NameOf(a.Owner), Balance: a.Balance, Transfers: a.Transfers}, nil
 }
 
 // Transfer pays from an account that this member owns, and returns the transfer
@@ -123,18 +124,18 @@ func (n *Node) Transfer(ctx context.Context, t Transfer) (Transfer, error) {
 }
 
 func (n *Node) needLedger() error {
-	if n.lanes[step.Ledger] == nil {
+	if !n.daemon.Machines.Runs(step.Ledger) {
 		return errs.Errorf(ErrInvalid, "this needs the de Bruijn overlay: create the cluster with --overlay debruijn, and no fixed topology")
 	}
 	return nil
 }
 
-// askLedger is ask, with the ledger's errors sorted into a Node's kinds.
+// askLedger is daemon.Ask, with the ledger's errors sorted into a Node's kinds.
 func askLedger[T any](ctx context.Context, n *Node, command any) (result T, err error) {
 	if err := n.needLedger(); err != nil {
 		return result, err
 	}
-	result, err = ask[T](ctx, n, step.Ledger, command)
+	result, err = daemon.Ask[T](ctx, n.daemon.Machines, step.Ledger, command)
 	if errors.Is(err, ledger.ErrUnavailable) {
 		err = n.explainUnavailable(err)
 	}
@@ -151,13 +152,13 @@ func askLedger[T any](ctx context.Context, n *Node, command any) (result T, err 
 
 // explainUnavailable adds what this member knows of the cause.
 func (n *Node) explainUnavailable(err error) error {
-	switch unready, missing := n.unready(), n.missingReplicas(); {
+	switch unready, missing := n.daemon.Health.Unjoined(), n.cluster.MissingReplicas(); {
 	case unready != "":
 		return fmt.Errorf("%w; this member is not ready: %s", err, unready)
 	case !errors.Is(err, ledger.ErrNoQuorum):
 		return err
-	case n.quorumProblem() != "" && len(missing) > 0:
-		return fmt.Errorf("%w; start the replicas that are down: %s", err, strings.Join(n.namesOf(missing), ", "))
+	case n.cluster.QuorumProblem() != "" && len(missing) > 0:
+		return fmt.Errorf("%w; start the replicas that are down: %s", err, strings.Join(n.cluster.NamesOf(missing), ", "))
 	}
 	return errs.WithHint(err, "`peerctl status` on each replica says if it cannot vote")
 }

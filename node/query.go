@@ -9,15 +9,12 @@ import (
 	"slices"
 	"unicode/utf8"
 
-	"go.uber.org/zap"
-
 	"github.com/peerd/peerd/client"
-	"github.com/peerd/peerd/config"
 	"github.com/peerd/peerd/internal/core/errs"
 	"github.com/peerd/peerd/internal/core/member"
 	"github.com/peerd/peerd/internal/core/step"
 	"github.com/peerd/peerd/internal/core/text"
-	"github.com/peerd/peerd/internal/daemon/handler"
+	"github.com/peerd/peerd/internal/daemon"
 	"github.com/peerd/peerd/internal/machine/query"
 	"github.com/peerd/peerd/p2p"
 )
@@ -36,7 +33,7 @@ func (n *Node) Query(ctx context.Context, q Query) (Answers, error) {
 	if err := command.Check(); err != nil {
 		return Answers{}, errs.Mark(ErrInvalid, err)
 	}
-	for _, m := range n.currentView().Members {
+	for _, m := range n.cluster.View().Members {
 		if m.Present() && (Member{Tags: m.Tags}).HasTags(q.Tags) {
 			command.Members = append(command.Members, m.ID)
 		}
@@ -44,17 +41,17 @@ func (n *Node) Query(ctx context.Context, q Query) (Answers, error) {
 	if len(command.Members) == 0 {
 		return Answers{}, errs.WithHint(errs.Errorf(ErrNotFound, "no member has those tags"), "`peerctl members` shows them")
 	}
-	result, err := ask[query.Result](ctx, n, step.Query, command)
+	result, err := daemon.Ask[query.Result](ctx, n.daemon.Machines, step.Query, command)
 	if err != nil {
 		return Answers{}, err
 	}
 	all := Answers{
-		ID: hex.EncodeToString(result.ID[:]), AskerID: n.peerID(n.identity.ID()), Handler: q.Handler, Payload: q.Payload,
-		Answers: []Answer{}, Missing: n.namesOf(slices.Concat(result.Missing, result.Invalid)), Genesis: n.identity.Cluster.Encoded,
+		ID: hex.EncodeToString(result.ID[:]), AskerID: n.cluster.PeerID(n.daemon.Identity.ID()), Handler: q.Handler, Payload: q.Payload,
+		Answers: []Answer{}, Missing: n.cluster.NamesOf(slices.Concat(result.Missing, result.Invalid)), Genesis: n.daemon.Identity.Cluster.Encoded,
 	}
 	for id, received := range result.Answers {
 		a := Answer{
-			Member: n.nameOf(id), MemberID: n.peerID(id), Outcome: received.Outcome.String(), ExitStatus: received.ExitStatus,
+			Member: n.cluster.NameOf(id), MemberID: n.cluster.PeerID(id), Outcome: received.Outcome.String(), ExitStatus: received.ExitStatus,
 			Data: received.Output, Truncated: received.Truncated, Seconds: received.After.Seconds(), Proof: received.Proof,
 		}
 		if utf8.Valid(a.Data) {
@@ -90,34 +87,4 @@ func (all Answers) Verify() error {
 		}
 	}
 	return nil
-}
-
-// answerQueries runs the query machine's jobs. The machine bounds how many run at once.
-func (n *Node) answerQueries() {
-	for {
-		job, err := ask[query.Job](n.ctx, n, step.Query, query.NextJob{})
-		if err != nil {
-			return
-		}
-		n.workers.Go(func() { n.begin(step.Query, query.Done{Job: job, Answer: n.answerQuery(job)}, nil) })
-	}
-}
-
-func (n *Node) answerQuery(job query.Job) query.Answer {
-	r := n.currentRunners()[job.Handler]
-	if r == nil || r.Event != config.OnQuery {
-		return query.Answer{Outcome: query.NoHandler, ExitStatus: -1}
-	}
-	ctx, cancel := context.WithTimeoutCause(n.ctx, job.Timeout, handler.ErrTimeout)
-	defer cancel()
-	details := map[string]string{"ID": hex.EncodeToString(job.ID[:]), "SOURCE": n.nameOf(job.Asker), "SOURCE_ID": n.peerID(job.Asker)}
-	result, err := r.run(ctx, details, writing(job.Payload))
-	answer := query.Answer{ExitStatus: result.ExitStatus, Output: result.Output, Truncated: result.Truncated}
-	if err != nil {
-		r.log.Warn("a query's handler failed", zap.String("asker", details["SOURCE"]), zap.Error(err))
-		if answer.Outcome = query.Failed; errors.Is(err, handler.ErrTimeout) {
-			answer.Outcome = query.TimedOut
-		}
-	}
-	return answer
 }

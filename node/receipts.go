@@ -7,6 +7,7 @@ import (
 	"github.com/peerd/peerd/internal/core/errs"
 	"github.com/peerd/peerd/internal/core/member"
 	"github.com/peerd/peerd/internal/core/step"
+	"github.com/peerd/peerd/internal/daemon"
 	"github.com/peerd/peerd/internal/machine/probe"
 )
 
@@ -18,21 +19,21 @@ func (n *Node) AwaitReceipts(ctx context.Context, id string, timeout time.Durati
 	if err != nil {
 		return Receipts{}, errs.Mark(ErrInvalid, err)
 	}
-	answers, err := ask[probe.Answers](ctx, n, step.Probe, probe.Ask{Stream: stream, Seq: seq, Timeout: timeout})
-	return Receipts{Received: n.namesOf(member.Sorted(answers.After)), Missing: n.namesOf(answers.Missing)}, err
+	answers, err := daemon.Ask[probe.Answers](ctx, n.daemon.Machines, step.Probe, probe.Ask{Stream: stream, Seq: seq, Timeout: timeout})
+	return Receipts{Received: n.cluster.NamesOf(member.Sorted(answers.After)), Missing: n.cluster.NamesOf(answers.Missing)}, err
 }
 
 // Ping measures a round trip to a member, over the overlay's links.
 func (n *Node) Ping(ctx context.Context, name string, timeout time.Duration) (time.Duration, error) {
-	id, err := n.resolve(name)
-	if err != nil || id == n.identity.ID() {
+	id, err := n.cluster.Resolve(name)
+	if err != nil || id == n.daemon.Identity.ID() {
 		return 0, err
 	}
-	answers, err := ask[probe.Answers](ctx, n, step.Probe, probe.Ask{Members: []member.ID{id}, Timeout: timeout})
+	answers, err := daemon.Ask[probe.Answers](ctx, n.daemon.Machines, step.Probe, probe.Ask{Members: []member.ID{id}, Timeout: timeout})
 	if after, answered := answers.After[id]; answered || err != nil {
 		return after, err
 	}
-	if m := n.currentView().Lookup(id); m == nil || !m.Live {
+	if m := n.cluster.View().Lookup(id); m == nil || !m.Live {
 		return 0, errs.Errorf(ErrNotFound, "no link leads to %s: it is down or cut off", name)
 	}
 	return 0, errs.Errorf(ErrTimeout, "%s did not answer within %v", name, timeout)

@@ -31,7 +31,7 @@ var machinePackages = map[string][]string{
 }
 
 // driverPackage is where the daemon itself takes notes to Everyone.
-const driverPackage = "node"
+const driverPackage = "internal/daemon"
 
 // The drivers refuse a note to a machine that step's table does not list as its taker.
 // This is the other half: a machine that the table lists has a case for the event.

@@ -1,4 +1,4 @@
-package node
+package daemon
 
 import (
 	"bytes"
@@ -11,6 +11,7 @@ import (
 
 	"go.uber.org/zap"
 
+	"github.com/peerd/peerd/client"
 	"github.com/peerd/peerd/internal/core/pause"
 	"github.com/peerd/peerd/internal/core/wire/localpb"
 )
@@ -29,8 +30,8 @@ const (
 func (r *runner) followLog(ctx context.Context) error {
 	saved := time.Now()
 	// The log may end in entries that no reader is shown. They are no backlog.
-	caughtUp := func() { r.cursor.Store(r.node.Cursor()) }
-	for m, err := range r.node.Log(ctx, LogQuery{After: r.progress.Cursor, Follow: true, CaughtUp: caughtUp}) {
+	caughtUp := func() { r.cursor.Store(r.all.log.Cursor()) }
+	for m, err := range r.all.log.Read(ctx, client.LogQuery{After: r.progress.Cursor, Follow: true, CaughtUp: caughtUp}) {
 		wanted := m.Gap != nil || r.Topic == nil || m.Topic == *r.Topic
 		if err == nil && wanted {
 			err = r.handleDelivery(ctx, m)
@@ -49,7 +50,7 @@ func (r *runner) followLog(ctx context.Context) error {
 	return nil
 }
 
-func (r *runner) handleDelivery(ctx context.Context, m Message) error {
+func (r *runner) handleDelivery(ctx context.Context, m client.Message) error {
 	if m.Gap != nil {
 		r.lost.Add(m.Gap.Lost)
 		r.log.Warn("a handler has missed messages, of any topic", zap.Uint64("at_least", m.Gap.Lost), zap.String("reason", m.Gap.Reason))
@@ -60,11 +61,11 @@ func (r *runner) handleDelivery(ctx context.Context, m Message) error {
 		"GUARANTEE": string(m.Guarantee), "POSITION": fmt.Sprint(m.Position), "SIZE": fmt.Sprint(m.Size),
 	}
 	if m.Data != nil {
-		return r.insist(ctx, details, writing(m.Data))
+		return r.runWithRetries(ctx, details, writing(m.Data))
 	}
-	r.node.awaitWhole(ctx, m.ID)
-	return r.insist(ctx, details, func(w io.Writer) error {
-		p, err := r.node.Payload(m.ID)
+	r.all.log.awaitWhole(ctx, m.ID)
+	return r.runWithRetries(ctx, details, func(w io.Writer) error {
+		p, err := r.all.log.Payload(m.ID)
 		if err != nil {
 			return err
 		}
@@ -75,7 +76,7 @@ func (r *runner) handleDelivery(ctx context.Context, m Message) error {
 // followMembers runs the handler for each member that differs from what the
 // handler was last told, in this run of the daemon or an earlier one.
 func (r *runner) followMembers(ctx context.Context) error {
-	n := r.node
+	cluster := r.all.cluster
 	if r.progress.Members == nil {
 		r.progress.Members = map[string]*localpb.Sighting{}
 	}
@@ -83,11 +84,11 @@ func (r *runner) followMembers(ctx context.Context) error {
 		if err := pause.For(ctx, membersSettle); err != nil {
 			return err
 		}
-		_, changed := n.view.get()
-		if n.now() < startSettle && n.unready() != "" {
+		_, changed := cluster.view.get()
+		if r.all.now() < startSettle && r.all.health.Unjoined() != "" {
 			continue
 		}
-		for _, m := range n.Members() {
+		for _, m := range cluster.Members() {
 			if err := r.handleMember(ctx, m); err != nil {
 				return err
 			}
@@ -99,7 +100,7 @@ func (r *runner) followMembers(ctx context.Context) error {
 	}
 }
 
-func (r *runner) handleMember(ctx context.Context, m Member) error {
+func (r *runner) handleMember(ctx context.Context, m client.Member) error {
 	last := r.progress.Members[m.PeerID]
 	digest := sha256.Sum256(fmt.Appendf(nil, "%q %q %q", m.State, m.Name, m.Tags)) // maps print in order
 	if bytes.Equal(last.GetDigest(), digest[:]) {
@@ -116,7 +117,7 @@ func (r *runner) handleMember(ctx context.Context, m Member) error {
 		return err
 	}
 	details := map[string]string{"MEMBER": m.Name, "MEMBER_ID": m.PeerID, "STATE": m.State, "PREVIOUS_STATE": last.GetState()}
-	if err := r.insist(ctx, details, writing(append(description, '\n'))); err != nil {
+	if err := r.runWithRetries(ctx, details, writing(append(description, '\n'))); err != nil {
 		return err
 	}
 	r.progress.Members[m.PeerID] = &localpb.Sighting{State: m.State, Digest: digest[:]}

@@ -1,4 +1,4 @@
-package node
+package daemon
 
 import (
 	"time"
@@ -17,36 +17,36 @@ const (
 
 // startScrubbers looks for damage that no read has come across. The three run
 // apart, so that a long pass over one kind of file does not hold up the others.
-func (n *Node) startScrubbers() {
+func (b *base) startScrubbers(m *mender) {
 	for _, pass := range []func(store.Pace) error{
-		func(store.Pace) error { return n.store.CheckFiles() },
-		n.store.ScrubDatabase,
+		func(store.Pace) error { return b.store.CheckFiles() },
+		b.store.ScrubDatabase,
 		func(pace store.Pace) error {
-			return n.store.ScrubPayloads(pace, func(bad *store.BadPayloadError) { _, _ = n.mend(bad) })
+			return b.store.ScrubPayloads(pace, func(bad *store.BadPayloadError) { _, _ = m.mend(bad) })
 		},
 	} {
-		n.workers.Go(func() { n.scrub(pass) })
+		b.workers.Go(func() { b.scrub(pass) })
 	}
 }
 
-// scrub repeats a pass until the node stops. The store itself stops the node if it
+// scrub repeats a pass until the member stops. The store itself stops the member if it
 // is damaged. Any other error, such as a lack of file descriptors, may pass.
-func (n *Node) scrub(pass func(store.Pace) error) {
+func (b *base) scrub(pass func(store.Pace) error) {
 	owed := 0
 	pace := func(bytes int) error {
 		if owed += bytes; owed < scrubRate {
-			return n.Err()
+			return b.Err()
 		}
 		wait := time.Duration(owed) * time.Second / scrubRate
 		owed = 0
-		return pause.For(n.ctx, wait)
+		return pause.For(b.ctx, wait)
 	}
 	for {
 		began := time.Now()
-		if err := pass(pace); err != nil && n.Err() == nil {
-			n.log.Warn("cannot check the data for damage; trying again later", zap.Error(err))
+		if err := pass(pace); err != nil && b.Err() == nil {
+			b.Logger.Warn("cannot check the data for damage; trying again later", zap.Error(err))
 		}
-		if owed = 0; pause.For(n.ctx, scrubEvery-time.Since(began)) != nil {
+		if owed = 0; pause.For(b.ctx, scrubEvery-time.Since(began)) != nil {
 			return
 		}
 	}

@@ -1,4 +1,4 @@
-package node
+package daemon
 
 import (
 	"context"
@@ -13,6 +13,7 @@ import (
 	"github.com/cockroachdb/pebble/v2/vfs/errorfs"
 	"go.uber.org/zap"
 
+	"github.com/peerd/peerd/client"
 	"github.com/peerd/peerd/internal/core/payload"
 	"github.com/peerd/peerd/internal/core/step"
 	"github.com/peerd/peerd/internal/daemon/store"
@@ -25,25 +26,24 @@ func must(t *testing.T, err error) {
 	}
 }
 
-// bare returns a node that has a store, and no network or machines.
-func bare(t *testing.T, fs vfs.FS) *Node {
+// bare returns a Daemon that has a store, and no network or machines.
+func bare(t *testing.T, fs vfs.FS) *Daemon {
 	t.Helper()
-	n := &Node{log: zap.NewNop()}
-	n.ctx, n.stop = context.WithCancelCause(t.Context())
+	d := newDaemon(t.Context(), zap.NewNop())
 	var err error
-	n.store, err = store.Open("/data", store.Options{Marks: "/marks", Sync: true, Logger: n.log, Fail: n.fail, FS: fs})
+	d.store, err = store.Open("/data", store.Options{Marks: "/marks", Sync: true, Logger: d.Logger, Fail: d.fail, FS: fs})
 	must(t, err)
 	t.Cleanup(func() {
-		n.stop(ErrStopped)
-		n.workers.Wait()
-		must(t, n.store.Close())
+		d.stop(client.ErrStopped)
+		d.workers.Wait()
+		must(t, d.store.Close())
 	})
-	return n
+	return d
 }
 
 func TestTheSyncComesBeforeTheMarkAndTheMarkBeforeTheEffects(t *testing.T) {
 	var watching atomic.Bool
-	var listener *lane
+	var listener *loop
 	var told []step.Event
 	heard := func() bool {
 		listener.mu.Lock()
@@ -52,7 +52,7 @@ func TestTheSyncComesBeforeTheMarkAndTheMarkBeforeTheEffects(t *testing.T) {
 		return len(told) > 0
 	}
 	happened := make(chan string, 100)
-	n := bare(t, errorfs.Wrap(vfs.NewMem(), errorfs.InjectorFunc(func(op errorfs.Op) error {
+	d := bare(t, errorfs.Wrap(vfs.NewMem(), errorfs.InjectorFunc(func(op errorfs.Op) error {
 		what := ""
 		switch {
 		case !watching.Load():
@@ -69,19 +69,19 @@ func TestTheSyncComesBeforeTheMarkAndTheMarkBeforeTheEffects(t *testing.T) {
 		}
 		return nil
 	})))
-	l := newLane(n, step.PBFT, nil)
-	listener = newLane(n, step.Votes, nil)
-	n.lanes[step.Votes] = listener
+	l := newLoop(d.Machines, step.PBFT, nil)
+	listener = newLoop(d.Machines, step.Votes, nil)
+	d.Machines.loops[step.Votes] = listener
 	watching.Store(true)
 	for _, mark := range [][]byte{[]byte("first"), []byte("last"), nil} {
 		out := &step.Output{Mark: mark}
 		out.Put([]byte("vote"), mark)
 		out.Tell(step.Votes, step.Cast{})
-		must(t, n.store.Apply(step.PBFT, out))
-		l.hold(out)
+		must(t, d.store.Apply(step.PBFT, out))
+		l.syncer.hold(out)
 	}
-	l.handOver()
-	n.workers.Go(l.syncs)
+	l.syncer.handOver()
+	d.workers.Go(l.syncer.run)
 	select {
 	case <-listener.wake:
 	case <-time.After(time.Minute):
@@ -92,27 +92,27 @@ func TestTheSyncComesBeforeTheMarkAndTheMarkBeforeTheEffects(t *testing.T) {
 	for len(happened) > 0 {
 		order = append(order, <-happened)
 	}
-	if !slices.Equal(order, []string{"sync", "tally", "pbft"}) || string(n.store.Mark(step.PBFT)) != "last" {
-		t.Errorf("before the effects left: %q, and the mark is %q", order, n.store.Mark(step.PBFT))
+	if !slices.Equal(order, []string{"sync", "tally", "pbft"}) || string(d.store.Mark(step.PBFT)) != "last" {
+		t.Errorf("before the effects left: %q, and the mark is %q", order, d.store.Mark(step.PBFT))
 	}
 }
 
 func TestReadersPassEntriesThatHoldOnlyAProof(t *testing.T) {
-	n := bare(t, vfs.NewMem())
+	d := bare(t, vfs.NewMem())
 	proof := step.Delivery{Proof: []byte("p")}
 	message := step.Delivery{Count: 1, Body: payload.Append(nil, payload.Message{Data: []byte("m")})}
 	var out step.Output
-	for i, d := range []step.Delivery{proof, message, proof, message, proof, proof} {
-		d.Seq = uint64(i + 1)
-		out.Deliver(d)
+	for i, delivery := range []step.Delivery{proof, message, proof, message, proof, proof} {
+		delivery.Seq = uint64(i + 1)
+		out.Deliver(delivery)
 	}
-	must(t, errors.Join(n.store.Apply(step.PBFT, &out), n.store.Sync()))
+	must(t, errors.Join(d.store.Apply(step.PBFT, &out), d.store.Sync()))
 	expect := func(after uint64, cursors []uint64, gaps int) {
 		t.Helper()
 		ctx, cancel := context.WithTimeout(t.Context(), time.Minute)
 		defer cancel()
 		var got []uint64
-		for m, err := range n.Log(ctx, LogQuery{After: after, Follow: true, CaughtUp: cancel}) {
+		for m, err := range d.Log.Read(ctx, client.LogQuery{After: after, Follow: true, CaughtUp: cancel}) {
 			if err == nil {
 				got = append(got, m.Cursor)
 			}
@@ -125,7 +125,7 @@ func TestReadersPassEntriesThatHoldOnlyAProof(t *testing.T) {
 		}
 	}
 	expect(0, []uint64{2, 4}, 0)
-	must(t, n.store.Trim(time.Hour, 0))
+	must(t, d.store.Trim(time.Hour, 0))
 	expect(4, nil, 0)
 	expect(3, []uint64{4}, 1)
 }

@@ -1,4 +1,4 @@
-package node
+package daemon
 
 import (
 	"cmp"
@@ -9,6 +9,7 @@ import (
 	"strings"
 	"time"
 
+	"github.com/peerd/peerd/client"
 	"github.com/peerd/peerd/config"
 	"github.com/peerd/peerd/internal/core/errs"
 	"github.com/peerd/peerd/internal/core/member"
@@ -38,38 +39,38 @@ func Check(c config.Config) error {
 
 func prepare(c config.Config) (*setup, error) {
 	if err := c.Validate(); err != nil {
-		return nil, errs.Mark(ErrInvalid, err)
+		return nil, errs.Mark(client.ErrInvalid, err)
 	}
 	if err := checkHandlers(c); err != nil {
 		return nil, err
 	}
 	token, err := readToken(c)
 	if err != nil {
-		return nil, errs.Mark(ErrInvalid, err)
+		return nil, errs.Mark(client.ErrInvalid, err)
 	}
 	s := &setup{config: c}
 	switch s.membership, err = home.Home(c.Home).Membership(); {
 	case errors.Is(err, home.ErrNoMember) && token != nil:
 		s.membership, s.changed = &home.Membership{Identity: token.Redeem()}, true
 	case errors.Is(err, home.ErrNoMember):
-		return nil, errs.Mark(ErrInvalid, err)
+		return nil, errs.Mark(client.ErrInvalid, err)
 	case err != nil:
 		return nil, err
 	case token != nil && token.Cluster.ID != s.membership.Cluster.ID:
-		return nil, errs.Errorf(ErrInvalid, "the token is for another cluster than the one that %s belongs to: choose an empty home with --home", c.Home)
+		return nil, errs.Errorf(client.ErrInvalid, "the token is for another cluster than the one that %s belongs to: choose an empty home with --home", c.Home)
 	}
 	m := s.membership
 	if token != nil && !slices.Equal(m.Join, token.Join) {
 		m.Join, s.changed = token.Join, true
 	}
-	s.config.Name = cmp.Or(c.Name, m.Name, defaultName(m.ID()))
+	s.config.Name = cmp.Or(c.Name, m.Name, DefaultName(m.ID()))
 	if m.Name != s.config.Name {
 		m.Name, s.changed = s.config.Name, true
 	}
 	s.config.Join = slices.Compact(slices.Sorted(slices.Values(slices.Concat(c.Join, m.Join))))
 	if c.Overlay.Topology != "" {
 		if s.topology, err = placeInTopology(s.config); err != nil {
-			return nil, errs.Mark(ErrInvalid, err)
+			return nil, errs.Mark(client.ErrInvalid, err)
 		}
 	}
 	return s, nil
@@ -91,8 +92,9 @@ func readToken(c config.Config) (*member.Token, error) {
 	return member.ParseToken(content)
 }
 
-// defaultName ends in part of the key, so that members on one host differ.
-func defaultName(id member.ID) string {
+// DefaultName is the name of a member that is given none. It ends in part of the key,
+// so that members on one host differ.
+func DefaultName(id member.ID) string {
 	host, _ := os.Hostname()
 	host, _, _ = strings.Cut(host, ".")
 	if directory.CheckName(host) != nil {

@@ -1,4 +1,4 @@
-package node
+package daemon
 
 import (
 	"sync"
@@ -29,9 +29,20 @@ func (h *held) add(other *held) {
 	}
 }
 
-// syncer is the state that a lane shares with its goroutine for the disk.
+// syncer holds one machine's effects back until its writes are durable. The event loop calls
+// hold after each step, and handOver after each run of steps. The goroutine run does the rest.
+//
+// Say that step 1 stores a vote and sends it, and step 2 only sends it again. Step 2 wrote
+// nothing, but if its frame left at once, a power cut could make the member forget a vote that
+// others have seen. So effects leave at once only if nothing is gathered, waiting or being synced.
 type syncer struct {
-	mu      sync.Mutex
+	machines *Machines
+	proto    step.Proto
+	// gathered is what the steps since the last hand-over left waiting. Only the event loop uses it.
+	gathered held
+
+	mu sync.Mutex
+	// waiting has been handed over, and its sync has not begun.
 	waiting held
 	// busy is set from a hand-over until all that was handed over is released.
 	busy atomic.Bool
@@ -39,10 +50,10 @@ type syncer struct {
 }
 
 // hold releases a step's effects, or keeps them behind the writes before them.
-func (l *lane) hold(out *step.Output) {
+func (s *syncer) hold(out *step.Output) {
 	this := held{Effects: out.Effects, dirty: out.Persists(), mark: out.Mark}
-	if !this.dirty && l.gathered.empty() && !l.syncer.busy.Load() {
-		l.node.release(l.proto, &out.Effects)
+	if !this.dirty && s.gathered.empty() && !s.busy.Load() {
+		s.machines.release(s.proto, &out.Effects)
 		return
 	}
 	for _, change := range out.Blobs {
@@ -50,29 +61,28 @@ func (l *lane) hold(out *step.Output) {
 			this.blobs = append(this.blobs, change.Blob)
 		}
 	}
-	l.gathered.add(&this)
+	s.gathered.add(&this)
 }
 
 // handOver starts one sync for all the steps that ran together.
-func (l *lane) handOver() {
-	if l.gathered.empty() {
+func (s *syncer) handOver() {
+	if s.gathered.empty() {
 		return
 	}
-	s := &l.syncer
 	s.mu.Lock()
 	if s.waiting.empty() {
-		s.waiting = l.gathered
+		s.waiting = s.gathered
 	} else {
-		s.waiting.add(&l.gathered)
+		s.waiting.add(&s.gathered)
 	}
 	s.busy.Store(true)
 	s.mu.Unlock()
-	l.gathered = held{}
+	s.gathered = held{}
 	signal(s.wake)
 }
 
-func (l *lane) syncs() {
-	n, s := l.node, &l.syncer
+func (s *syncer) run() {
+	ms := s.machines
 	for {
 		s.mu.Lock()
 		work := s.waiting
@@ -83,21 +93,21 @@ func (l *lane) syncs() {
 			select {
 			case <-s.wake:
 				continue
-			case <-n.ctx.Done():
+			case <-ms.ctx.Done():
 				return
 			}
 		}
-		if n.fail(l.persist(&work)); n.ctx.Err() != nil {
+		if ms.fail(s.persist(&work)); ms.ctx.Err() != nil {
 			return
 		}
-		n.release(l.proto, &work.Effects)
+		ms.release(s.proto, &work.Effects)
 	}
 }
 
 // persist does all that must come before work's effects. The mark is last: one
 // that is ahead of the data tells its machine that data has been lost.
-func (l *lane) persist(work *held) error {
-	disk := l.node.store
+func (s *syncer) persist(work *held) error {
+	disk := s.machines.store
 	for _, blob := range work.blobs {
 		if err := disk.Flush(blob); err != nil {
 			return err
@@ -109,5 +119,5 @@ func (l *lane) persist(work *held) error {
 	if err := disk.Sync(); err != nil || work.mark == nil {
 		return err
 	}
-	return disk.SetMark(l.proto, work.mark)
+	return disk.SetMark(s.proto, work.mark)
 }

@@ -1,4 +1,4 @@
-package node
+package daemon
 
 import (
 	"context"
@@ -12,19 +12,16 @@ import (
 	"github.com/peerd/peerd/internal/core/step"
 )
 
-// stalled returns a node whose one machine takes nothing from its lane.
-func stalled(t *testing.T) (*Node, *lane) {
-	n := &Node{ctx: t.Context()}
-	for g := range n.intake {
-		n.intake[g] = newIntake()
-	}
-	n.lanes[step.Broadcast] = newLane(n, step.Broadcast, nil)
-	return n, n.lanes[step.Broadcast]
+// stalled returns a Sender whose one machine takes nothing from its loop.
+func stalled(t *testing.T) (*Sender, *loop) {
+	d := newDaemon(t.Context(), nil)
+	d.Machines.loops[step.Broadcast] = newLoop(d.Machines, step.Broadcast, nil)
+	return d.Sender, d.Machines.loops[step.Broadcast]
 }
 
-func bundled(n *Node, g step.Guarantee, size int) *Pending {
-	n.intake[g].TryAcquire(flow.Weight(0))
-	return n.bundle(g, payload.Message{Data: make([]byte, size)}, flow.Weight(0))
+func bundled(s *Sender, g step.Guarantee, size int) *Pending {
+	s.intake[g].TryAcquire(flow.Weight(0))
+	return s.bundle(g, payload.Message{Data: make([]byte, size)}, flow.Weight(0))
 }
 
 func describe(events []step.Event) (texts []string) {
@@ -41,14 +38,14 @@ func describe(events []step.Event) (texts []string) {
 }
 
 func TestABundleEndsAtItsLimitsAndBeforeAnythingElse(t *testing.T) {
-	n, l := stalled(t)
+	s, l := stalled(t)
 	for range bundleMessages + 1 {
-		bundled(n, step.Signed, 0)
+		bundled(s, step.Signed, 0)
 	}
-	bundled(n, step.Reliable, 0)
-	l.post(step.Tick{})
+	bundled(s, step.Reliable, 0)
+	l.enqueue(step.Tick{})
 	for range 3 {
-		bundled(n, step.Reliable, bundleBytes/3)
+		bundled(s, step.Reliable, bundleBytes/3)
 	}
 	want := []string{"256 of 256 signed", "1 of 1 signed", "1 of 1 reliable", "step.Tick", "2 of 2 reliable", "1 of 1 reliable"}
 	if got := describe(l.take(nil)); !slices.Equal(got, want) {
@@ -57,7 +54,7 @@ func TestABundleEndsAtItsLimitsAndBeforeAnythingElse(t *testing.T) {
 }
 
 func TestABundleIsWithdrawnOnlyOnceAllHaveGivenUp(t *testing.T) {
-	n, l := stalled(t)
+	s, l := stalled(t)
 	ctx, cancel := context.WithCancel(t.Context())
 	cancel()
 	giveUp := func(p *Pending, want ...string) {
@@ -67,7 +64,7 @@ func TestABundleIsWithdrawnOnlyOnceAllHaveGivenUp(t *testing.T) {
 			t.Fatalf("%v, and the machine is told %q, not %q", err, got, want)
 		}
 	}
-	first, second := bundled(n, step.Signed, 1), bundled(n, step.Signed, 1)
+	first, second := bundled(s, step.Signed, 1), bundled(s, step.Signed, 1)
 	giveUp(first, "2 of 2 signed")
 	giveUp(first)
 	if _, err := first.Wait(t.Context()); !errors.Is(err, context.Canceled) {
@@ -75,7 +72,7 @@ func TestABundleIsWithdrawnOnlyOnceAllHaveGivenUp(t *testing.T) {
 	}
 	giveUp(second, "step.Cancel")
 	giveUp(first)
-	if !n.intake[step.Signed].TryAcquire(flow.IntakeBytes) {
+	if !s.intake[step.Signed].TryAcquire(flow.IntakeBytes) {
 		t.Error("the intake has not got its room back")
 	}
 }

@@ -1,4 +1,4 @@
-package node
+package daemon
 
 import (
 	"context"
@@ -17,7 +17,7 @@ const (
 
 // bundle makes one call of the messages that are submitted while their machine is
 // busy. Under load, a call for each would cost the source more than all else.
-// Its lane's mutex guards it, and it grows only until the lane seals it.
+// Its event loop's mutex guards it, and it grows only until the event loop seals it.
 type bundle struct {
 	step.Publish
 	call   *call
@@ -27,37 +27,37 @@ type bundle struct {
 }
 
 // bundle adds a message, which the intake has admitted, to the open bundle or a new one.
-func (n *Node) bundle(g step.Guarantee, m payload.Message, weight int64) *Pending {
-	l, size := n.lanes[flow.MachineFor(g)], encodedSize(m)
+func (s *Sender) bundle(g step.Guarantee, m payload.Message, weight int64) *Pending {
+	l, size := s.machines.loops[flow.MachineFor(g)], encodedSize(m)
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	b := l.open
 	if b == nil || b.Guarantee != g || b.Count == bundleMessages || len(b.Body)+size > bundleBytes {
 		l.seal()
 		b = &bundle{Publish: step.Publish{Guarantee: g, Body: make([]byte, 0, size)}}
-		b.call = n.calls.add(l, func() { n.intake[g].Release(b.weight) })
+		b.call = s.machines.calls.add(l, func() { s.intake[g].Release(b.weight) })
 		l.open = b
 		signal(l.wake)
 	} else if len(b.Body)+size > cap(b.Body) {
 		b.Body = slices.Grow(b.Body, min(7*len(b.Body)+size, bundleBytes-len(b.Body)))
 	}
-	p := &Pending{node: n, call: b.call, guarantee: g, count: 1, bundle: b, index: b.Count}
+	p := &Pending{sender: s, call: b.call, guarantee: g, count: 1, bundle: b, index: b.Count}
 	b.Body, b.Count, b.weight = payload.Append(b.Body, m), b.Count+1, b.weight+weight
 	return p
 }
 
 // seal queues the open bundle, if there is one. The caller holds l.mu.
-func (l *lane) seal() {
+func (l *loop) seal() {
 	if b := l.open; b != nil {
 		l.inbox.Add(step.Call{ID: b.call.id, Command: b.Publish})
 		l.open, b.Body = nil, nil
 	}
 }
 
-// await is Node.await, but cancels a bundle only once all its messages are abandoned.
+// await is Machines.await, but cancels a bundle only once all its messages are abandoned.
 func (p *Pending) await(ctx context.Context) (any, error) {
 	if p.bundle == nil {
-		return p.node.await(ctx, p.call)
+		return p.sender.machines.await(ctx, p.call)
 	}
 	if earlier := p.abandoned.Load(); earlier != nil {
 		return nil, *earlier
@@ -66,9 +66,9 @@ func (p *Pending) await(ctx context.Context) (any, error) {
 	select {
 	case <-p.call.done:
 	case <-ctx.Done():
-		reason = ended(ctx)
-	case <-p.node.Done():
-		reason = p.node.Err()
+		reason = Ended(ctx)
+	case <-p.sender.Done():
+		reason = p.sender.Err()
 	}
 	select {
 	case <-p.call.done:
@@ -76,14 +76,14 @@ func (p *Pending) await(ctx context.Context) (any, error) {
 	default:
 	}
 	if p.abandoned.CompareAndSwap(nil, &reason) && p.bundle.abandon() {
-		p.node.cancel(p.call, reason)
+		p.sender.machines.cancel(p.call, reason)
 	}
 	return nil, reason
 }
 
 // abandon counts one message out, and reports whether it was the last.
 func (b *bundle) abandon() bool {
-	l := b.call.lane
+	l := b.call.loop
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	l.seal()

@@ -1,4 +1,4 @@
-package node
+package daemon
 
 import (
 	"bufio"
@@ -9,33 +9,29 @@ import (
 	"io"
 	"time"
 
+	"github.com/peerd/peerd/client"
 	"github.com/peerd/peerd/internal/core/payload"
 	"github.com/peerd/peerd/internal/core/text"
 )
 
-// linesInFlight is how many batches of lines may await acceptance.
-const linesInFlight = 64
+// maxPendingBatches is how many batches of lines may await acceptance.
+const maxPendingBatches = 64
 
-// BroadcastLines sends each line of r as a message, in order, as the lines come.
-// A line ends with LF or CRLF, which is not sent; an empty one is an empty message.
-// Input that starts with a byte-order mark is converted to UTF-8.
-//
-// patience bounds each wait for the cluster, not the whole call. With an error, the
-// result still counts the lines, from the first, that were accepted. The call may
-// then return while a Read of r is under way; nothing more is sent.
-func (n *Node) BroadcastLines(ctx context.Context, o Options, r io.Reader, patience time.Duration) (Accepted, error) {
+// BroadcastLines sends each line of r as a message. One goroutine reads and submits batches
+// of lines, while the caller's waits for their acceptance in order.
+func (sender *Sender) BroadcastLines(ctx context.Context, o client.Options, r io.Reader, timeout time.Duration) (client.Accepted, error) {
 	g, err := parse(o)
 	if err != nil {
-		return Accepted{}, err
+		return client.Accepted{}, err
 	}
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
-	s := &lineSender{node: n, options: o, patience: patience, pending: make(chan *Pending, linesInFlight)}
+	s := &lineSender{sender: sender, options: o, timeout: timeout, pending: make(chan *Pending, maxPendingBatches)}
 	go func() {
 		defer close(s.pending)
 		s.err = s.send(ctx, bufio.NewReaderSize(text.NewReader(r), payload.MaxInlineBytes+len("\r\n")))
 	}()
-	total := Accepted{Guarantee: Guarantee(g.String())}
+	total := client.Accepted{Guarantee: client.Guarantee(g.String())}
 	for {
 		select {
 		case p, more := <-s.pending:
@@ -49,19 +45,19 @@ func (n *Node) BroadcastLines(ctx context.Context, o Options, r io.Reader, patie
 			accepted.Count += total.Count
 			total = accepted
 		case <-ctx.Done():
-			return total, ended(ctx)
-		case <-n.Done():
-			return total, n.Err()
+			return total, Ended(ctx)
+		case <-sender.Done():
+			return total, sender.Err()
 		}
 	}
 }
 
 type lineSender struct {
-	node     *Node
-	options  Options
-	patience time.Duration
-	pending  chan *Pending
-	err      error
+	sender  *Sender
+	options client.Options
+	timeout time.Duration
+	pending chan *Pending
+	err     error
 
 	body  []byte
 	count int
@@ -69,14 +65,14 @@ type lineSender struct {
 
 // wait leaves a batch under way when it gives up on it. To withdraw it while a
 // later one goes through would leave a hole in the lines.
-func (s *lineSender) wait(ctx context.Context, p *Pending) (Accepted, error) {
-	ctx, cancel := context.WithTimeout(ctx, s.patience)
+func (s *lineSender) wait(ctx context.Context, p *Pending) (client.Accepted, error) {
+	ctx, cancel := context.WithTimeout(ctx, s.timeout)
 	defer cancel()
 	select {
 	case <-p.call.done:
-	case <-s.node.Done():
+	case <-s.sender.Done():
 	case <-ctx.Done():
-		return Accepted{}, p.explain(ended(ctx))
+		return client.Accepted{}, p.explain(Ended(ctx))
 	}
 	return p.Wait(ctx)
 }
@@ -121,7 +117,7 @@ func (s *lineSender) flush(ctx context.Context) error {
 	}
 	body, count := s.body, s.count
 	s.body, s.count = nil, 0
-	return s.submit(ctx, func(ctx context.Context) (*Pending, error) { return s.node.submitBody(ctx, s.options, body, count) })
+	return s.submit(ctx, func(ctx context.Context) (*Pending, error) { return s.sender.submitBody(ctx, s.options, body, count) })
 }
 
 // sendLong streams the line that begins with start.
@@ -132,14 +128,14 @@ func (s *lineSender) sendLong(ctx context.Context, start []byte, readErr error, 
 	line := &longLine{r: r}
 	line.take(start, readErr)
 	return s.submit(ctx, func(ctx context.Context) (*Pending, error) {
-		return s.node.SubmitFrom(ctx, s.options, line, s.patience)
+		return s.sender.SubmitFrom(ctx, s.options, line, s.timeout)
 	})
 }
 
 func (s *lineSender) submit(ctx context.Context, submit func(context.Context) (*Pending, error)) error {
-	patient, cancel := context.WithTimeout(ctx, s.patience)
+	limited, cancel := context.WithTimeout(ctx, s.timeout)
 	defer cancel()
-	p, err := submit(patient)
+	p, err := submit(limited)
 	if err != nil {
 		return err
 	}

@@ -1,4 +1,4 @@
-package node
+package daemon
 
 import (
 	"context"
@@ -15,26 +15,35 @@ import (
 
 	"go.uber.org/zap"
 
+	"github.com/peerd/peerd/client"
 	"github.com/peerd/peerd/config"
 	"github.com/peerd/peerd/internal/core/errs"
 	"github.com/peerd/peerd/internal/core/pause"
+	"github.com/peerd/peerd/internal/core/timer"
 	"github.com/peerd/peerd/internal/core/wire"
 	"github.com/peerd/peerd/internal/core/wire/localpb"
 	"github.com/peerd/peerd/internal/daemon/handler"
 	"github.com/peerd/peerd/internal/machine/query"
 )
 
-// A failed event is tried again after a wait that doubles between these.
-const (
-	firstRetry = 250 * time.Millisecond
-	lastRetry  = time.Minute
-)
+// retryBackoff is the wait before a handler is run again for an event that it failed on.
+var retryBackoff = timer.Backoff{First: 250 * time.Millisecond, Max: time.Minute}
+
+// handlers runs the configured handlers: the programs for deliveries, members and queries.
+type handlers struct {
+	*base
+	cluster  *Cluster
+	machines *Machines
+	log      *Log
+	health   *Health
+	runners  atomic.Pointer[map[string]*runner]
+}
 
 // runner runs one handler. Each has a goroutine and a place in the log of its
 // own, so none waits for another.
 type runner struct {
 	config.Handler
-	node     *Node
+	all      *handlers
 	log      *zap.Logger
 	progress *localpb.Progress
 	cancel   context.CancelFunc
@@ -48,27 +57,27 @@ type runner struct {
 func checkHandlers(c config.Config) error {
 	for _, h := range c.Handlers {
 		if _, err := handler.Find(c.Home, h.Command[0]); err != nil {
-			return errs.Errorf(ErrInvalid, "handlers: %s: %w", h.Name, err)
+			return errs.Errorf(client.ErrInvalid, "handlers: %s: %w", h.Name, err)
 		}
 	}
 	return nil
 }
 
-// setHandlers stops the handlers that have changed or gone, and starts the new.
-func (n *Node) setHandlers(handlers []config.Handler) error {
+// set stops the handlers that have changed or gone, and starts the new.
+func (hs *handlers) set(configured []config.Handler) error {
 	kept := map[string]*runner{}
-	for name, r := range n.currentRunners() {
-		if slices.ContainsFunc(handlers, func(h config.Handler) bool { return reflect.DeepEqual(h, r.Handler) }) {
+	for name, r := range hs.current() {
+		if slices.ContainsFunc(configured, func(h config.Handler) bool { return reflect.DeepEqual(h, r.Handler) }) {
 			kept[name] = r
 		} else {
 			r.cancel()
 			r.active.Wait()
 		}
 	}
-	defer n.runners.Store(&kept)
-	for _, h := range handlers {
+	defer hs.runners.Store(&kept)
+	for _, h := range configured {
 		if kept[h.Name] == nil {
-			r, err := n.startRunner(h)
+			r, err := hs.startRunner(h)
 			if err != nil {
 				return err
 			}
@@ -78,18 +87,18 @@ func (n *Node) setHandlers(handlers []config.Handler) error {
 	return nil
 }
 
-func (n *Node) currentRunners() map[string]*runner {
-	if runners := n.runners.Load(); runners != nil {
+func (hs *handlers) current() map[string]*runner {
+	if runners := hs.runners.Load(); runners != nil {
 		return *runners
 	}
 	return nil
 }
 
-func (n *Node) startRunner(h config.Handler) (*runner, error) {
-	r := &runner{Handler: h, node: n, log: n.log.With(zap.String("handler", h.Name)), progress: &localpb.Progress{}}
-	stored, err := n.store.Local(r.key())
+func (hs *handlers) startRunner(h config.Handler) (*runner, error) {
+	r := &runner{Handler: h, all: hs, log: hs.Logger.With(zap.String("handler", h.Name)), progress: &localpb.Progress{}}
+	stored, err := hs.store.Local(r.key())
 	if err == nil && (stored == nil || !wire.Decode(stored, r.progress)) {
-		r.progress = &localpb.Progress{Name: h.Name, Cursor: n.Cursor()} // a new handler starts at the end of the log
+		r.progress = &localpb.Progress{Name: h.Name, Cursor: hs.log.Cursor()} // a new handler starts at the end of the log
 		err = r.save()
 	}
 	if err != nil {
@@ -97,15 +106,15 @@ func (n *Node) startRunner(h config.Handler) (*runner, error) {
 	}
 	r.cursor.Store(r.progress.Cursor)
 	var ctx context.Context
-	ctx, r.cancel = context.WithCancel(n.ctx)
+	ctx, r.cancel = context.WithCancel(hs.ctx)
 	follow := map[string]func(context.Context) error{config.OnDelivery: r.followLog, config.OnMember: r.followMembers}[h.Event]
 	if follow != nil {
 		r.active.Go(func() {
-			if n.awaitFirstView(ctx) != nil { // it holds the members' names
+			if hs.cluster.awaitFirstView(ctx) != nil { // it holds the members' names
 				return
 			}
 			if err := follow(ctx); ctx.Err() == nil {
-				n.fail(err)
+				hs.fail(err)
 			}
 		})
 	}
@@ -114,15 +123,15 @@ func (n *Node) startRunner(h config.Handler) (*runner, error) {
 
 func (r *runner) key() string { return "handler/" + r.Event + "/" + r.Name }
 
-func (r *runner) save() error { return r.node.store.SetLocal(r.key(), wire.Encode(r.progress)) }
+func (r *runner) save() error { return r.all.store.SetLocal(r.key(), wire.Encode(r.progress)) }
 
 // run runs the command once. details are its PEERD_EVENT_* variables.
 func (r *runner) run(ctx context.Context, details map[string]string, input func(io.Writer) error) (handler.Result, error) {
-	home, err := filepath.Abs(string(r.node.home))
+	home, err := filepath.Abs(string(r.all.Home))
 	if err != nil {
 		return handler.Result{ExitStatus: -1}, err
 	}
-	env := []string{"PEERD_HOME=" + home, "PEERD_SELF=" + r.node.config.Name, "PEERD_HANDLER=" + r.Name, "PEERD_EVENT=" + r.Event}
+	env := []string{"PEERD_HOME=" + home, "PEERD_SELF=" + r.all.Config.Name, "PEERD_HANDLER=" + r.Name, "PEERD_EVENT=" + r.Event}
 	for name, value := range details {
 		env = append(env, "PEERD_EVENT_"+name+"="+value)
 	}
@@ -135,18 +144,19 @@ func (r *runner) run(ctx context.Context, details map[string]string, input func(
 	return result, err
 }
 
-// insist runs the command until it succeeds or the event is given up. It fails
+// runWithRetries runs the command until it succeeds or the event is given up. It fails
 // only if ctx ends first.
-func (r *runner) insist(ctx context.Context, details map[string]string, input func(io.Writer) error) error {
+func (r *runner) runWithRetries(ctx context.Context, details map[string]string, input func(io.Writer) error) error {
 	defer r.failing.Store(nil)
-	for attempt, wait := 1, firstRetry; ; attempt, wait = attempt+1, min(2*wait, lastRetry) {
+	for attempt := 1; ; attempt++ {
+		wait := retryBackoff.Wait(attempt - 1)
 		details["ATTEMPT"] = fmt.Sprint(attempt)
 		switch _, err := r.run(ctx, details, input); {
 		case err == nil:
 			return nil
 		case ctx.Err() != nil:
 			return ctx.Err()
-		case attempt == r.Attempts || errors.Is(err, ErrNotFound):
+		case attempt == r.Attempts || errors.Is(err, client.ErrNotFound):
 			r.lost.Add(1)
 			r.log.Error("a handler skips an event", zap.Any("event", details), zap.Error(err))
 			return nil
@@ -167,13 +177,13 @@ func writing(data []byte) func(io.Writer) error {
 	}
 }
 
-func (n *Node) handlerStatus() (all []HandlerStatus) {
-	runners := n.currentRunners()
+func (hs *handlers) status() (all []client.HandlerStatus) {
+	runners := hs.current()
 	for _, name := range slices.Sorted(maps.Keys(runners)) {
 		r := runners[name]
-		s := HandlerStatus{Name: name, Event: r.Event, Runs: r.runs.Load(), Failures: r.failures.Load(), Lost: r.lost.Load()}
+		s := client.HandlerStatus{Name: name, Event: r.Event, Runs: r.runs.Load(), Failures: r.failures.Load(), Lost: r.lost.Load()}
 		if cursor := r.cursor.Load(); r.Event == config.OnDelivery {
-			s.Backlog = max(n.Cursor(), cursor) - cursor
+			s.Backlog = max(hs.log.Cursor(), cursor) - cursor
 		}
 		if failing := r.failing.Load(); failing != nil {
 			s.Failing = *failing

@@ -1,4 +1,4 @@
-package node
+package daemon
 
 import (
 	"context"
@@ -13,6 +13,7 @@ import (
 	"github.com/cockroachdb/pebble/v2/vfs/errorfs"
 	"go.uber.org/zap"
 
+	"github.com/peerd/peerd/client"
 	"github.com/peerd/peerd/internal/core/member"
 	"github.com/peerd/peerd/internal/core/step"
 	"github.com/peerd/peerd/internal/daemon/store"
@@ -28,10 +29,10 @@ func (puppet) Step(_ time.Duration, event step.Event, out *step.Output) {
 	event.(step.Call).Command.(func(*step.Output))(out)
 }
 
-// syncRig is one lane on a disk in memory. The test calls step and syncs in turn, in
-// place of the lane's two goroutines, so nothing depends on timing.
+// syncRig is one loop on a disk in memory. The test calls step and syncer.run in turn, in
+// place of the loop's two goroutines, so nothing depends on timing.
 type syncRig struct {
-	*lane
+	*loop
 	t    *testing.T
 	disk *vfs.MemFS
 	// onBlobSync runs when the file of rigBlob is about to be synced, and may fail that.
@@ -55,12 +56,11 @@ func writeBlob(out *step.Output) {
 }
 
 func newSyncRig(t *testing.T) *syncRig {
-	n := &Node{log: zap.NewNop(), started: time.Now()}
 	limited, cancel := context.WithTimeout(t.Context(), 30*time.Second)
 	t.Cleanup(cancel)
-	n.ctx, n.stop = context.WithCancelCause(limited)
-	r := &syncRig{lane: newLane(n, step.PBFT, puppet{}), t: t, disk: vfs.NewCrashableMem()}
-	n.store = r.openStore(errorfs.Wrap(r.disk, errorfs.InjectorFunc(func(op errorfs.Op) error {
+	ms := newDaemon(limited, zap.NewNop()).Machines
+	r := &syncRig{loop: newLoop(ms, step.PBFT, puppet{}), t: t, disk: vfs.NewCrashableMem()}
+	ms.store = r.openStore(errorfs.Wrap(r.disk, errorfs.InjectorFunc(func(op errorfs.Op) error {
 		if op.Kind == errorfs.OpFileSync && strings.HasSuffix(op.Path, rigBlob.String()) {
 			return r.onBlobSync()
 		}
@@ -77,7 +77,7 @@ func (r *syncRig) must(err error) {
 }
 
 func (r *syncRig) openStore(fs vfs.FS) *store.Store {
-	s, err := store.Open("/data", store.Options{Sync: true, Logger: zap.NewNop(), Fail: r.node.fail, FS: fs})
+	s, err := store.Open("/data", store.Options{Sync: true, Logger: zap.NewNop(), Fail: r.machines.fail, FS: fs})
 	r.must(err)
 	r.t.Cleanup(func() { r.must(s.Close()) })
 	return s
@@ -91,7 +91,7 @@ func (r *syncRig) keyIsDurable() bool {
 
 // play runs a step that does work and replies. As the reply leaves, it calls then.
 func (r *syncRig) play(name string, work func(*step.Output), then func()) {
-	c := r.node.calls.add(r.lane, func() {
+	c := r.machines.calls.add(r.loop, func() {
 		r.answered = append(r.answered, name)
 		then()
 	})
@@ -101,8 +101,8 @@ func (r *syncRig) play(name string, work func(*step.Output), then func()) {
 	}})
 }
 
-// finish makes syncs return.
-func (r *syncRig) finish() { r.node.stop(ErrStopped) }
+// finish makes syncer.run return.
+func (r *syncRig) finish() { r.machines.stop(client.ErrStopped) }
 
 func (r *syncRig) wantAnswered(names ...string) {
 	r.t.Helper()
@@ -111,7 +111,7 @@ func (r *syncRig) wantAnswered(names ...string) {
 	}
 }
 
-// watchSends gives the node a host without peers, and returns a frame for it. The
+// watchSends gives the member a host without peers, and returns a frame for it. The
 // frame is too large, so the host counts it as dropped, and calls sent, within Send.
 func (r *syncRig) watchSends(sent func()) step.Send {
 	key := member.NewKey()
@@ -119,7 +119,7 @@ func (r *syncRig) watchSends(sent func()) step.Send {
 		Authority: key.ID(), Founder: key.ID(), Overlay: member.Expander, Replicas: []member.ID{key.ID()},
 	})
 	r.must(err)
-	r.node.host, err = p2p.Listen(p2p.Config{
+	r.machines.Host, err = p2p.Listen(p2p.Config{
 		Identity: member.Certify(cluster, key, key), Listen: []string{"127.0.0.1:0"}, Logger: zap.NewNop(),
 		Count: func(name string, _ uint64) {
 			if name == "frames_dropped" {
@@ -128,8 +128,8 @@ func (r *syncRig) watchSends(sent func()) step.Send {
 		},
 	})
 	r.must(err)
-	r.t.Cleanup(r.node.host.Close)
-	r.must(r.node.host.Start(receiver{r.node}, func([]byte) bool { return true }))
+	r.t.Cleanup(r.machines.Host.Close)
+	r.must(r.machines.Host.Start(r.machines, func([]byte) bool { return true }))
 	return step.Send{To: member.NewKey().ID(), Data: make([]byte, step.MaxFrameBytes+1)}
 }
 
@@ -141,8 +141,8 @@ func TestAFrameLeavesOnlyOnceItsStepIsDurable(t *testing.T) {
 		writeKey(out)
 		out.Send(frame.To, frame.Data)
 	}, r.finish)
-	r.handOver()
-	if r.syncs(); !slices.Equal(durable, []bool{true}) {
+	r.syncer.handOver()
+	if r.syncer.run(); !slices.Equal(durable, []bool{true}) {
 		t.Errorf("at each send, the write was durable: %v, want [true]", durable)
 	}
 }
@@ -157,11 +157,11 @@ func TestEffectsWaitForTheWritesOfEarlierSteps(t *testing.T) {
 	}
 	r.play("write", writeKey, wantDurable)
 	r.play("before the hand-over", writeNothing, wantDurable)
-	r.handOver()
+	r.syncer.handOver()
 	r.play("after the hand-over", writeNothing, r.finish)
 	r.wantAnswered()
-	r.handOver()
-	r.syncs()
+	r.syncer.handOver()
+	r.syncer.run()
 	r.wantAnswered("write", "before the hand-over", "after the hand-over")
 }
 
@@ -169,7 +169,7 @@ func TestEffectsWaitForABlobThatIsBeingFlushed(t *testing.T) {
 	r := newSyncRig(t)
 	r.onBlobSync = func() error {
 		r.play("during the flush", writeNothing, r.finish)
-		r.handOver()
+		r.syncer.handOver()
 		return nil
 	}
 	r.play("flush", writeBlob, func() {
@@ -177,8 +177,8 @@ func TestEffectsWaitForABlobThatIsBeingFlushed(t *testing.T) {
 			r.finish() // nothing is left to wait for
 		}
 	})
-	r.handOver()
-	r.syncs()
+	r.syncer.handOver()
+	r.syncer.run()
 	r.wantAnswered("flush", "during the flush")
 }
 
@@ -186,9 +186,9 @@ func TestNothingLeavesAfterAFailedSync(t *testing.T) {
 	r := newSyncRig(t)
 	r.onBlobSync = func() error { return syscall.EIO }
 	r.play("flush", writeBlob, r.finish)
-	r.handOver()
-	r.syncs()
-	if r.wantAnswered(); !errors.Is(r.node.Err(), syscall.EIO) {
-		t.Errorf("the node stopped with %v", r.node.Err())
+	r.syncer.handOver()
+	r.syncer.run()
+	if r.wantAnswered(); !errors.Is(r.machines.Err(), syscall.EIO) {
+		t.Errorf("the node stopped with %v", r.machines.Err())
 	}
 }
