@@ -73,7 +73,7 @@ func (m *Machine) greetLegacy() {
 			}
 		}
 	}
-	m.wakeBy(m.greetAt)
+	m.alarm.Set(m.greetAt)
 }
 
 func (m *Machine) answerLegacy(from member.ID, f *pb.Frame) {

@@ -41,7 +41,7 @@ func (m *Machine) newLinks() links {
 // relink has the next tick, which comes at once, choose the links again.
 func (m *Machine) relink() {
 	m.stale = true
-	m.wakeBy(m.now)
+	m.alarm.Set(m.now)
 }
 
 // heard does not bring back a link that is only in its grace.
@@ -77,7 +77,7 @@ func (m *Machine) chooseLinks() {
 		m.until[id] = step.Never
 		if m.monitor.Watch(m.now, id); m.monitor.State(id) == heartbeat.Down {
 			m.monitor.Retry(m.now, id)
-			m.wakeBy(m.now + m.config.Heartbeat)
+			m.alarm.Set(m.now + m.config.Heartbeat)
 		}
 	}
 	crowded := len(m.until) > MaxNeighbors
@@ -87,7 +87,7 @@ func (m *Machine) chooseLinks() {
 			m.monitor.Forget(id)
 			m.stale = true
 		} else {
-			m.wakeBy(until)
+			m.alarm.Set(until)
 		}
 		return ended
 	})

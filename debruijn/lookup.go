@@ -82,7 +82,7 @@ func (m *Machine) lookUp(id step.CallID, command Lookup) {
 	case len(m.lookups) >= maxPaths:
 		m.out.Fail(id, ErrBusy)
 	default:
-		m.wakeBy(l.deadline)
+		m.alarm.Set(l.deadline)
 		for i := range max(m.config.Degree, 2*m.env.Cluster.Faults+1) {
 			nonce, first := m.env.Rand.Uint64()|1, hops[i%len(hops)]
 			l.paths, m.lookups[nonce] = append(l.paths, path{nonce: nonce}), l
@@ -126,10 +126,8 @@ func (m *Machine) conclude(l *lookup) {
 
 func (m *Machine) expireLookups() {
 	for _, nonce := range slices.Sorted(maps.Keys(m.lookups)) {
-		if l := m.lookups[nonce]; l != nil && m.now >= l.deadline {
+		if l := m.lookups[nonce]; l != nil && m.alarm.Reached(m.now, l.deadline) {
 			m.conclude(l)
-		} else if l != nil {
-			m.wakeBy(l.deadline)
 		}
 	}
 }

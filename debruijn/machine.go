@@ -22,6 +22,7 @@ import (
 	"github.com/peerd/peerd/internal/core/member"
 	"github.com/peerd/peerd/internal/core/ratelimit"
 	"github.com/peerd/peerd/internal/core/step"
+	"github.com/peerd/peerd/internal/core/timer"
 	"github.com/peerd/peerd/internal/core/wire"
 	pb "github.com/peerd/peerd/internal/core/wire/debruijnpb"
 )
@@ -34,8 +35,8 @@ type Machine struct {
 	pace time.Duration
 	now  time.Duration
 	out  *step.Output
-	// wake is the next tick, apart from those of the links' monitor.
-	wake time.Duration
+	// alarm is the next tick, apart from those of the links' monitor.
+	alarm timer.Alarm
 
 	view     *step.View
 	ring     step.RingLinks
@@ -66,7 +67,7 @@ func New(env step.Env, config Config) *Machine {
 }
 
 // Deadline implements step.Machine.
-func (m *Machine) Deadline() time.Duration { return min(m.wake, m.monitor.Deadline()) }
+func (m *Machine) Deadline() time.Duration { return min(m.alarm.At(), m.monitor.Deadline()) }
 
 // Step implements step.Machine. It takes a *Chart in place of the View that it was drawn
 // from, so that a simulation of thousands of members need draw each only once.
@@ -102,19 +103,18 @@ func (m *Machine) Step(now time.Duration, event step.Event, out *step.Output) {
 
 func (m *Machine) take(chart *Chart) {
 	m.view, m.drawn = chart.view, chart
-	m.wakeBy(m.now)
+	m.alarm.Set(m.now)
 }
 
 func (m *Machine) tick() {
 	if m.monitor.Tick(m.now) {
 		m.relink()
 	}
-	if m.now < m.wake {
+	if !m.alarm.Rings(m.now) {
 		return
 	}
-	m.wake = step.Never
-	if m.adoptChart(); m.chart != nil && m.drawn == nil {
-		m.refreshChart()
+	if m.adoptChart(); m.chart != nil && m.drawn == nil && m.alarm.Reached(m.now, m.chart.staleAt) {
+		m.take(m.surveyor.Draw(m.now, m.view))
 	}
 	m.followChart()
 	m.chooseLinks()
@@ -136,8 +136,7 @@ func (m *Machine) adoptChart() {
 		if m.doubtUntil == 0 {
 			m.doubtUntil = m.now + m.config.Suspect/2
 		}
-		if m.now < m.doubtUntil {
-			m.wakeBy(m.doubtUntil)
+		if !m.alarm.Reached(m.now, m.doubtUntil) {
 			return
 		}
 	}
@@ -146,14 +145,6 @@ func (m *Machine) adoptChart() {
 	if m.group = m.chart.homes[m.env.Self]; !m.group.sameAs(old) {
 		m.out.Early.Tell(step.Ledger, Placed{Group: m.group})
 		m.stale = true
-	}
-}
-
-func (m *Machine) refreshChart() {
-	if m.now >= m.chart.staleAt {
-		m.take(m.surveyor.Draw(m.now, m.view))
-	} else {
-		m.wakeBy(m.chart.staleAt)
 	}
 }
 
@@ -219,7 +210,5 @@ func (m *Machine) call(call step.Call) {
 		m.out.FailUnknown(call)
 	}
 }
-
-func (m *Machine) wakeBy(at time.Duration) { m.wake = min(m.wake, at) }
 
 func (m *Machine) send(to member.ID, frame *pb.Frame) { m.out.Send(to, wire.Encode(frame)) }

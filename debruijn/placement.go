@@ -48,11 +48,7 @@ func (m *Machine) followChart() {
 	if goal := m.chart.next(m.env.Self, m.overdue()).Prefix; goal != m.goal {
 		m.goal, m.goalSince = goal, m.now
 	}
-	if m.goal == m.place {
-		return
-	}
-	if at := max(m.goalSince+m.pace/8, m.steadyUntil); m.now < at {
-		m.wakeBy(at)
+	if m.goal == m.place || !m.alarm.Reached(m.now, max(m.goalSince+m.pace/8, m.steadyUntil)) {
 		return
 	}
 	switch {
@@ -76,7 +72,7 @@ func (m *Machine) overdue() int {
 		m.mover, m.moverSince = mover, m.now
 	}
 	waits := (m.now - m.moverSince) / m.config.Suspect
-	m.wakeBy(m.moverSince + (waits+1)*m.config.Suspect)
+	m.alarm.Set(m.moverSince + (waits+1)*m.config.Suspect)
 	return int(waits)
 }
 

@@ -245,7 +245,7 @@ func TestARestartAmongSettledMembersTakesFewRounds(t *testing.T) {
 			return nil
 		}))
 	}
-	if slices.Sort(took); took[len(took)/2] > 5*hurryDelay/2 {
+	if slices.Sort(took); took[len(took)/2] > 5*roundBackoff.First/2 {
 		t.Errorf("the restarts took %v", took)
 	}
 }

@@ -55,7 +55,7 @@ func New(env step.Env, config Config) *Machine {
 		env: env, config: config,
 		detector: tree.NewDetector(int((config.Suspect + config.Heartbeat - 1) / config.Heartbeat)),
 		offers:   map[member.ID]time.Duration{},
-		sampler:  sampler{asked: map[uint64]request{}, hurryAt: step.Never},
+		sampler:  sampler{asked: map[uint64]request{}},
 		limits: limits{
 			walksFrom: walkRate.PerPeer(maxLimited), treeFrom: treeRate.PerPeer(maxLimited), edgesWith: edgeRate.PerPeer(maxLimited),
 			offerBudget: offerRate.Limiter(), mixBudget: mixRate.Limiter(), bypassBudget: bypassRate.Limiter(),
@@ -104,7 +104,7 @@ func (m *Machine) Step(now time.Duration, event step.Event, out *step.Output) {
 
 // Deadline implements step.Machine.
 func (m *Machine) Deadline() time.Duration {
-	return min(m.beatAt, m.hurryAt, m.refreshAt, m.tree.Deadline())
+	return min(m.beatAt, m.nextRound.At(), m.refreshAt, m.tree.Deadline())
 }
 
 func (m *Machine) tick() {
@@ -112,7 +112,7 @@ func (m *Machine) tick() {
 	if m.now >= m.beatAt {
 		m.beat()
 	}
-	if m.now >= m.hurryAt {
+	if m.nextRound.Rings(m.now) {
 		m.hurry()
 	}
 	if m.now >= m.refreshAt {

@@ -6,19 +6,19 @@ import (
 
 	"github.com/peerd/peerd/expander/internal/contact"
 	"github.com/peerd/peerd/internal/core/step"
+	"github.com/peerd/peerd/internal/core/timer"
 	"github.com/peerd/peerd/internal/core/wire/expanderpb"
 )
 
 const (
-	// hurryDelay is the time between rounds of walks while a member is short of
-	// neighbors. It doubles with each round that brings none, maxBackoff times.
-	hurryDelay = 200 * time.Millisecond
-	maxBackoff = 5
 	// blindAfter is how many such rounds it takes to resort to blind walks.
 	blindAfter = 3
 	// mixShare is the share of its edges that a member lets the tree outgrow.
 	mixShare = 0.25
 )
+
+// roundBackoff is the time between rounds of walks. It grows while they bring no edge.
+var roundBackoff = timer.Backoff{First: 200 * time.Millisecond, Max: 6400 * time.Millisecond}
 
 // sampler decides when to send walks. The paper samples at one rate for ever.
 // Here a member hurries while it is short of neighbors, mixes when the tree has
@@ -27,7 +27,7 @@ type sampler struct {
 	// asked holds this member's walks under way, by nonce.
 	asked map[uint64]request
 
-	hurryAt time.Duration
+	nextRound timer.Alarm
 	// fruitless counts the rounds since an edge was last added.
 	fruitless int
 	// unaided says that no other member's walk has brought an edge since the last round.
@@ -39,7 +39,9 @@ type sampler struct {
 	// starvedBeats counts the heartbeats spent with a parent but too few edges.
 	starvedBeats int
 
-	refreshAt, refreshEvery time.Duration
+	// refreshAt is the time of the next periodic sample, and refreshes counts those since the last disturbance.
+	refreshAt time.Duration
+	refreshes int
 }
 
 type request struct {
@@ -64,17 +66,17 @@ func (m *Machine) shortfall() int { return min(m.wantedEdges(m.config.Degree), m
 func (m *Machine) planHurry() {
 	switch {
 	case m.config.Paced || m.shortfall() <= 0 && m.toMix == 0:
-		m.hurryAt, m.fruitless, m.unaided = step.Never, 0, false
-	case m.hurryAt == step.Never:
-		m.hurryAt = m.now + m.jitter(hurryDelay/4)
+		m.nextRound, m.fruitless, m.unaided = timer.Alarm{}, 0, false
+	case m.nextRound.At() == step.Never:
+		m.nextRound.Set(m.now + m.jitter(roundBackoff.First/4))
 	case m.fruitless == 0:
-		m.hurryAt = min(m.hurryAt, m.now+2*hurryDelay)
+		m.nextRound.Set(m.now + 2*roundBackoff.First)
 	}
 }
 
 // hurry sends one round of walks.
 func (m *Machine) hurry() {
-	m.hurryAt = m.now + m.jitter(hurryDelay<<min(m.fruitless, maxBackoff))
+	m.nextRound.Set(m.now + m.jitter(roundBackoff.Wait(m.fruitless)))
 	if m.tree.IsOrphan() && m.ring == nil {
 		return
 	}
@@ -140,8 +142,8 @@ func (m *Machine) planMix() {
 
 // wake restarts the refreshes at their quickest.
 func (m *Machine) wake() {
-	m.refreshEvery = m.config.Refresh
-	if at := m.now + m.jitter(m.refreshEvery); m.refreshAt == 0 || at < m.refreshAt && !m.config.Paced {
+	m.refreshes = 0
+	if at := m.now + m.jitter(m.config.Refresh); m.refreshAt == 0 || at < m.refreshAt && !m.config.Paced {
 		m.refreshAt = at
 	}
 }
@@ -152,6 +154,6 @@ func (m *Machine) refresh() {
 	if !m.sampleDirectly(false) {
 		m.climb(m.newWalk(expanderpb.Stage_STAGE_REQUEST, false))
 	}
-	m.refreshEvery = min(2*m.refreshEvery, m.config.Rest)
-	m.refreshAt = m.now + m.jitter(m.refreshEvery)
+	m.refreshes++
+	m.refreshAt = m.now + m.jitter(timer.Backoff{First: m.config.Refresh, Max: m.config.Rest}.Wait(m.refreshes))
 }

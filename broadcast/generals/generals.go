@@ -17,6 +17,7 @@ import (
 	"github.com/peerd/peerd/internal/core/member"
 	"github.com/peerd/peerd/internal/core/ratelimit"
 	"github.com/peerd/peerd/internal/core/step"
+	"github.com/peerd/peerd/internal/core/timer"
 	"github.com/peerd/peerd/internal/core/wire"
 	"github.com/peerd/peerd/internal/core/wire/generalspb"
 )
@@ -50,7 +51,7 @@ type Machine struct {
 	instances []*instance // undecided, oldest first
 	archive   archive
 	requests  *ratelimit.PerPeer
-	deadline  time.Duration
+	alarm     timer.Alarm
 }
 
 // New returns a member's machine.
@@ -58,12 +59,12 @@ func New(env step.Env, config Config) *Machine {
 	return &Machine{
 		env: env, config: Config{cmp.Or(config.Round, time.Second), cmp.Or(config.Wait, 10*time.Second)},
 		replicas: env.Cluster.Replicas, archive: archive{store: env.Store, counts: map[Algorithm]uint64{}},
-		requests: ratelimit.NewPerPeer(requestRate, requestBurst), deadline: step.Never,
+		requests: ratelimit.NewPerPeer(requestRate, requestBurst),
 	}
 }
 
 // Deadline implements step.Machine.
-func (m *Machine) Deadline() time.Duration { return m.deadline }
+func (m *Machine) Deadline() time.Duration { return m.alarm.At() }
 
 // Step implements step.Machine.
 func (m *Machine) Step(now time.Duration, event step.Event, out *step.Output) {
@@ -92,9 +93,9 @@ func (m *Machine) Step(now time.Duration, event step.Event, out *step.Output) {
 		}
 	}
 	m.instances = slices.DeleteFunc(m.instances, func(in *instance) bool { return in.closed })
-	m.deadline = step.Never
+	m.alarm = timer.Alarm{}
 	for _, in := range m.instances {
-		m.deadline = min(m.deadline, in.deadline())
+		m.alarm.Set(in.deadline())
 	}
 }
 

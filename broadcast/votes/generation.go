@@ -101,7 +101,7 @@ func (m *Machine) create(key Generation, e *epoch) *generation {
 	}
 	m.generations = append(m.generations, g)
 	m.byKey[key] = g
-	m.timerAt = min(m.timerAt, m.expiry(g))
+	m.timeouts.Set(m.expiry(g))
 	return g
 }
 

@@ -6,6 +6,7 @@ import (
 
 	"github.com/peerd/peerd/internal/core/member"
 	"github.com/peerd/peerd/internal/core/step"
+	"github.com/peerd/peerd/internal/core/timer"
 	"github.com/peerd/peerd/internal/core/wire/votespb"
 )
 
@@ -34,9 +35,10 @@ type link struct {
 	// charged counts against maxPerLink.
 	charged int
 
-	// queue holds the generations that may have an entry in the frame due at due.
+	// queue holds the generations that may have an entry in the next frame, which leaves when send
+	// rings.
 	queue []*generation
-	due   time.Duration
+	send  timer.Alarm
 
 	described, learned glossary
 }
@@ -101,7 +103,7 @@ func (m *Machine) setNeighbors(ids []member.ID) {
 			slot++
 		}
 		taken[slot] = true
-		links[i] = &link{id: id, slot: slot, due: step.Never}
+		links[i] = &link{id: id, slot: slot}
 		m.greet(links[i])
 	}
 	m.checkDirect()

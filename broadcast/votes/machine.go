@@ -19,6 +19,7 @@ import (
 	"github.com/peerd/peerd/internal/core/member"
 	"github.com/peerd/peerd/internal/core/setting"
 	"github.com/peerd/peerd/internal/core/step"
+	"github.com/peerd/peerd/internal/core/timer"
 )
 
 // Mode is how a member relays votes. It understands its neighbors in either.
@@ -78,9 +79,9 @@ type Machine struct {
 	struckAt time.Duration
 
 	patience time.Duration
-	// flushAt is when a link next has a frame due, and timerAt is no later than
-	// any generation's timer.
-	flushAt, timerAt time.Duration
+	// flushes rings when a link has a frame to send, and timeouts no later than any generation must
+	// be retried or forgotten.
+	flushes, timeouts timer.Alarm
 
 	// now and out are the current step's.
 	now time.Duration
@@ -91,7 +92,7 @@ type Machine struct {
 func New(env step.Env, config Config) *Machine {
 	return &Machine{
 		self: env.Self, cluster: env.Cluster, rand: env.Rand, mode: config.Mode,
-		byKey: map[Generation]*generation{}, patience: minPatience, flushAt: step.Never, timerAt: step.Never,
+		byKey: map[Generation]*generation{}, patience: minPatience,
 	}
 }
 
@@ -102,7 +103,7 @@ func (m *Machine) Step(now time.Duration, event step.Event, out *step.Output) {
 	case step.Frame:
 		m.receive(e)
 	case step.Tick:
-		if m.timerAt <= now {
+		if m.timeouts.Rings(now) {
 			m.runTimers()
 		}
 		m.flush()
@@ -122,4 +123,4 @@ func (m *Machine) Step(now time.Duration, event step.Event, out *step.Output) {
 }
 
 // Deadline implements step.Machine.
-func (m *Machine) Deadline() time.Duration { return min(m.flushAt, m.timerAt) }
+func (m *Machine) Deadline() time.Duration { return min(m.flushes.At(), m.timeouts.At()) }

@@ -5,6 +5,7 @@ import (
 	"time"
 
 	"github.com/peerd/peerd/internal/core/step"
+	"github.com/peerd/peerd/internal/core/timer"
 )
 
 const (
@@ -42,14 +43,15 @@ func (m *Machine) postpone(g *generation) {
 }
 
 func (m *Machine) arm(g *generation) {
-	doublings := min(g.retries, 4)
+	doublings := g.retries
 	// With no vote yet, voting may not have begun. With a quorum, it is for the
 	// neighbors to hurry. Either way one that has some of the votes polls sooner.
 	if len(g.votes) == 0 || g.decided() {
 		doublings += 2
 	}
-	g.retryAt = (m.now + min(m.patience<<doublings, maxPatience) + timerGrain - 1).Truncate(timerGrain)
-	m.timerAt = min(m.timerAt, g.retryAt)
+	wait := timer.Backoff{First: m.patience, Max: maxPatience}.Wait(doublings)
+	g.retryAt = (m.now + wait + timerGrain - 1).Truncate(timerGrain)
+	m.timeouts.Set(g.retryAt)
 }
 
 // timeRoundTrip takes the time that a neighbor took to answer a poll. On a slow
@@ -79,12 +81,11 @@ func (m *Machine) expiry(g *generation) time.Duration {
 
 func (m *Machine) runTimers() {
 	m.sweep()
-	m.timerAt = step.Never
 	for _, g := range m.generations {
 		if g.retryAt <= m.now {
 			m.retry(g)
 		}
-		m.timerAt = min(m.timerAt, g.retryAt, m.expiry(g))
+		m.timeouts.Set(min(g.retryAt, m.expiry(g)))
 	}
 }
 

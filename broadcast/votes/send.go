@@ -3,7 +3,7 @@ package votes
 import (
 	"time"
 
-	"github.com/peerd/peerd/internal/core/step"
+	"github.com/peerd/peerd/internal/core/timer"
 	"github.com/peerd/peerd/internal/core/wire"
 	"github.com/peerd/peerd/internal/core/wire/votespb"
 )
@@ -28,20 +28,20 @@ func (m *Machine) schedule(l *link, g *generation, wait time.Duration) {
 		p.queued = true
 		l.queue = append(l.queue, g)
 	}
-	l.due = min(l.due, m.now+wait)
-	m.flushAt = min(m.flushAt, l.due)
+	l.send.Set(m.now + wait)
+	m.flushes.Set(l.send.At())
 }
 
 // flush sends the frames that are due.
 func (m *Machine) flush() {
 	var finished []*generation
-	m.flushAt = step.Never
+	m.flushes = timer.Alarm{}
 	// The first link that can serve a request gets it, so none is always first.
 	start := m.rand.IntN(max(len(m.links), 1))
 	for i := range m.links {
 		l := m.links[(start+i)%len(m.links)]
-		if l.due > m.now {
-			m.flushAt = min(m.flushAt, l.due)
+		if !l.send.Rings(m.now) {
+			m.flushes.Set(l.send.At())
 			continue
 		}
 		m.flushLink(l)
@@ -51,7 +51,7 @@ func (m *Machine) flush() {
 			}
 		}
 		clear(l.queue)
-		l.queue, l.due = l.queue[:0], step.Never
+		l.queue = l.queue[:0]
 	}
 	for _, g := range finished {
 		m.dropDecoder(g)

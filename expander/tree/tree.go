@@ -88,7 +88,7 @@ func New(env step.Env, config Config, host Host) *Tree {
 	return &Tree{
 		env: env, config: config, host: host, tag: TagOf(env.Self),
 		search:       search{nonce: newNonce(env), giveUpAt: step.Never, passed: map[Tag]time.Duration{}},
-		reports:      reports{reportAt: step.Never, reportBudget: reportRate.Limiter()},
+		reports:      reports{reportBudget: reportRate.Limiter()},
 		invitesSent:  invites.PerPeer(maxInviters),
 		invitesTaken: invites.PerPeer(maxInviters),
 	}
@@ -154,7 +154,7 @@ func (t *Tree) Lose(peer member.ID) {
 }
 
 // Deadline is when the tree next wants a Tick.
-func (t *Tree) Deadline() time.Duration { return min(t.giveUpAt, t.reportAt) }
+func (t *Tree) Deadline() time.Duration { return min(t.giveUpAt, t.nextReport.At()) }
 
 // Tick does what is due.
 func (t *Tree) Tick() {
@@ -162,7 +162,7 @@ func (t *Tree) Tick() {
 	if now >= t.giveUpAt {
 		t.becomeRoot()
 	}
-	if now >= t.reportAt {
+	if t.nextReport.Rings(now) {
 		t.report()
 	}
 }

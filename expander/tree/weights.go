@@ -6,7 +6,7 @@ import (
 
 	"github.com/peerd/peerd/internal/core/member"
 	"github.com/peerd/peerd/internal/core/ratelimit"
-	"github.com/peerd/peerd/internal/core/step"
+	"github.com/peerd/peerd/internal/core/timer"
 	"github.com/peerd/peerd/internal/core/wire/treepb"
 )
 
@@ -24,7 +24,7 @@ var reportRate = ratelimit.Rate{Burst: 32, Tokens: 4, Per: time.Second}
 
 // reports is what the parent and the children were last told.
 type reports struct {
-	reportAt     time.Duration
+	nextReport   timer.Alarm
 	reportBudget ratelimit.Limiter
 	toldWeight   int
 	toldSize     int
@@ -113,8 +113,8 @@ func (t *Tree) hearChild(from member.ID, state *treepb.State) {
 
 // changed schedules a report, if there is anything to tell.
 func (t *Tree) changed() {
-	if t.reportAt == step.Never && (t.newsForParent() || t.newsForChildren()) {
-		t.reportAt = max(t.host.Now()+reportDelay, t.reportBudget.Next())
+	if t.newsForParent() || t.newsForChildren() {
+		t.nextReport.Set(max(t.host.Now()+reportDelay, t.reportBudget.Next()))
 	}
 }
 
@@ -126,7 +126,6 @@ func (t *Tree) newsForChildren() bool {
 }
 
 func (t *Tree) report() {
-	t.reportAt = step.Never
 	t.reportBudget.Take(t.host.Now())
 	if t.newsForParent() {
 		t.toldWeight = t.Weight()

@@ -12,6 +12,7 @@ import (
 
 	"github.com/peerd/peerd/internal/core/member"
 	"github.com/peerd/peerd/internal/core/step"
+	"github.com/peerd/peerd/internal/core/timer"
 )
 
 const (
@@ -43,8 +44,8 @@ type Monitor struct {
 	ask      func(member.ID)
 	peers    map[member.ID]*peer
 	// sorted holds the keys of peers.
-	sorted   []member.ID
-	deadline time.Duration
+	sorted []member.ID
+	alarm  timer.Alarm
 }
 
 type peer struct {
@@ -53,17 +54,17 @@ type peer struct {
 	questions int
 	// lost says that it was Up before it fell silent or its connections failed.
 	lost bool
-	// A peer that is Down may be tried again at retryAt.
-	retryAt, retryWait time.Duration
+	// retry says when a peer that is Down may be asked again.
+	retry timer.Retry
 }
 
 // New returns a monitor that calls ask to send a peer a question.
 func New(self member.ID, suspect time.Duration, ask func(member.ID)) *Monitor {
-	return &Monitor{self: self, interval: suspect / (2 * maxQuestions), ask: ask, peers: map[member.ID]*peer{}, deadline: step.Never}
+	return &Monitor{self: self, interval: suspect / (2 * maxQuestions), ask: ask, peers: map[member.ID]*peer{}}
 }
 
 // Deadline is when Tick is next due.
-func (m *Monitor) Deadline() time.Duration { return m.deadline }
+func (m *Monitor) Deadline() time.Duration { return m.alarm.At() }
 
 // State says how a peer stands.
 func (m *Monitor) State(id member.ID) State {
@@ -95,8 +96,8 @@ func (m *Monitor) list(match func(*peer) bool) (ids []member.ID) {
 func (m *Monitor) Watch(now time.Duration, id member.ID) {
 	if m.peers[id] == nil {
 		at, _ := slices.BinarySearchFunc(m.sorted, id, member.ID.Compare)
-		m.peers[id], m.sorted = &peer{state: Asked}, slices.Insert(m.sorted, at, id)
-		m.book(m.peers[id], now)
+		m.peers[id], m.sorted = &peer{state: Asked, askAt: now}, slices.Insert(m.sorted, at, id)
+		m.alarm.Set(now)
 	}
 }
 
@@ -113,14 +114,14 @@ func (m *Monitor) Heard(now time.Duration, id member.ID) (changed bool) {
 		return false
 	}
 	changed = p.state != Up
-	*p = peer{state: Up}
 	// One end asks a little earlier, so that one exchange serves both. Rounding lets
 	// several links share a wake-up.
 	silence := (maxQuestions - 1) * m.interval
 	if m.self.Compare(id) > 0 {
 		silence += m.interval
 	}
-	m.book(p, (now + silence).Round(m.interval/2))
+	*p = peer{state: Up, askAt: (now + silence).Round(m.interval / 2)}
+	m.alarm.Set(p.askAt)
 	return changed
 }
 
@@ -146,14 +147,12 @@ func (m *Monitor) Refused(now time.Duration, id member.ID) {
 }
 
 func (m *Monitor) fail(now time.Duration, p *peer) {
-	*p = peer{state: Down, lost: p.state == Up, askAt: step.Never, retryAt: now + m.interval, retryWait: m.interval}
+	*p = peer{state: Down, lost: p.state == Up, askAt: step.Never, retry: timer.Retry{At: now + m.interval}}
 }
 
 // Retry asks a peer that is down once more, if it is time. The wait doubles each time.
 func (m *Monitor) Retry(now time.Duration, id member.ID) {
-	if p := m.peers[id]; p != nil && p.state == Down && now >= p.retryAt {
-		p.retryWait = min(2*p.retryWait, maxRetryWait)
-		p.retryAt = now + p.retryWait
+	if p := m.peers[id]; p != nil && p.state == Down && p.retry.Due(now, timer.Backoff{First: 2 * m.interval, Max: maxRetryWait}) {
 		m.ask(id)
 	}
 }
@@ -167,10 +166,9 @@ func (m *Monitor) Reconnected(id member.ID) {
 
 // Tick sends the questions that are due, and reports whether a peer's state changed.
 func (m *Monitor) Tick(now time.Duration) (changed bool) {
-	if now < m.deadline {
+	if !m.alarm.Rings(now) {
 		return false
 	}
-	m.deadline = step.Never
 	for _, id := range m.sorted {
 		p := m.peers[id]
 		switch {
@@ -185,9 +183,7 @@ func (m *Monitor) Tick(now time.Duration) (changed bool) {
 			p.questions, p.askAt = p.questions+1, now+m.interval
 			m.ask(id)
 		}
-		m.deadline = min(m.deadline, p.askAt)
+		m.alarm.Set(p.askAt)
 	}
 	return changed
 }
-
-func (m *Monitor) book(p *peer, at time.Duration) { p.askAt, m.deadline = at, min(m.deadline, at) }

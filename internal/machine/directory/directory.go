@@ -14,6 +14,7 @@ import (
 	"github.com/peerd/peerd/internal/core/member"
 	"github.com/peerd/peerd/internal/core/ratelimit"
 	"github.com/peerd/peerd/internal/core/step"
+	"github.com/peerd/peerd/internal/core/timer"
 	"github.com/peerd/peerd/internal/core/wire"
 	"github.com/peerd/peerd/internal/core/wire/broadcastpb"
 	"github.com/peerd/peerd/internal/core/wire/directorypb"
@@ -54,21 +55,24 @@ type Machine struct {
 
 	// authors limits how often each member's record changes.
 	authors *ratelimit.PerPeer
-	peers   map[member.ID]*peer
+	// peers says when each neighbor is next sent a summary.
+	peers map[member.ID]*timer.Retry
 	// comparisons limits what each member, neighbor or not, can have this one send.
 	comparisons *ratelimit.PerPeer
 
-	viewAt, viewedAt, checkAt, nextCompare time.Duration
+	nextView, nextCheck timer.Alarm
+	// viewedAt is when the last view was told. No comparison starts before nextCompare.
+	viewedAt, nextCompare time.Duration
 }
 
 // New returns a member's directory, with what its disk remembers.
 func New(env step.Env, config Config) *Machine {
 	m := &Machine{
 		env:     env,
-		own:     own{Config: config, version: env.Boot, run: env.Rand.Uint64(), publishAt: step.Never},
+		own:     own{Config: config, version: env.Boot, run: env.Rand.Uint64()},
 		records: map[member.ID]*record{}, revocations: map[member.ID]*directorypb.Revocation{},
-		authors: recordRate.PerPeer(maxAuthors), peers: map[member.ID]*peer{}, comparisons: ratelimit.NewPerPeer(compareRate, compareBurst),
-		viewAt: step.Never, checkAt: step.Never, acquaintances: loadAcquaintances(env), mark: env.Mark,
+		authors: recordRate.PerPeer(maxAuthors), peers: map[member.ID]*timer.Retry{}, comparisons: ratelimit.NewPerPeer(compareRate, compareBurst),
+		acquaintances: loadAcquaintances(env), mark: env.Mark,
 	}
 	env.Store.Scan(nil, nil, func(key, value []byte) bool {
 		m.load(key, value)
@@ -94,7 +98,9 @@ func (m *Machine) load(key, value []byte) {
 }
 
 // Deadline implements step.Machine.
-func (m *Machine) Deadline() time.Duration { return min(m.viewAt, m.checkAt, m.own.publishAt) }
+func (m *Machine) Deadline() time.Duration {
+	return min(m.nextView.At(), m.nextCheck.At(), m.own.nextRecord.At())
+}
 
 // Step implements step.Machine.
 func (m *Machine) Step(now time.Duration, event step.Event, out *step.Output) {
@@ -108,7 +114,8 @@ func (m *Machine) Step(now time.Duration, event step.Event, out *step.Output) {
 	case step.LinkUp:
 		out.Early.Send(event.Peer, m.own.frame)
 		if p := m.peers[event.Peer]; p != nil {
-			p.checkAt, p.wait, m.checkAt = now, firstCheck, now
+			*p = timer.Retry{At: now}
+			m.nextCheck.Set(now)
 		}
 	case step.Found:
 		// A joiner compares at once: a fixed topology finds its neighbors by name.
@@ -120,13 +127,13 @@ func (m *Machine) Step(now time.Duration, event step.Event, out *step.Output) {
 	case step.Call:
 		m.call(now, event, out)
 	case step.Tick:
-		if m.own.publishAt <= now {
+		if m.own.nextRecord.Rings(now) {
 			m.publish(now, out)
 		}
-		if m.checkAt <= now {
+		if m.nextCheck.Rings(now) {
 			m.check(now, out)
 		}
-		if m.viewAt <= now {
+		if m.nextView.Rings(now) {
 			m.tellView(now, out)
 		}
 	}

@@ -7,6 +7,7 @@ import (
 
 	"github.com/peerd/peerd/internal/core/member"
 	"github.com/peerd/peerd/internal/core/step"
+	"github.com/peerd/peerd/internal/core/timer"
 	"github.com/peerd/peerd/internal/core/wire"
 	"github.com/peerd/peerd/internal/core/wire/directorypb"
 )
@@ -46,9 +47,10 @@ type own struct {
 	left      bool
 	placed    bool
 
-	version, run         uint64
-	frame                []byte
-	publishAt, notBefore time.Duration
+	version, run uint64
+	frame        []byte
+	nextRecord   timer.Alarm
+	notBefore    time.Duration
 
 	// rival is the run of the last record in our name that was newer than ours.
 	rival          uint64
@@ -75,7 +77,7 @@ func (o *own) set(now time.Duration, n step.Neighbors) {
 }
 
 func (o *own) soon(now time.Duration) {
-	o.publishAt = min(o.publishAt, max(now+publishAfter, o.notBefore))
+	o.nextRecord.Set(max(now+publishAfter, o.notBefore))
 }
 
 // supersede answers a record in this member's name that is newer than its own.
@@ -108,8 +110,7 @@ func (m *Machine) publish(now time.Duration, out *step.Output) {
 		o.version = max(o.version, old.version)
 	}
 	o.version, o.addrs = min(o.version+1, maxVersion), m.addrs()
-	o.publishAt = step.Never
-	o.notBefore = now + RecordSpacing(len(m.records))
+	o.nextRecord, o.notBefore = timer.Alarm{}, now+RecordSpacing(len(m.records))
 	pb := &directorypb.Record{
 		Id: m.env.Self[:], Credential: m.env.Credential, Version: o.version, Run: o.run,
 		Name: o.Name, Tags: o.Tags, Addrs: o.addrs, Left: o.left, Revision: revision,

@@ -6,16 +6,16 @@ import (
 
 	"github.com/peerd/peerd/internal/core/member"
 	"github.com/peerd/peerd/internal/core/step"
+	"github.com/peerd/peerd/internal/core/timer"
 	"github.com/peerd/peerd/internal/core/wire"
 	"github.com/peerd/peerd/internal/core/wire/directorypb"
 )
 
 const (
-	// A new neighbor is sent a summary at once, and then after a wait that
-	// doubles up to lastCheck. After a change, one follows within settleCheck.
-	firstCheck  = 500 * time.Millisecond
-	settleCheck = 2 * time.Second
-	lastCheck   = 32 * time.Second
+	// After a change, each neighbor is sent a summary within about settleCheck. Its back-off goes
+	// on from no more than settledWaits, which makes the next wait 4 s at most.
+	settleCheck  = 2 * time.Second
+	settledWaits = 3
 	// An inventory lists every member, so a larger cluster compares less often.
 	compareSpacingPerMember = 12 * time.Millisecond
 
@@ -27,19 +27,16 @@ const (
 	compareBurst = 8 << 20
 )
 
-// peer is what the directory keeps about one neighbor.
-type peer struct {
-	id            member.ID
-	checkAt, wait time.Duration
-}
+// checkBackoff spaces the summaries that a neighbor is sent. A new one gets the first at once.
+var checkBackoff = timer.Backoff{First: 500 * time.Millisecond, Max: 32 * time.Second}
 
 func (m *Machine) setPeers(now time.Duration, ids []member.ID) {
 	previous := m.peers
-	m.peers = make(map[member.ID]*peer, len(ids))
+	m.peers = make(map[member.ID]*timer.Retry, len(ids))
 	for _, id := range ids {
 		if m.peers[id] = previous[id]; previous[id] == nil {
-			m.peers[id] = &peer{id: id, checkAt: now, wait: firstCheck}
-			m.checkAt = now
+			m.peers[id] = &timer.Retry{At: now}
+			m.nextCheck.Set(now)
 		}
 	}
 }
@@ -48,9 +45,9 @@ func (m *Machine) setPeers(now time.Duration, ids []member.ID) {
 func (m *Machine) unsettle(now time.Duration) {
 	at := (now + settleCheck).Round(settleCheck)
 	for _, p := range m.peers {
-		p.checkAt, p.wait = min(p.checkAt, at), min(p.wait, 2*settleCheck)
+		p.At, p.Waits = min(p.At, at), min(p.Waits, settledWaits)
 	}
-	m.checkAt = min(m.checkAt, at)
+	m.nextCheck.Set(at)
 }
 
 func (m *Machine) summary() uint64 { return m.recordsHash ^ m.revocationsHash }
@@ -58,22 +55,21 @@ func (m *Machine) summary() uint64 { return m.recordsHash ^ m.revocationsHash }
 // check compares with the neighbor that is most overdue. If all were asked at once,
 // each would send the same missing records.
 func (m *Machine) check(now time.Duration, out *step.Output) {
-	var next *peer
+	var to member.ID
+	var next *timer.Retry
 	for _, id := range m.own.neighbors.IDs {
-		if p := m.peers[id]; next == nil || p.checkAt < next.checkAt {
-			next = p
+		if p := m.peers[id]; next == nil || p.At < next.At {
+			to, next = id, p
 		}
 	}
 	switch {
 	case next == nil:
-		m.checkAt = now + lastCheck
-	case next.checkAt > now || m.nextCompare > now:
-		m.checkAt = max(next.checkAt, m.nextCompare)
-	default:
-		out.Early.Send(next.id, wire.Encode(&directorypb.Frame{Summary: new(m.summary())}))
-		next.checkAt, next.wait = now+next.wait, min(2*next.wait, lastCheck)
+		m.nextCheck.Set(now + checkBackoff.Max)
+	case m.nextCheck.Reached(now, max(next.At, m.nextCompare)):
+		out.Early.Send(to, wire.Encode(&directorypb.Frame{Summary: new(m.summary())}))
+		next.Schedule(now, checkBackoff)
 		m.nextCompare = now + min(compareSpacingPerMember*time.Duration(len(m.records)), settleCheck)
-		m.checkAt = m.nextCompare
+		m.nextCheck.Set(m.nextCompare)
 		return
 	}
 	if !slices.Equal(m.own.addrs, m.addrs()) {

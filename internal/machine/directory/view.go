@@ -9,6 +9,7 @@ import (
 	"github.com/peerd/peerd/internal/core/member"
 	"github.com/peerd/peerd/internal/core/setting"
 	"github.com/peerd/peerd/internal/core/step"
+	"github.com/peerd/peerd/internal/core/timer"
 )
 
 // Drawing a view visits every link, so a larger cluster draws fewer.
@@ -21,12 +22,12 @@ const (
 func ViewSpacing(members int) time.Duration { return viewSpacingPerMember * time.Duration(members) }
 
 func (m *Machine) changed(now time.Duration) {
-	m.viewAt = min(m.viewAt, max(now+viewAfter, m.viewedAt+ViewSpacing(len(m.records))))
+	m.nextView.Set(max(now+viewAfter, m.viewedAt+ViewSpacing(len(m.records))))
 	m.unsettle(now)
 }
 
 func (m *Machine) tellView(now time.Duration, out *step.Output) {
-	m.viewAt, m.viewedAt = step.Never, now
+	m.nextView, m.viewedAt = timer.Alarm{}, now
 	ids := member.Sorted(m.records)
 	view := &step.View{
 		Members: make([]step.Member, len(ids)), Links: make([][]int, len(ids)),

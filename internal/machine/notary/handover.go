@@ -10,19 +10,20 @@ import (
 
 	"github.com/peerd/peerd/internal/core/member"
 	"github.com/peerd/peerd/internal/core/step"
+	"github.com/peerd/peerd/internal/core/timer"
 	"github.com/peerd/peerd/internal/core/wire"
 	pb "github.com/peerd/peerd/internal/core/wire/ledgerpb"
 )
 
 const (
-	// The wait between two rounds of fetches doubles from the first to the last.
-	firstWait = 100 * time.Millisecond
-	lastWait  = 8 * time.Second
 	// pageTime is how long a page may take.
 	pageTime = 2 * time.Second
 	// lateTime is how long a replica waits for the other sources, once it has enough.
 	lateTime = time.Second
 )
+
+// fetchBackoff spaces the rounds of fetches.
+var fetchBackoff = timer.Backoff{First: 100 * time.Millisecond, Max: 8 * time.Second}
 
 // Handover brings a replica the locks that it needs before it may vote. The quorums of two
 // epochs need not meet, so a new epoch's replicas first fetch what the last one's hold. A
@@ -36,8 +37,11 @@ type Handover struct {
 	replicas step.Replicas
 
 	// sources is nil unless locks are being fetched.
-	sources          map[member.ID]*source
-	at, wait, lateAt time.Duration
+	sources map[member.ID]*source
+	// round is the next round of fetches.
+	round timer.Retry
+	// lateAt is when the replica stops waiting for more sources than it needs.
+	lateAt time.Duration
 }
 
 type source struct {
@@ -52,7 +56,7 @@ type source struct {
 
 // NewHandover reads the replica's standing. inherited says that the store has been in use before.
 func NewHandover(env step.Env, registry *Registry, valid func(*pb.Lock) bool, inherited bool, out *step.Output) *Handover {
-	h := &Handover{env: env, registry: registry, valid: valid, stored: &pb.StoredStanding{}, at: step.Never}
+	h := &Handover{env: env, registry: registry, valid: valid, stored: &pb.StoredStanding{}}
 	value, found := env.Store.Get([]byte{KeyStanding})
 	if wire.Decode(value, h.stored); !found || h.stored.Losses != env.Losses {
 		lost := env.Losses > 0
@@ -65,7 +69,12 @@ func NewHandover(env step.Env, registry *Registry, valid func(*pb.Lock) bool, in
 func (h *Handover) store(out *step.Output) { out.Put([]byte{KeyStanding}, wire.Encode(h.stored)) }
 
 // Deadline is when Tick is next due.
-func (h *Handover) Deadline() time.Duration { return h.at }
+func (h *Handover) Deadline() time.Duration {
+	if h.sources == nil {
+		return step.Never
+	}
+	return h.round.At
+}
 
 // Voting reports whether this member is a replica that may vote in epoch.
 func (h *Handover) Voting(epoch uint64) bool {
@@ -86,16 +95,13 @@ func (h *Handover) serves(epoch uint64) bool {
 // SetReplicas starts the fetches that a new epoch calls for. certifying says that the
 // replicas may have voted in the epoch before.
 func (h *Handover) SetReplicas(now time.Duration, replicas step.Replicas, certifying bool, out *step.Output) {
-	h.replicas, h.sources, h.at = replicas, nil, step.Never
+	h.replicas, h.sources = replicas, nil
 	if own := h.stored.Standing; own.Epoch != h.epoch() {
 		own.Epoch, own.Inherited = h.epoch(), own.Inherited && !certifying
 		h.store(out)
 	}
-	if replicas.Behind {
-		return
-	}
-	if h.needed() {
-		h.sources, h.at, h.wait, h.lateAt = map[member.ID]*source{}, now, firstWait, step.Never
+	if !replicas.Behind && h.needed() {
+		h.sources, h.round, h.lateAt = map[member.ID]*source{}, timer.Retry{At: now}, step.Never
 		for _, set := range replicas.Sets[max(h.stored.Standing.Level, 1)-1:] {
 			for _, id := range set {
 				h.sources[id] = &source{}
@@ -118,7 +124,7 @@ func (h *Handover) needed() bool {
 // Resume gives up on the locks that are missing, on the operator's word.
 func (h *Handover) Resume(out *step.Output) {
 	h.stored.Standing.Level, h.stored.Standing.Inherited, h.stored.Lost = h.epoch()+1, false, false
-	h.sources, h.at = nil, step.Never
+	h.sources = nil
 	h.store(out)
 }
 
@@ -127,9 +133,9 @@ func (h *Handover) Tick(now time.Duration, view *step.View, out *step.Output) {
 	if h.conclude(now, view, out); h.sources == nil {
 		return
 	}
-	h.at, h.wait = now+h.wait, min(2*h.wait, lastWait)
+	h.round.Schedule(now, fetchBackoff)
 	if h.lateAt > now {
-		h.at = min(h.at, h.lateAt)
+		h.round.At = min(h.round.At, h.lateAt)
 	}
 	for _, id := range member.Sorted(h.sources) {
 		if s := h.sources[id]; (s.first == nil || now >= s.deadline) && !view.IsRevoked(id) {
@@ -196,14 +202,14 @@ func (h *Handover) conclude(now time.Duration, view *step.View, out *step.Output
 	h.lateAt = min(h.lateAt, now+lateTime)
 	for id, s := range h.sources {
 		if known := view.Lookup(id); s.fetched == nil && known != nil && known.Live && !known.Legacy && now < h.lateAt {
-			h.at = min(h.at, h.lateAt)
+			h.round.At = min(h.round.At, h.lateAt)
 			return
 		}
 	}
 	own.Level, own.Inherited = level, own.Inherited && level <= h.epoch()
 	h.stored.Lost = h.stored.Lost && (!restored || level <= h.epoch())
 	if h.store(out); !h.needed() {
-		h.sources, h.at = nil, step.Never
+		h.sources = nil
 		out.Log(slog.LevelDebug, "holds the ledger's locks", "epoch", h.epoch())
 	}
 }

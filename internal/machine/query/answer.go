@@ -7,6 +7,7 @@ import (
 	"github.com/peerd/peerd/internal/core/member"
 	"github.com/peerd/peerd/internal/core/ratelimit"
 	"github.com/peerd/peerd/internal/core/step"
+	"github.com/peerd/peerd/internal/core/timer"
 	"github.com/peerd/peerd/internal/core/wire"
 	"github.com/peerd/peerd/internal/core/wire/querypb"
 )
@@ -43,7 +44,7 @@ type answering struct {
 	running  int
 	jobs     []Job
 	worker   *step.CallID
-	deadline time.Duration
+	alarm    timer.Alarm
 }
 
 type asker struct {
@@ -100,7 +101,8 @@ func (a *answering) question(now time.Duration, from member.ID, id ID, q Questio
 	if r == nil {
 		r = &request{job: Job{q, from, id}, challenge: a.env.Rand.Uint64(), expires: now + q.Timeout}
 		asker.makeRoom()
-		asker.requests, a.deadline = append(asker.requests, r), min(a.deadline, r.expires)
+		asker.requests = append(asker.requests, r)
+		a.alarm.Set(r.expires)
 	}
 	sendRouted(a.env.Self, &querypb.Routed{Id: id[:], Step: &querypb.Routed_Challenge{Challenge: r.challenge}}, out, from)
 }
@@ -154,14 +156,10 @@ func (a *answering) finish(done Done, out *step.Output) {
 // expire forgets the queries that have ended. An asker keeps its entry, since a handler may still
 // be running for it, and there are no more entries than members.
 func (a *answering) expire(now time.Duration) {
-	if now < a.deadline {
+	if !a.alarm.Rings(now) {
 		return
 	}
-	a.deadline = step.Never
 	for _, asker := range a.askers {
-		asker.requests = slices.DeleteFunc(asker.requests, func(r *request) bool { return r.expires <= now })
-		for _, r := range asker.requests {
-			a.deadline = min(a.deadline, r.expires)
-		}
+		asker.requests = slices.DeleteFunc(asker.requests, func(r *request) bool { return a.alarm.Reached(now, r.expires) })
 	}
 }

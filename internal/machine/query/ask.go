@@ -8,6 +8,7 @@ import (
 
 	"github.com/peerd/peerd/internal/core/member"
 	"github.com/peerd/peerd/internal/core/step"
+	"github.com/peerd/peerd/internal/core/timer"
 	"github.com/peerd/peerd/internal/core/wire/querypb"
 )
 
@@ -41,10 +42,10 @@ type Received struct {
 }
 
 type asking struct {
-	env      step.Env
-	view     *step.View
-	open     []*open
-	deadline time.Duration
+	env   step.Env
+	view  *step.View
+	open  []*open
+	alarm timer.Alarm
 }
 
 // open is a query that waits for answers.
@@ -70,12 +71,12 @@ func (a *asking) begin(now time.Duration, call step.CallID, ask Ask, out *step.O
 		question: ask.Question, subject: ask.Subject(a.env.Self, id),
 		call: call, challenges: map[member.ID]uint64{}, began: now, repeatAt: now,
 	})
-	a.deadline = now
+	a.alarm.Set(now)
 }
 
 // pursue repeats what has had no reply, and ends the queries that are done.
 func (a *asking) pursue(now time.Duration, out *step.Output) {
-	a.deadline = step.Never
+	a.alarm = timer.Alarm{}
 	a.open = slices.DeleteFunc(a.open, func(q *open) bool {
 		ends := q.began + q.question.Timeout
 		if ends <= now || !slices.ContainsFunc(q.Missing, a.live) {
@@ -86,7 +87,7 @@ func (a *asking) pursue(now time.Duration, out *step.Output) {
 			q.repeatAt = now + repeatEvery
 			a.repeat(q, out)
 		}
-		a.deadline = min(a.deadline, q.repeatAt, ends)
+		a.alarm.Set(min(q.repeatAt, ends))
 		return false
 	})
 }
@@ -147,5 +148,5 @@ func (a *asking) answer(now time.Duration, from member.ID, id ID, proof []byte, 
 		q.Invalid = append(q.Invalid, from)
 		out.Count("frames_rejected", 1)
 	}
-	a.deadline = now
+	a.alarm.Set(now)
 }

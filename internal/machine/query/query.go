@@ -104,11 +104,11 @@ type Machine struct {
 
 // New returns a member's query machine.
 func New(env step.Env) *Machine {
-	return &Machine{asking{env: env, deadline: step.Never}, answering{env: env, askers: map[member.ID]*asker{}, messages: ratelimit.NewPerPeer(messagesPerSecond, messageBurst), deadline: step.Never}}
+	return &Machine{asking{env: env}, answering{env: env, askers: map[member.ID]*asker{}, messages: ratelimit.NewPerPeer(messagesPerSecond, messageBurst)}}
 }
 
 // Deadline implements step.Machine.
-func (m *Machine) Deadline() time.Duration { return min(m.asking.deadline, m.answering.deadline) }
+func (m *Machine) Deadline() time.Duration { return min(m.asking.alarm.At(), m.answering.alarm.At()) }
 
 // Step implements step.Machine.
 func (m *Machine) Step(now time.Duration, event step.Event, out *step.Output) {
