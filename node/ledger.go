@@ -96,7 +96,7 @@ func (n *Node) OpenAccount(ctx context.Context, o Opening) (Account, error) {
 	if err != nil {
 		return Account{}, err
 	}
-	open, err := ledger.NewOpen(n.daemon.Identity.Cluster, authority, o.Name, owner, o.Credit, ledger.Floor(n.cluster.View(), n.cluster.Epochs(), owner))
+	open, err := ledger.NewOpenWithFloor(n.daemon.Identity.Cluster, authority, o.Name, owner, o.Credit, ledger.Floor(n.cluster.View(), n.cluster.Epochs(), owner))
 	if err != nil {
 		return Account{}, errs.Mark(ErrInvalid, err)
 	}

@@ -70,13 +70,13 @@ type Record struct {
 	Version uint64
 }
 
-// Open is the command to open an account; see NewOpen. Repeating it is harmless.
+// Open is the command to open an account; see NewOpenWithFloor. Repeating it is harmless.
 // The reply is the Account.
 type Open struct{ opening []byte }
 
-// NewOpen issues credit, on the authority's word, to a new account from which
+// NewOpenWithFloor issues credit, on the authority's word, to a new account from which
 // only owner can pay. See Floor for floor.
-func NewOpen(c *member.Cluster, authority member.Key, account string, owner member.ID, credit, floor uint64) (Open, error) {
+func NewOpenWithFloor(c *member.Cluster, authority member.Key, account string, owner member.ID, credit, floor uint64) (Open, error) {
 	if err := checkName("an account's name", account); err != nil {
 		return Open{}, err
 	}

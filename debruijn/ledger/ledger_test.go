@@ -67,7 +67,7 @@ func (c *cluster) refuses(m *sim.Member, command any, want error) {
 }
 
 func (c *cluster) opening(name string, owner *sim.Member, credit uint64) Open {
-	open, err := NewOpen(c.World.Cluster, c.Authority, name, owner.ID, credit, 1)
+	open, err := NewOpenWithFloor(c.World.Cluster, c.Authority, name, owner.ID, credit, 1)
 	c.must(err)
 	return open
 }
@@ -134,7 +134,7 @@ func TestOneOfTwoRacingWritersGetsTheKey(t *testing.T) {
 func TestBadCommandsAreRefused(t *testing.T) {
 	c := newCluster(t, 1, 4)
 	m := c.Members[1]
-	forged, err := NewOpen(c.World.Cluster, sim.Key(1), "a", m.ID, 5, 1)
+	forged, err := NewOpenWithFloor(c.World.Cluster, sim.Key(1), "a", m.ID, 5, 1)
 	c.must(err)
 	for _, command := range []any{
 		Put{}, Put{Key: "\xff"}, Get{Key: "a\nb"}, Get{Key: strings.Repeat("k", MaxNameBytes+1)},

@@ -36,7 +36,7 @@ func TestEntriesOfAnEarlierReleaseOpenWholeAndGoOn(t *testing.T) {
 	b := book{}
 	var openings []*entry
 	for _, name := range []string{"a", "b"} {
-		open, err := NewOpen(c.World.Cluster, c.Authority, name, owner.ID, 10, 0)
+		open, err := NewOpenWithFloor(c.World.Cluster, c.Authority, name, owner.ID, 10, 0)
 		c.must(err)
 		openings = append(openings, parseEntry(c.World.Cluster, open.opening))
 	}

@@ -46,7 +46,7 @@ func (c *cluster) addReplicas(n int) (r step.Replicas) {
 }
 
 func (c *cluster) openAt(floor uint64, name string, owner *sim.Member, credit uint64) {
-	open, err := NewOpen(c.World.Cluster, c.Authority, name, owner.ID, credit, floor)
+	open, err := NewOpenWithFloor(c.World.Cluster, c.Authority, name, owner.ID, credit, floor)
 	c.must(err)
 	c.do(c.Members[1], open)
 }

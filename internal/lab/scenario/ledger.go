@@ -101,7 +101,7 @@ func (b *Bank) Get(m *sim.Member, key string) *sim.Result {
 func (b *Bank) Open(operator, owner *sim.Member, credit uint64) *sim.Result {
 	a := &Account{Name: fmt.Sprint("account", len(b.Accounts)), Owner: owner, Credit: credit}
 	floor := ledger.Floor(operator.View, operator.Replicas, owner.ID)
-	open, _ := ledger.NewOpen(b.c.Cluster, b.c.Authority, a.Name, owner.ID, credit, floor) // the name and credit are valid
+	open, _ := ledger.NewOpenWithFloor(b.c.Cluster, b.c.Authority, a.Name, owner.ID, credit, floor) // the name and credit are valid
 	a.opening, b.Accounts = operator.Call(step.Ledger, open), append(b.Accounts, a)
 	return a.opening
 }

@@ -47,7 +47,7 @@ func (m *Member) admit(in *intake) {
 			return
 		}
 		in.used += weight
-		next.result.ended = func() { in.used -= weight }
+		next.result.intake, next.result.weight = in, weight
 		m.call(flow.MachineFor(next.Guarantee), next.Publish, next.result)
 	}
 }

@@ -137,8 +137,8 @@ func (m *Member) release(p step.Proto, effects *step.Effects) {
 		if result := m.run.calls[reply.ID]; result != nil {
 			delete(m.run.calls, reply.ID)
 			result.Done, result.Value, result.Err, result.Returned = true, reply.Result, reply.Err, m.world.now
-			if result.ended != nil {
-				result.ended()
+			if result.intake != nil {
+				result.intake.used -= result.weight
 			}
 		}
 	}

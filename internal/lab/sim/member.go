@@ -155,9 +155,10 @@ func (m *Member) stop() {
 	m.disk.cutPower(m.world.chance)
 }
 
-// Tell gives an event to one machine, or to Everyone, as soon as the world runs.
-func (m *Member) Tell(to step.Proto, event step.Event) {
-	m.later(0, func() { m.dispatch(step.Everyone, step.Note{To: to, Event: event}) })
+// Tell gives a step.Event to one machine, or to Everyone, as soon as the world runs, and
+// panics on anything else. Package overlaytest has released it with the parameter as it is.
+func (m *Member) Tell(to step.Proto, event any) {
+	m.later(0, func() { m.dispatch(step.Everyone, step.Note{To: to, Event: event.(step.Event)}) })
 }
 
 // Result is the outcome of a Call. It is never Done if the member crashes first.
@@ -169,7 +170,9 @@ type Result struct {
 	// Called and Returned are in world time.
 	Called, Returned time.Duration
 
-	ended func()
+	// A call from Submit takes up weight in an intake until it is done.
+	intake *intake
+	weight int64
 }
 
 // Call gives a command to one machine, as soon as the world runs.

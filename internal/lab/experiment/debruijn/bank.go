@@ -39,7 +39,7 @@ func (b *bank) operate() {
 	payers := slices.DeleteFunc(slices.Clone(open), func(a *account) bool { return !a.owner.Up() })
 	if len(open) < 2 || len(payers) == 0 || c.Rand.IntN(4) == 0 {
 		a := &account{name: fmt.Sprint("account", len(b.accounts)), owner: c.Any()}
-		command, _ := ledger.NewOpen(c.Cluster, c.Authority, a.name, a.owner.ID, openingCredit, 1) // the name and credit are valid
+		command, _ := ledger.NewOpenWithFloor(c.Cluster, c.Authority, a.name, a.owner.ID, openingCredit, 1) // the name and credit are valid
 		a.opening, b.accounts = c.Any().Call(step.Ledger, command), append(b.accounts, a)
 		return
 	}
