@@ -8,7 +8,7 @@ BUILD := $(GO) build -ldflags '$(LDFLAGS)'
 export CGO_ENABLED := 0
 export GOFLAGS += -trimpath
 
-.PHONY: adversary-test build test mutants long-test upgrade-test vet race-test browser-test fuzz lint generate demo clean
+.PHONY: adversary-test build test mutants long-test api-test upgrade-test vet race-test browser-test fuzz lint generate demo clean
 
 build:
 	$(BUILD) -o bin/ ./cmd/peerd ./cmd/peerctl
@@ -29,11 +29,26 @@ adversary-test:
 long-test: build
 	PEERD_LONG=1 PEERD_BIN='$(CURDIR)/bin' $(GO) test -count=1 -timeout 30m ./e2e -run 'DeBruijn|Usurper|EveryDamage'
 
-# A rolling upgrade from the last release, which is built from the repository's history.
+# The last release, whose source comes from the repository's history.
 RELEASE := 33f198f
+RELEASE_SOURCE := bin/release/src
+define unpack-release
+	@git cat-file -e '$(RELEASE)^{commit}' 2>/dev/null || { \
+		echo "commit $(RELEASE), the last release, is not in this checkout: use a full git clone, or run git fetch --unshallow" >&2; exit 1; }
+	rm -rf bin/release && mkdir -p $(RELEASE_SOURCE) && git archive $(RELEASE) | tar -x -C $(RELEASE_SOURCE)
+endef
+
+# No change to the Go API since that release may break an outside program.
+api-test:
+	$(unpack-release)
+	$(GO) -C tools test ./apicheck
+	$(GO) -C tools run ./apicheck '$(CURDIR)/$(RELEASE_SOURCE)' '$(CURDIR)'
+	rm -rf $(RELEASE_SOURCE)
+
+# A rolling upgrade from that release's binaries.
 upgrade-test: build
-	rm -rf bin/release && mkdir -p bin/release/src && git archive $(RELEASE) | tar -x -C bin/release/src
-	$(GO) -C bin/release/src build -o ../ ./cmd/peerd ./cmd/peerctl && rm -rf bin/release/src
+	$(unpack-release)
+	$(GO) -C $(RELEASE_SOURCE) build -o ../ ./cmd/peerd ./cmd/peerctl && rm -rf $(RELEASE_SOURCE)
 	PEERD_RELEASE_BIN='$(CURDIR)/bin/release' PEERD_BIN='$(CURDIR)/bin' $(GO) test -count=1 -timeout 30m ./e2e -run Upgrade
 
 vet:
@@ -61,6 +76,7 @@ lint:
 	@unformatted=$$(gofmt -l .); test -z "$$unformatted" || { echo "run gofmt on: $$unformatted"; exit 1; }
 	$(LINT) run ./...
 	cd bench && $(LINT) run ./...
+	cd tools && $(LINT) run ./...
 
 # Needs protoc. The generated code is committed.
 generate:
