@@ -9,24 +9,25 @@ import (
 	"github.com/peerd/peerd/internal/core/member"
 )
 
-// spares reports whether donor would be no lighter than taker after giving it a
-// member. Each such move lowers the sum of size times weight over all groups,
-// and leaves no group too small, so the moves come to an end.
+// spares reports whether donor should give taker a member: it has more than the minimum, and would
+// be no lighter than taker afterwards. Each such move lowers the sum of size times weight over all
+// groups, so the moves come to an end.
 func (c *Chart) spares(donor, taker *Group) bool {
 	return donor.planned > c.config.MinMembers && donor.weight(-1) >= taker.weight(1)
 }
 
-// mustSpare reports whether donor has to give a member even if it is then too small: it
-// is deeper, and so keeps taker from merging, or is two levels deeper.
+// mustSpare reports whether donor has to give taker a member even if that leaves it too small. That
+// is so if taker is too small and cannot merge because donor is deeper, or if donor is two or more
+// levels deeper and taker is not large enough to split.
 func (c *Chart) mustSpare(donor, taker *Group) bool {
 	deeper := donor.level() - taker.level()
 	return donor.planned >= c.config.MinMembers && (deeper > 0 && taker.planned < c.config.MinMembers ||
 		deeper > 1 && taker.planned <= c.config.MaxMembers)
 }
 
-// planMoves has each group borrow from the heaviest related one that the rule allows, a
-// member at a time, until none can. A group that gives takes nothing, and the reverse,
-// so none is too small on the way.
+// planMoves has each group borrow from the heaviest related group that the rule allows, a member at
+// a time, until none can. Within one chart a group either gives or takes, never both, so it does
+// not become too small if the moves happen in an unlucky order.
 func (c *Chart) planMoves(rule func(donor, taker *Group) bool) {
 	for moved := true; moved; {
 		moved = false
@@ -53,8 +54,8 @@ func (g *Group) keepsItsID() bool { return g.halves == nil && g.whole == nil }
 // movers lists the members in the order in which they leave. It differs from group to
 // group, so that it is not always the same members that move.
 func (g *Group) movers() (ids []member.ID) {
-	for _, s := range g.seats {
-		if !s.restless {
+	for _, s := range g.declared {
+		if !s.damped {
 			ids = append(ids, s.ID)
 		}
 	}
@@ -65,8 +66,9 @@ func (g *Group) movers() (ids []member.ID) {
 	return ids
 }
 
-// taker returns the group that a member is to move to, or nil. A liar may stay when it is
-// its turn, so for each wait that is overdue the next in line goes too.
+// taker returns the group that a member is to move to, or nil. A liar may stay although it is its
+// turn to move. overdue counts the timeouts for which the first in line has stayed, and for each of
+// them one more member moves.
 func (g *Group) taker(id member.ID, overdue int) *Group {
 	if len(g.takers) == 0 {
 		return nil

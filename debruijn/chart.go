@@ -11,13 +11,14 @@ import (
 	"github.com/peerd/peerd/internal/core/step"
 )
 
-// Chart is the whole overlay as it follows from one View, with the next step of every
-// member. It never changes.
+// Chart is the whole overlay as it follows from one View: all groups, their links, and the next
+// step of every member. It never changes.
 //
-// Its groups are always a complete prefix code, whatever the members claim. So the paper's
-// two faults need no cure of their own. Keys that nobody claims, as after the loss of a
-// whole group, make a group without members, which borrows or merges like any that is too
-// small. Claims that overlap, as when a partition heals, are settled by the majority.
+// Its groups are always a complete prefix code, whatever places the members declare. So the paper's
+// two faults need no repair protocol of their own:
+//   - A hole, as after the loss of a whole group, is a group without members. It borrows members or
+//     merges, like any group that is too small.
+//   - An overlap, as when a partition heals, is settled by the majority (see draw).
 type Chart struct {
 	view   *step.View
 	config Config
@@ -26,28 +27,29 @@ type Chart struct {
 	present, live int
 	hasLegacy     bool
 	groups        []*Group
-	homes         map[member.ID]*Group
-	// staleAt is when the same view would give another chart.
+	// homes holds the group of each member that is in the chart.
+	homes map[member.ID]*Group
+	// staleAt is when the same view would give another chart, because a member's damping ends.
 	staleAt time.Duration
 }
 
-// Surveyor draws a member's charts. From one to the next it remembers who is restless.
-type Surveyor struct {
-	config   Config
-	faults   int
-	restless restless
-	last     *Chart
+// ChartBuilder draws a member's charts. From one to the next it remembers which members flap.
+type ChartBuilder struct {
+	config  Config
+	faults  int
+	damping damping
+	last    *Chart
 }
 
-// NewSurveyor returns the surveyor for a cluster that tolerates so many liars.
-func NewSurveyor(config Config, faults int) *Surveyor {
-	return &Surveyor{config: tolerating(config, faults), faults: faults, restless: restless{}}
+// NewChartBuilder returns the builder for a cluster that tolerates the given number of liars.
+func NewChartBuilder(config Config, faults int) *ChartBuilder {
+	return &ChartBuilder{config: tolerating(config, faults), faults: faults, damping: damping{}}
 }
 
-// Draw charts the live members that claim a place.
-func (s *Surveyor) Draw(now time.Duration, view *step.View) *Chart {
-	c := &Chart{view: view, config: s.config, faults: s.faults, present: view.Size()}
-	var seats []seat
+// Draw charts the live members that declare a place.
+func (b *ChartBuilder) Draw(now time.Duration, view *step.View) *Chart {
+	c := &Chart{view: view, config: b.config, faults: b.faults, present: view.Size()}
+	var declared []declaration
 	for i := range view.Members {
 		m := &view.Members[i]
 		c.hasLegacy = c.hasLegacy || m.Legacy && m.Present()
@@ -56,22 +58,23 @@ func (s *Surveyor) Draw(now time.Duration, view *step.View) *Chart {
 		}
 		c.live++
 		if place, ok := parsePrefix(m.Group); ok && m.InGroup && !m.Tenuous {
-			seats = append(seats, seat{Member: m, place: place})
+			declared = append(declared, declaration{Member: m, place: place})
 		}
 	}
-	c.staleAt = s.restless.mark(now, seats, s.faults, s.last)
-	c.homes = make(map[member.ID]*Group, len(seats))
-	c.draw(Prefix{}, seats)
+	c.staleAt = b.damping.mark(now, declared, b.faults, b.last)
+	c.homes = make(map[member.ID]*Group, len(declared))
+	c.draw(Prefix{}, declared)
 	c.link()
 	c.planSplits()
 	c.planMoves(c.spares)
 	c.planMerges()
 	c.planMoves(c.mustSpare)
-	s.last = c
+	b.last = c
 	return c
 }
 
-// shared returns the chart for a member that has not drawn it, and so does not renew it.
+// shared returns a copy that never goes stale, for a simulated member that was handed the chart and
+// has no history from which to draw it again.
 func (c *Chart) shared() *Chart {
 	shared := *c
 	shared.staleAt = step.Never
@@ -83,14 +86,12 @@ func (c *Chart) Groups() []*Group { return slices.Clone(c.groups) }
 
 // draw adds the groups whose ids begin with p.
 //
-// p has split if more members claim a part of it than claim p itself, and more than may
-// lie. Say that nine members of 01 split. While at most four claim 010 or 011, the chart
-// has one group 01 of nine, which is to split. From the fifth on it has 010 and 011, and
-// those who still claim 01 are in the half that they are about to claim. A merge runs the
-// same way back, and one member that claims 01, or 0110101, changes nothing.
-func (c *Chart) draw(p Prefix, seats []seat) {
+// p counts as split if more members declare a longer prefix than declare p itself, and more than
+// may lie. So a group's id follows the majority of its members, and f liars cannot change it.
+// split.go and merge.go each follow an example through.
+func (c *Chart) draw(p Prefix, declared []declaration) {
 	whole, part := 0, 0
-	for _, s := range seats {
+	for _, s := range declared {
 		if s.place == p {
 			whole++
 		} else if s.place.level > p.level {
@@ -98,36 +99,39 @@ func (c *Chart) draw(p Prefix, seats []seat) {
 		}
 	}
 	if part > max(whole, c.faults) {
-		lower, upper := halve(p, seats)
+		lower, upper := halve(p, declared)
 		c.draw(p.child(0), lower)
 		c.draw(p.child(1), upper)
 		return
 	}
-	g := newGroup(p, seats)
+	g := newGroup(p, declared)
 	c.groups = append(c.groups, g)
-	for _, s := range seats {
+	for _, s := range declared {
 		c.homes[s.ID] = g
 	}
 }
 
-// halve shares the members of p between its halves. Those that claim a part of one stay
-// there, and those that claim more than p go by a bit of their key. Those that claim p
-// even the halves out in the order of their keys, which gives each the same half however
-// many of the others have moved already.
-func halve(p Prefix, seats []seat) (lower, upper []seat) {
-	isLower := func(s seat) bool {
+// halve shares the members of p between its two halves:
+//   - one that has declared a longer prefix goes to the half that contains it;
+//   - one that has declared a shorter prefix than p goes by a bit of its key;
+//   - those that declare p itself fill the lower half up to half of all, in the order of their
+//     keys, and the rest go to the upper.
+//
+// So during a split each member is given the same half, however many others have moved already.
+func halve(p Prefix, declared []declaration) (lower, upper []declaration) {
+	isLower := func(s declaration) bool {
 		if s.place.level > p.level {
 			return p.child(0).Contains(s.place)
 		}
 		return binary.BigEndian.Uint64(s.ID[8:])>>p.level&1 == 0
 	}
-	room := len(seats) / 2
-	for _, s := range seats {
+	room := len(declared) / 2
+	for _, s := range declared {
 		if s.place != p && isLower(s) {
 			room--
 		}
 	}
-	for _, s := range seats {
+	for _, s := range declared {
 		switch {
 		case s.place == p && room > 0:
 			lower, room = append(lower, s), room-1
@@ -149,7 +153,7 @@ func (c *Chart) overlapping(region Prefix) []*Group {
 
 func (c *Chart) covering(point Point) *Group { return c.overlapping(point.Prefix(64))[0] }
 
-// link is the paper's second layer: which groups each group has to do with.
+// link is the paper's second layer. It finds each group's linked and related groups.
 func (c *Chart) link() {
 	shift := c.config.Shift()
 	for _, g := range c.groups {
@@ -170,8 +174,9 @@ func (c *Chart) link() {
 	}
 }
 
-// irregular returns the shallower groups that g linked to before its last split. It has
-// only half as many links to their level, so it keeps these for the first hop of a lookup.
+// irregular returns the paper's irregular links: the shallower groups that g's parent would link
+// to. A group that has split links to only half as many groups of their level, so it uses these too
+// for the first hop of a lookup.
 func (c *Chart) irregular(g *Group) []*Group {
 	before := slices.Clone(c.overlapping(g.Prefix.parent().drop(c.config.Shift())))
 	return slices.DeleteFunc(before, func(to *Group) bool { return to.level() >= g.level() })
@@ -183,7 +188,8 @@ func others(g *Group, groups []*Group) []*Group {
 	return slices.DeleteFunc(slices.Compact(groups), func(other *Group) bool { return other == g })
 }
 
-// next returns the group that a charted member should claim. See Group.taker for overdue.
+// next returns the group that a member of the chart should declare next, which is its own if it
+// should stay. See Group.taker for overdue.
 func (c *Chart) next(id member.ID, overdue int) *Group {
 	g := c.homes[id]
 	switch taker := g.taker(id, overdue); {

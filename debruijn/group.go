@@ -15,7 +15,7 @@ type Group struct {
 	// Members is in the order of their keys, with those of an earlier release last.
 	Members []step.Contact
 
-	seats []seat
+	declared []declaration
 	// linked holds the groups that the graph has an edge to or from. related adds those on
 	// either side in the key space, and the irregular links. Both are in order.
 	linked, related []*Group
@@ -25,30 +25,31 @@ type Group struct {
 	halves []*Group
 	whole  *Group
 	takers []*Group
-	// planned is its size once those moves are made, without restless members.
+	// planned is its size once those moves are made, without damped members. takes says that it is
+	// to receive a member.
 	planned int
 	takes   bool
 }
 
-// seat is a live member, and the place that its own record claims.
-type seat struct {
+// declaration is a live member, and the place that its own record declares.
+type declaration struct {
 	*step.Member
 	place Prefix
-	// restless says that it changes places too often to be planned with.
-	restless bool
+	// damped says that it changes places too often to be counted in plans. See damping.go.
+	damped bool
 }
 
-func newGroup(prefix Prefix, seats []seat) *Group {
-	g := &Group{Prefix: prefix, seats: seats, Members: make([]step.Contact, 0, len(seats))}
+func newGroup(prefix Prefix, declared []declaration) *Group {
+	g := &Group{Prefix: prefix, declared: declared, Members: make([]step.Contact, 0, len(declared))}
 	for _, legacy := range []bool{false, true} {
-		for _, s := range seats {
+		for _, s := range declared {
 			if s.Legacy == legacy {
 				g.Members = append(g.Members, step.Contact{ID: s.ID, Addrs: s.Addrs})
 			}
 		}
 	}
-	for _, s := range seats {
-		if !s.restless {
+	for _, s := range declared {
+		if !s.damped {
 			g.planned++
 		}
 	}
@@ -76,8 +77,8 @@ func (g *Group) sameAs(other *Group) bool {
 	return g.Prefix == other.Prefix && slices.EqualFunc(g.Members, other.Members, func(a, b step.Contact) bool { return a.ID == b.ID })
 }
 
-// weight is the group's planned size, with extra members, accounting for its level:
-// the size of a cluster that was as crowded everywhere.
+// weight says how crowded the group is: its planned size, plus extra members, times 2^level. That
+// is the size of a cluster whose whole key space was as crowded.
 func (g *Group) weight(extra int) int64 { return int64(g.planned+extra) << g.level() }
 
 func encodeContact(c step.Contact) *memberpb.Contact {

@@ -12,10 +12,10 @@ import (
 	pb "github.com/peerd/peerd/internal/core/wire/debruijnpb"
 )
 
-// In earlier releases each group had a leader, which told the others where they were. So
-// that a cluster can upgrade while it runs, the first member of a group plays that leader
-// for those that have not, and tells them what the chart says. It believes nothing that
-// they send: their records count as anybody's do.
+// A legacy member is one whose record has revision 0. It expects its group to have a leader that
+// tells it where it belongs. So that a cluster can upgrade while it runs, the first upgraded member
+// of each group plays that leader, and tells the legacy members what the chart says. It believes
+// nothing that they send: only their records count, as anybody's do.
 
 // maxLegacyMembers and maxLegacyGroups are the most that such a member reads.
 const maxLegacyMembers, maxLegacyGroups = setting.MaxLegacyMembers, 128
@@ -58,8 +58,8 @@ func (m *Machine) legacyHost() *Group {
 
 func (m *Machine) leads(g *Group) bool { return g != nil && g.rank(m.env.Self) == 0 }
 
-// greetLegacy tells the legacy members of the group where they belong. One that leads a
-// group of its own there gives way to the Hello, since this group is the larger.
+// greetLegacy tells the legacy members of the group where they belong. If one of them leads a group
+// of its own at this place, the Hello makes it step down, since this group is the larger.
 func (m *Machine) greetLegacy() {
 	if !m.leads(m.group) || !m.isLegacy(m.group.Members[m.group.size()-1].ID) {
 		return
@@ -116,8 +116,8 @@ func (m *Machine) sendHello(to member.ID) {
 	}
 }
 
-// sendState tells a legacy member its group and the related ones, unless their digests
-// add up to what it has.
+// sendState tells a legacy member its group and the related ones. has is the sum of the digests of
+// the groups that it knows, and nothing is sent if that is up to date.
 func (m *Machine) sendState(to member.ID, has uint64) {
 	home := m.legacyHome(to)
 	members := home.Members

@@ -44,7 +44,8 @@ func (m *Machine) relink() {
 	m.alarm.Set(m.now)
 }
 
-// heard does not bring back a link that is only in its grace.
+// heard records a sign of life. A link that is down, and that the chart does not ask for any more,
+// is forgotten and not revived.
 func (m *Machine) heard(id member.ID) {
 	delete(m.unreachable, id)
 	if m.until[id] != step.Never && m.monitor.State(id) == heartbeat.Down {
@@ -66,7 +67,7 @@ func (m *Machine) chooseLinks() {
 	for id, until := range m.until {
 		m.until[id] = min(until, m.now+m.grace())
 	}
-	wanted := append(m.mates(), m.pair()...)
+	wanted := append(m.groupPeers(), m.pair()...)
 	if m.drawn != nil || m.chart != nil && m.chart.hasLegacy {
 		wanted = append(slices.DeleteFunc(wanted, m.isLegacy), m.legacyLinks()...)
 	}
@@ -93,14 +94,15 @@ func (m *Machine) chooseLinks() {
 	})
 }
 
-// grace is how long a link outlasts its reason. By then the links that replace it are in
-// the directory, so no member seems down in between.
+// grace is how long a link is kept after the chart has stopped asking for it. By then the links
+// that replace it are in the directory, so no member seems down in between.
 func (m *Machine) grace() time.Duration {
 	return directory.RecordSpacing(len(m.view.Members)) + m.pace/2
 }
 
-// mates returns the rest of the group or, while that is far too large, the nearest in rank.
-func (m *Machine) mates() (ids []member.ID) {
+// groupPeers returns the other members of the group. While the group is far too large, it returns
+// only those nearest to this member in the group's order.
+func (m *Machine) groupPeers() (ids []member.ID) {
 	if m.group == nil {
 		return nil
 	}
@@ -134,9 +136,10 @@ func (m *Machine) pair() []member.ID {
 	return partners
 }
 
-// partnersIn pairs the members of this group and g, those with the closest keys first, and
-// goes round the smaller group again as often as MaxNeighbors allows. Both ends arrive at
-// the same pairs, and few of those change when a member comes or goes.
+// partnersIn returns this member's partners in g. It pairs the members of the two groups, those
+// with the closest keys first. If one group is larger, members of the other take several partners,
+// as far as MaxNeighbors allows. Both ends arrive at the same pairs, and few pairs change when a
+// member comes or goes.
 func (m *Machine) partnersIn(g *Group) (partners []member.ID) {
 	type pair struct {
 		own, other int

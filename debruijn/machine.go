@@ -1,18 +1,25 @@
-// Package debruijn forms the overlay of "Churn Resistant de Bruijn Networks for
-// Wireless on Demand Systems" (Thiele, Kutzner and Fuhrmann).
+// Package debruijn forms the overlay of "Churn Resistant de Bruijn Networks for Wireless on Demand
+// Systems" (Thiele, Kutzner and Fuhrmann). The paper's node is our group.
 //
-// Once members stop coming and going, the groups' ids form a complete prefix
-// code, linked groups are within one level, each group has between MinMembers
-// and MaxMembers (unless it is the only one), and nothing changes any more.
+// Once members stop coming and going, the groups' ids form a complete prefix code, linked groups
+// are within one level, each group has between MinMembers and MaxMembers (unless it is the only
+// one), and nothing changes any more. That assumes that the directory brings every member the same
+// records, and that at most f members lie.
 //
-// Groups have no leader, and nobody tells a member where to go. Each states its own
-// place in its signed directory record. From those records every member draws the same
-// Chart, applies the paper's rules to it (split.go, merge.go, balance.go), and takes the
-// step that they give it. So all that a liar can do is come, go, or be in the wrong
-// group, and it counts for one member wherever it is.
+// Groups have no leader, and nobody tells a member where to go. Each declares its own place in its
+// signed directory record. From those records every member draws the same Chart, applies the
+// paper's rules to it, and takes the step that they give it. So all that a liar can do is come, go,
+// or be in the wrong group, and it counts for one member wherever it is.
 //
-// The machine takes the directory's View, the ring's links and the ledger's Locate. It
-// tells Everyone its Neighbors, and the ledger Placed and Located.
+// The paper's mechanisms are in these files:
+//   - placement.go is the boot protocol, and a member's changes of place;
+//   - split.go, merge.go and balance.go keep the groups' sizes and levels even;
+//   - chart.go links the groups, and links.go links their members;
+//   - routing.go is greedy and multi-path routing, and lookup.go the command that uses them.
+//
+// The machine takes its peers' frames, the driver's Found, LinkUp and LinkDown, the directory's
+// View, the ring's RingLinks and the ledger's Locate, and answers Lookup and Inspect. It tells
+// Everyone its Neighbors, and the ledger Placed and Located.
 package debruijn
 
 import (
@@ -38,12 +45,13 @@ type Machine struct {
 	// alarm is the next tick, apart from those of the links' monitor.
 	alarm timer.Alarm
 
-	view     *step.View
-	ring     step.RingLinks
-	surveyor *Surveyor
-	// chart is the last one that was adopted, and drawn a later one that is in doubt.
-	chart, drawn *Chart
-	doubtUntil   time.Duration
+	view    *step.View
+	ring    step.RingLinks
+	builder *ChartBuilder
+	// chart is the one that the member acts on. drawn is a later one that it has not adopted yet,
+	// and that may have to wait until holdDownUntil: see adoptChart.
+	chart, drawn  *Chart
+	holdDownUntil time.Duration
 	// group is where the chart has this member, or nil.
 	group *Group
 
@@ -58,7 +66,7 @@ type Machine struct {
 func New(env step.Env, config Config) *Machine {
 	m := &Machine{
 		env: env, config: tolerating(config, env.Cluster.Faults), pace: min(config.Heartbeat, time.Second),
-		surveyor: NewSurveyor(config, env.Cluster.Faults),
+		builder:  NewChartBuilder(config, env.Cluster.Faults),
 		controls: ratelimit.NewPerPeer(controlRate, controlBurst), packets: ratelimit.NewPerPeer(packetRate, packetBurst),
 		router: router{lookups: map[uint64]*lookup{}, unreachable: map[member.ID]time.Duration{}},
 	}
@@ -69,8 +77,8 @@ func New(env step.Env, config Config) *Machine {
 // Deadline implements step.Machine.
 func (m *Machine) Deadline() time.Duration { return min(m.alarm.At(), m.monitor.Deadline()) }
 
-// Step implements step.Machine. It takes a *Chart in place of the View that it was drawn
-// from, so that a simulation of thousands of members need draw each only once.
+// Step implements step.Machine. A call may bring a *Chart in place of the View that it was drawn
+// from, so that a simulation of thousands of members draws each chart only once.
 func (m *Machine) Step(now time.Duration, event step.Event, out *step.Output) {
 	m.now, m.out = now, out
 	switch e := event.(type) {
@@ -79,7 +87,7 @@ func (m *Machine) Step(now time.Duration, event step.Event, out *step.Output) {
 	case step.Tick:
 		m.tick()
 	case *step.View:
-		m.take(m.surveyor.Draw(now, e))
+		m.take(m.builder.Draw(now, e))
 	case step.RingLinks:
 		m.ring = e
 		m.relink()
@@ -114,7 +122,7 @@ func (m *Machine) tick() {
 		return
 	}
 	if m.adoptChart(); m.chart != nil && m.drawn == nil && m.alarm.Reached(m.now, m.chart.staleAt) {
-		m.take(m.surveyor.Draw(m.now, m.view))
+		m.take(m.builder.Draw(m.now, m.view))
 	}
 	m.followChart()
 	m.chooseLinks()
@@ -122,8 +130,9 @@ func (m *Machine) tick() {
 	m.expireLookups()
 }
 
-// adoptChart takes the latest chart for true. One in which most members are suddenly down
-// must first last a while: more often it is this member's own links that have just changed.
+// adoptChart starts to act on the latest chart. If that shows more than half of the members as
+// suddenly down, it is held back for half of Suspect: more often than not, it is only this member's
+// own links that have just changed.
 func (m *Machine) adoptChart() {
 	if m.drawn == nil || m.drawn.live <= m.ring.Needed && (m.chart != nil || m.drawn.live == 1) {
 		return // it is cut off, and learns nothing about the others from that
@@ -133,15 +142,15 @@ func (m *Machine) adoptChart() {
 		before = min(m.chart.live, before)
 	}
 	if 2*m.drawn.live < before {
-		if m.doubtUntil == 0 {
-			m.doubtUntil = m.now + m.config.Suspect/2
+		if m.holdDownUntil == 0 {
+			m.holdDownUntil = m.now + m.config.Suspect/2
 		}
-		if !m.alarm.Reached(m.now, m.doubtUntil) {
+		if !m.alarm.Reached(m.now, m.holdDownUntil) {
 			return
 		}
 	}
 	old := m.group
-	m.chart, m.drawn, m.doubtUntil = m.drawn, nil, 0
+	m.chart, m.drawn, m.holdDownUntil = m.drawn, nil, 0
 	if m.group = m.chart.homes[m.env.Self]; !m.group.sameAs(old) {
 		m.out.Early.Tell(step.Ledger, Placed{Group: m.group})
 		m.stale = true

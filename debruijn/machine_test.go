@@ -138,7 +138,7 @@ func TestAnIdleMemberSendsLittle(t *testing.T) {
 	}
 }
 
-// FuzzFrame gives any frame to leaders and followers, from mates and strangers.
+// FuzzFrame gives any frame to leaders and followers, from groupPeers and strangers.
 func FuzzFrame(f *testing.F) {
 	c := overlaytest.New(1, debruijn.DefaultConfig())
 	kinds := map[byte]int{}

@@ -134,7 +134,7 @@ func TestRestartsThatNobodyNoticed(t *testing.T) {
 	})
 }
 
-// A member dies just as it claims its new group, so that only some hear of the claim.
+// A member dies just as it declares its new group, so that only some hear of it.
 func TestMembersDieWhileSplittingAndMerging(t *testing.T) {
 	eachSeed(t, 20, func(t *testing.T, c *overlaytest.Cluster) {
 		deaths := map[string]int{}

@@ -10,7 +10,7 @@ import (
 // keyPlace holds the member's place in bits, so that it restarts where its entries are.
 const keyPlace = "place"
 
-// placement is the place that this member claims, and the one that it is about to.
+// placement is the place that this member declares, and the one that it is about to declare.
 type placement struct {
 	place  Prefix
 	placed bool
@@ -19,12 +19,13 @@ type placement struct {
 	goalSince time.Duration
 	// steadyUntil is the earliest time for the next change.
 	steadyUntil time.Duration
-	// mover has been the first of its group that should move, since moverSince.
+	// mover has been first in line to leave this member's group since moverSince.
 	mover      member.ID
 	moverSince time.Duration
 }
 
-// resume claims the place that the member had. It gives the others time to start too.
+// resume declares the place that the member had before its restart. It then makes no move for half
+// of Suspect, which gives the others time to start too.
 func (m *Machine) resume() {
 	stored, found := m.env.Store.Get([]byte(keyPlace))
 	if place, ok := parsePrefix(string(stored)); found && ok {
@@ -40,7 +41,7 @@ func (m *Machine) followChart() {
 	case m.chart == nil || m.drawn != nil:
 		return
 	case !m.placed && (m.chart.live > 1 || m.env.Self == m.env.Cluster.Founder):
-		m.claim(m.sample().Prefix)
+		m.declare(m.sample().Prefix)
 		return
 	case m.group == nil || len(m.told.IDs) < m.ring.Needed || m.view.Lookup(m.env.Self).Group != m.place.String():
 		return
@@ -59,10 +60,11 @@ func (m *Machine) followChart() {
 	default:
 		m.out.Count("debruijn_moves", 1)
 	}
-	m.claim(m.goal)
+	m.declare(m.goal)
 }
 
-// overdue counts the waits for which the first member that should leave the group has not.
+// overdue counts the periods of Suspect for which the member that is first in line to leave the
+// group has stayed.
 func (m *Machine) overdue() int {
 	if len(m.group.takers) == 0 {
 		m.mover = member.ID{}
@@ -90,7 +92,7 @@ func (m *Machine) sample() (lightest *Group) {
 	return lightest
 }
 
-func (m *Machine) claim(place Prefix) {
+func (m *Machine) declare(place Prefix) {
 	m.placement = placement{place: place, placed: true, goal: place, steadyUntil: m.now + m.pace/2}
 	m.out.Put([]byte(keyPlace), []byte(place.String()))
 	m.out.Log(slog.LevelDebug, "in a new group", "group", place.String())

@@ -15,13 +15,13 @@ import (
 
 // This file is the paper's third layer: greedy and multi-path routing.
 
-// toward returns a point in the next group on the greedy route from p, which
-// does not cover target. It finds the fewest digits to shift out, but at least
-// the given number, so that the rest of p begins target, and shifts out one. The
+// toward returns a point in the next group on the greedy route from p to target, which p does not
+// cover. A digit is shift bits. toward finds the fewest leading digits of p, but at least the given
+// number, without which the rest of p is a prefix of target. The hop shifts out one of them. The
 // next group needs one fewer, so a route has at most ⌈level/shift⌉ hops.
 //
-// With a shift of 2, from 0110 to 1011…: 10 begins the target, so the packet
-// stands at 01·1011…, and moves to 1011….
+// Take a shift of 2, p = 0110 and a target 1011…. Without its first digit p is 10, which begins the
+// target. So the packet is thought of as standing at 01·1011…, and moves to 1011….
 func (p Prefix) toward(target Point, shift, digits int) Point {
 	out := shift * max(digits, 1)
 	for !p.drop(out).Covers(target) {
@@ -34,8 +34,8 @@ func (p Prefix) toward(target Point, shift, digits int) Point {
 	return at.drop(shift).Then(target)
 }
 
-// detour returns how many of the digits remain once those that would lead from p
-// to itself are shifted out.
+// detour returns how many of a path's digits are left to shift out, after skipping the hops that
+// would lead from p to p itself.
 func (p Prefix) detour(target Point, shift, digits int) int {
 	digits = min(digits, p.digits(shift))
 	for digits > 0 && p.Covers(p.toward(target, shift, digits)) {
@@ -113,8 +113,9 @@ func (m *Machine) firstHops(point Point) []*Group {
 
 func (m *Machine) self() step.Contact { return step.Contact{ID: m.env.Self, Addrs: m.env.Addrs()} }
 
-// forward passes a packet to this member's partner in g, or to the member so many ranks
-// after it. In the last group, each path has a member of its own.
+// forward passes a packet to this member's partner in g, or to the member ranksAfter places after
+// that one in the group's order. In the destination group each path goes to a different member, so
+// that one liar there cannot answer for all.
 func (m *Machine) forward(packet *pb.Packet, g *Group, ranksAfter int) {
 	rank := max(slices.IndexFunc(g.Members, func(c step.Contact) bool { return m.monitor.State(c.ID) == heartbeat.Up }), 0) + ranksAfter
 	if g.Prefix.Covers(Point(packet.Point)) {

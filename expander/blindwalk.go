@@ -6,9 +6,10 @@ import (
 )
 
 const (
-	// maxBlindSteps is short, since each step may fall into a liar's hands.
+	// maxBlindSteps keeps a blind walk short, since any step may lead to a liar.
 	maxBlindSteps = 6
-	// bypassAfter is how many heartbeats a member starves before it goes round its parent.
+	// bypassAfter is how many heartbeats a member may have too few neighbors before it sends walks
+	// that avoid its parent.
 	bypassAfter = 4
 )
 
@@ -18,9 +19,9 @@ func (m *Machine) newBlindWalk() *expanderpb.Walk {
 	return walk
 }
 
-// blindWalk takes one step along any link. It is not uniform, and is the last
-// resort of a member whose walks do not come back: a liar that claims a huge
-// weight draws nearly every BI-walk, and without edges there are no MD-walks.
+// blindWalk takes one step along any link. Such a walk is not uniform. It is the last resort of a
+// member whose other walks bring no offers: a liar that reports a huge weight attracts nearly every
+// BI-walk, and a member without edges can start no MD-walk.
 func (m *Machine) blindWalk(walk *expanderpb.Walk) {
 	links := m.links()
 	if walk.Steps == 0 || len(links) == 0 {
@@ -40,9 +41,8 @@ func (m *Machine) noteStarving() {
 	}
 }
 
-// bypassParent starts a blind walk at a member that the driver found. Every
-// other way out of a newcomer leads through its parent, which may be swallowing
-// the walks, or pretending that there is nobody else.
+// bypassParent starts a blind walk at a member that the driver found. A newcomer's only link is to
+// its parent, which may be swallowing its walks, or pretending that there is nobody else.
 func (m *Machine) bypassParent(found member.ID) {
 	if m.starvedBeats >= bypassAfter && !m.isNeighbor(found) && m.bypassBudget.Take(m.now) {
 		m.forward(found, expanderpb.Stage_STAGE_BLIND, m.newBlindWalk())

@@ -10,8 +10,8 @@ import (
 // edge is this member's end of an expander edge. Machine.edges is sorted by peer.
 type edge struct {
 	peer member.ID
-	// among is the size of the tree that the edge is a fair sample of.
-	among int
+	// treeSize is how many members the tree had when the edge was sampled from it.
+	treeSize int
 }
 
 func (m *Machine) findEdge(peer member.ID) (int, bool) {
@@ -55,7 +55,8 @@ func (m *Machine) offer(walk *expanderpb.Walk) {
 	m.send(origin, &expanderpb.Frame{Body: &expanderpb.Frame_Offer{Offer: &expanderpb.Offer{Nonce: walk.Nonce}}})
 }
 
-// onOffer takes one edge for each walk that this member sent, and no other.
+// onOffer accepts an offered edge only for a walk that this member sent, and only one for each
+// walk.
 func (m *Machine) onOffer(from member.ID, offer *expanderpb.Offer) {
 	r, ok := m.asked[offer.GetNonce()]
 	if !ok {
@@ -85,11 +86,11 @@ func (m *Machine) addEdge(peer member.ID) {
 	}
 	i, _ := m.findEdge(peer)
 	m.edges = slices.Insert(m.edges, i, edge{peer, m.tree.Size()})
-	m.edgesChanged, m.fruitless = true, 0
+	m.edgesChanged, m.failedRounds = true, 0
 }
 
-// shrinkTo drops random edges until the member has so many neighbors, or only the
-// fewest edges that the ring must leave it.
+// shrinkTo drops random edges until the member has the given number of neighbors, the ring's
+// included. It always keeps d−ε edges, however many links the ring has.
 func (m *Machine) shrinkTo(degree int) {
 	for m.degree() > degree && len(m.edges) > m.config.MinDegree() {
 		dropped := m.edges[m.env.Rand.IntN(len(m.edges))].peer

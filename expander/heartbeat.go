@@ -30,7 +30,7 @@ func (m *Machine) beat() {
 	for _, peer := range m.links() {
 		m.sendHeartbeat(peer)
 	}
-	m.planMix()
+	m.planResample()
 	m.noteStarving()
 	m.mendTree()
 }
@@ -41,8 +41,9 @@ func (m *Machine) sendHeartbeat(to member.ID) {
 	m.send(to, &expanderpb.Frame{Body: &expanderpb.Frame_Heartbeat{Heartbeat: heartbeat}})
 }
 
-// onHeartbeat makes both ends agree on the edge between them. Unless it was
-// offered, an edge that one end lacks is dropped: a claim alone creates none.
+// onHeartbeat makes both ends agree on the edge between them. If the peer lacks the edge, this
+// member drops it. If only the peer has it, this member adds it if it had offered it, and otherwise
+// tells the peer to drop it. So a peer cannot create an edge just by saying that it exists.
 func (m *Machine) onHeartbeat(from member.ID, heartbeat *expanderpb.Heartbeat) {
 	m.tree.Hear(from, heartbeat.GetState())
 	_, offered := m.offers[from]
@@ -51,7 +52,7 @@ func (m *Machine) onHeartbeat(from member.ID, heartbeat *expanderpb.Heartbeat) {
 		m.removeEdge(from)
 	case offered:
 		m.addEdge(from)
-		m.unaided = false
+		m.onlyOwnWalks = false
 	case !m.isNeighbor(from):
 		m.sendHeartbeat(from)
 	}
@@ -61,7 +62,7 @@ func (m *Machine) onHeartbeat(from member.ID, heartbeat *expanderpb.Heartbeat) {
 func (m *Machine) lose(peer member.ID) {
 	delete(m.offers, peer)
 	if m.removeEdge(peer) {
-		m.wake()
+		m.restartRefresh()
 	}
 	m.tree.Lose(peer)
 }

@@ -23,8 +23,8 @@ const (
 )
 
 var (
-	// walkRate and treeRate limit the frames taken from each peer. Their bursts
-	// cover a link near the root while a thousand members start at once.
+	// walkRate and treeRate limit the frames taken from each peer. Their bursts are enough for a
+	// link near the root while a thousand members start at once.
 	walkRate = ratelimit.Rate{Burst: 1024, Tokens: 100, Per: time.Second}
 	treeRate = ratelimit.Rate{Burst: 1024, Tokens: 200, Per: time.Second}
 	// offerRate limits the dials that other members' walks cause here.
@@ -34,13 +34,13 @@ var (
 	edgeRate = ratelimit.Rate{Burst: 8, Tokens: 1, Per: 10 * time.Second}
 	// bypassRate limits the walks sent by way of members that the driver found.
 	bypassRate = ratelimit.Rate{Burst: 4, Tokens: 1, Per: time.Second}
-	// mixRate limits how often news of a larger tree is acted on.
-	mixRate = ratelimit.Rate{Burst: 6, Tokens: 1, Per: time.Minute}
+	// resampleRate limits how often a member replaces edges because the tree has grown.
+	resampleRate = ratelimit.Rate{Burst: 6, Tokens: 1, Per: time.Minute}
 )
 
 type limits struct {
-	walksFrom, treeFrom, edgesWith       *ratelimit.PerPeer
-	offerBudget, mixBudget, bypassBudget ratelimit.Limiter
+	walksFrom, treeFrom, edgesWith            *ratelimit.PerPeer
+	offerBudget, resampleBudget, bypassBudget ratelimit.Limiter
 }
 
 // allow charges peer for one event, and counts a refusal.

@@ -127,7 +127,7 @@ func TestAFalseRootMovesNobody(t *testing.T) {
 	c.await(20*time.Second, c.settled)
 	root := c.Members[slices.IndexFunc(c.Members, func(m *sim.Member) bool { return m.Up() && m.Neighbors.Parent.IsZero() })]
 	// The liar heads a tree of its own, and passes it off as the founder's.
-	liar, claim := c.add(), &treepb.Rank{Root: tree.TagOf(c.Cluster.Founder)}
+	liar, rank := c.add(), &treepb.Rank{Root: tree.TagOf(c.Cluster.Founder)}
 	c.liars[liar.ID] = true
 	if liar.ID.Compare(root.ID) < 0 {
 		t.Fatal("the liar's own key outranks the root's")
@@ -138,11 +138,11 @@ func TestAFalseRootMovesNobody(t *testing.T) {
 		if got, ok := event.(step.Frame); ok && m == liar && wire.Decode(got.Data, &frame) && frame.GetTree().GetToken() != nil {
 			tokens++
 			token := frame.GetTree().GetToken()
-			token.Rank = claim
+			token.Rank = rank
 			out.Send(got.From, treeFrame(&treepb.Message{Body: &treepb.Message_Returned{Returned: token}}))
 		}
 	}
-	invite := &treepb.Invite{Host: &memberpb.Contact{Id: liar.ID[:]}, Rank: claim}
+	invite := &treepb.Invite{Host: &memberpb.Contact{Id: liar.ID[:]}, Rank: rank}
 	for range 100 {
 		for _, m := range c.honest() {
 			m.Tell(step.Overlay, step.Frame{From: liar.ID, Data: treeFrame(&treepb.Message{Body: &treepb.Message_Invite{Invite: invite}})})

@@ -1,15 +1,23 @@
-// Package expander is the overlay of "Distributed Construction of a
-// Fault-Tolerant Network from a Tree". Members join a tree, sample each other
-// uniformly by random walks, and link to those they sample. The result is close
-// to a random regular graph, and so very probably an expander.
+// Package expander is the overlay of "Distributed Construction of a Fault-Tolerant Network from a
+// Tree". Members join a tree, sample each other uniformly by random walks, and link to those they
+// sample. The result is close to a random regular graph, and so very probably an expander.
 //
-// Once crashes and losses stop, every member has between d and d+ε neighbors,
-// or all the others if there are too few, and both ends agree on every edge. No
-// member needs to know more than its own links.
+// Once crashes and losses stop, every member has between d and d+ε neighbors, or all the others if
+// there are too few, and both ends agree on every edge. No member needs to know more than its own
+// links.
 //
-// A liar can bias or swallow the walks that reach it, but it holds at most one of a
-// member's edges, and what it can make others store and send is bounded. What keeps
-// the honest members connected beside liars is the ring (ring.go).
+// A liar can bias or swallow the walks that reach it, but it holds at most one of a member's edges,
+// and what it can make others store and send is bounded (limits.go). The honest members stay
+// connected beside liars because of the ring (ring.go).
+//
+// The paper's mechanisms are in these files:
+//   - edges.go adds and drops edges (figure 1), and sample.go decides when to look for one;
+//   - throttle.go takes a request toward the root (figure 2);
+//   - biwalk.go and mdwalk.go are the two random walks, and blindwalk.go is a third of our own;
+//   - package tree keeps the tree and repairs it (figure 3), and heartbeat.go notices failures.
+//
+// The machine takes its peers' frames, Found and LinkDown from the driver, the directory's View and
+// the ring's RingLinks, and answers Inspect. It tells Everyone its Neighbors.
 package expander
 
 import (
@@ -58,7 +66,7 @@ func New(env step.Env, config Config) *Machine {
 		sampler:  sampler{asked: map[uint64]request{}},
 		limits: limits{
 			walksFrom: walkRate.PerPeer(maxLimited), treeFrom: treeRate.PerPeer(maxLimited), edgesWith: edgeRate.PerPeer(maxLimited),
-			offerBudget: offerRate.Limiter(), mixBudget: mixRate.Limiter(), bypassBudget: bypassRate.Limiter(),
+			offerBudget: offerRate.Limiter(), resampleBudget: resampleRate.Limiter(), bypassBudget: bypassRate.Limiter(),
 		},
 	}
 	m.tree = tree.New(env, tree.Config{MaxChildren: config.MaxChildren, Repair: config.Repair}, treeHost{m})
@@ -71,7 +79,7 @@ func (m *Machine) Step(now time.Duration, event step.Event, out *step.Output) {
 	switch event := event.(type) {
 	case step.Start:
 		m.beatAt = now + m.jitter(m.config.Heartbeat/2)
-		m.wake()
+		m.restartRefresh()
 	case step.Tick:
 		m.tick()
 	case step.Frame:
@@ -98,7 +106,7 @@ func (m *Machine) Step(now time.Duration, event step.Event, out *step.Output) {
 	default:
 		return
 	}
-	m.planHurry()
+	m.planRound()
 	m.announce()
 }
 
@@ -113,7 +121,7 @@ func (m *Machine) tick() {
 		m.beat()
 	}
 	if m.nextRound.Rings(m.now) {
-		m.hurry()
+		m.sendRound()
 	}
 	if m.now >= m.refreshAt {
 		m.refresh()
@@ -151,7 +159,7 @@ func (m *Machine) jitter(d time.Duration) time.Duration {
 	return d/2 + time.Duration(m.env.Rand.Int64N(int64(d))) + 1
 }
 
-// treeHost lends the tree what it needs of the machine.
+// treeHost is the machine as a tree.Host.
 type treeHost struct{ m *Machine }
 
 func (h treeHost) Now() time.Duration                { return h.m.now }

@@ -7,17 +7,19 @@ import (
 	"github.com/peerd/peerd/internal/core/wire/expanderpb"
 )
 
-// mdSteps is the paper's 5·log m. The tree's size stands in for m, the number
-// of expander nodes, which it bounds.
+// mdSteps is the paper's 5·log m, where m is the number of expander nodes. No member knows m, so
+// the tree's size is used, which is at least as large.
 func mdSteps(size int) uint32 { return uint32(math.Ceil(5 * math.Log2(float64(size)))) }
 
 func (m *Machine) onMDWalk(from member.ID, walk *expanderpb.Walk) {
 	switch {
 	case !m.isNeighbor(from):
-		// The walk is uniform only on undirected edges.
+		// The edge exists only at the sender. A walk over one-way edges is not uniform, so it goes
+		// back.
 		m.forward(from, expanderpb.Stage_STAGE_MD_BACK, walk)
 	case !m.isExpanderNode():
-		// There may be many members like this one, which only a BI-walk finds.
+		// This member has too few edges to carry an MD-walk. There may be many like it, and only a
+		// BI-walk can sample those.
 		walk.Stage = expanderpb.Stage_STAGE_ROOT_REQUEST
 		m.climb(walk)
 	default:

@@ -8,11 +8,13 @@ import (
 	"github.com/peerd/peerd/internal/core/wire/expanderpb"
 )
 
-// Walks cannot be made honest, since a liar steers those that it carries. So the daemon
-// runs a ring beside the expander, whose links no liar can take away. They count toward
-// the degree. The directory's count of members then replaces the one that comes down the
-// tree, and half of the samples come from the directory. The paper's experiments run
-// without a ring, and then nothing here has an effect.
+// A liar can steer the walks that it carries. So the daemon runs a ring beside the expander
+// (internal/machine/ring), whose links no liar can take away. With a ring, three things change:
+//   - its links count toward the degree;
+//   - the number of members comes from the directory, and not down the tree;
+//   - half of the samples are drawn straight from the directory.
+//
+// The paper's experiments run without a ring, and then nothing in this file has an effect.
 
 // ringLinks is the ring's last note, and the other live members in the directory.
 type ringLinks struct {
@@ -76,8 +78,9 @@ func (m *Machine) sampleDirectly(toFill bool) bool {
 	return true
 }
 
-// mendTree introduces a ring neighbor to a tree that lacks live members. The driver no
-// longer looks for those, since the ring leads to them.
+// mendTree joins up the trees if this member's is smaller than the cluster, by introducing it to a
+// random ring neighbor. The driver would not do that: it looks only for members that are not live,
+// and the ring keeps the other tree's members live.
 func (m *Machine) mendTree() {
 	if m.ring != nil && len(m.ring.IDs) > 0 && m.tree.Size() <= len(m.ring.live) {
 		m.tree.Found(m.ring.IDs[m.env.Rand.IntN(len(m.ring.IDs))])

@@ -60,7 +60,7 @@ type readiness struct {
 	told         step.Neighbors
 	announced    bool
 	edgesChanged bool
-	// readyUntil ends the grace of a member that was ready, or is zero.
+	// readyUntil is how long a member that was ready still counts as ready, whatever it lacks.
 	readyUntil time.Duration
 	// lackedAt is when the member last had too few neighbors, or no place in the tree.
 	lackedAt time.Duration
@@ -81,14 +81,14 @@ func (m *Machine) announce() {
 	}
 }
 
-// unready says what the member lacks. It needs a place in the tree and d−ε
-// neighbors, and first waits a heartbeat for all d, which make a much better
-// expander. Once ready it stays so while a repair has time to work, unless it
+// unready says why the member is not ready, or is empty if it is. The member needs a place in the
+// tree and d−ε neighbors. With fewer than d it first waits one more heartbeat, since d make a much
+// better expander. Once ready it stays so for Suspect, which gives a repair time to work, unless it
 // has no link left at all.
 func (m *Machine) unready() string {
 	size := m.size()
 	need := min(m.config.MinDegree(), size-1)
-	if m.ring != nil { // f of the others may shun it
+	if m.ring != nil { // f liars may refuse to link to it
 		need = min(need, max(size-1-m.env.Cluster.Faults, 1))
 	}
 	alone := size == 1 && m.env.Self != m.env.Cluster.Founder

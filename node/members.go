@@ -49,7 +49,7 @@ func (n *Node) Topology() Topology {
 		addRing(&t, n.daemon.Identity.Cluster, view)
 	}
 	if n.daemon.Machines.Runs(step.Ledger) {
-		for _, g := range debruijn.NewSurveyor(n.daemon.Config.DeBruijnConfig(), n.daemon.Identity.Cluster.Faults).Draw(0, view).Groups() {
+		for _, g := range debruijn.NewChartBuilder(n.daemon.Config.DeBruijnConfig(), n.daemon.Identity.Cluster.Faults).Draw(0, view).Groups() {
 			if len(g.Members) > 0 {
 				t.Groups[g.Prefix.String()] = n.namesIn(g)
 			}

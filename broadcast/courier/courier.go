@@ -4,6 +4,9 @@
 // A message for everyone follows the sender's plan, and one for a few members
 // takes f+1 disjoint paths to each. So it arrives, unaltered, if at most f
 // relays fail. Nothing is stored or retried.
+//
+// Besides SendRouted and its peers' frames, the machine takes the directory's View, the
+// overlay's Neighbors and LinkDown, from which it makes its routes.
 package courier
 
 import (
@@ -65,7 +68,7 @@ func (m *Machine) Step(now time.Duration, event step.Event, out *step.Output) {
 	case *step.View:
 		clear(m.paths)
 	case step.SendRouted:
-		m.sendRouted(now, event, out)
+		m.send(now, event, out)
 	case step.Frame:
 		m.receive(now, event, out)
 	}

@@ -54,11 +54,11 @@ func TestRoutedMessagesReachTheirReceiversOncePastALiar(t *testing.T) {
 			for _, m := range w.Members[n-receivers:] {
 				to = append(to, m.ID)
 			}
-			outgoing := step.SendRouted{To: to, Proto: step.Probe, Data: []byte("hello")}
+			note := step.SendRouted{To: to, Proto: step.Probe, Data: []byte("hello")}
 			if receivers == n-1 {
-				outgoing.To = nil
+				note.To = nil
 			}
-			w.Members[0].Tell(step.Courier, outgoing)
+			w.Members[0].Tell(step.Courier, note)
 			w.Run(time.Second)
 			for _, m := range w.Members {
 				got := arrivals(m)

@@ -25,7 +25,7 @@ func (m *Machine) receive(now time.Duration, in step.Frame, out *step.Output) {
 	}
 	if len(frame.Header) == 0 {
 		if m.latest.Allow(now, in.From, messageCost+len(frame.Data)) {
-			handOver(in.From, &frame, out)
+			dispatch(in.From, &frame, out)
 		}
 		return
 	}
@@ -53,25 +53,25 @@ func (m *Machine) receive(now time.Duration, in step.Frame, out *step.Output) {
 	}, &seen.mark)
 }
 
-// decodeFrame leaves the message a slice of data, unless that would keep a liar's
-// padding in memory.
+// decodeFrame avoids a copy by leaving frame.Data a slice of data. It copies only if data is much
+// longer, since the slice would keep a liar's padding in memory.
 func decodeFrame(data []byte, frame *courierpb.Frame) bool {
 	const fieldData, maxEnvelope = 2, 512
-	routed, ok := wire.DecodeAround(data, frame, fieldData)
+	payload, ok := wire.DecodeAround(data, frame, fieldData)
 	if !ok || frame.Data != nil {
 		return false
 	}
-	if frame.Data = routed; len(data) > len(routed)+maxEnvelope {
-		frame.Data = bytes.Clone(routed)
+	if frame.Data = payload; len(data) > len(payload)+maxEnvelope {
+		frame.Data = bytes.Clone(payload)
 	}
 	return true
 }
 
 // accept verifies a signed message, hands it over if it is new and for this
 // member, and returns its record. It returns nil for one to be dropped.
-func (m *Machine) accept(now time.Duration, source member.ID, header *courierpb.Header, frame *courierpb.Frame, out *step.Output) *recalled {
+func (m *Machine) accept(now time.Duration, source member.ID, header *courierpb.Header, frame *courierpb.Frame, out *step.Output) *seenMessage {
 	s := m.sender(source)
-	seen, budget := s.recall(header.Run, header.Number), m.earlier
+	seen, budget := s.find(header.Run, header.Number), m.earlier
 	if s.isLatest(header) {
 		budget = m.latest
 	}
@@ -92,14 +92,15 @@ func (m *Machine) accept(now time.Duration, source member.ID, header *courierpb.
 	budget.Of(now, source).Spend(now, messageCost+len(frame.Data))
 	isSelf := func(id []byte) bool { return bytes.Equal(id, m.env.Self[:]) }
 	if len(header.To) == 0 || slices.ContainsFunc(header.To, isSelf) {
-		handOver(source, frame, out)
+		dispatch(source, frame, out)
 	}
 	return seen
 }
 
-// relayOnPath passes a message on once for each path that its source signed. So a
-// liar can neither use up this relay's turn, nor fill the source's share of a link.
-func (m *Machine) relayOnPath(now time.Duration, source member.ID, signed [][]byte, frame *courierpb.Frame, seen *recalled, out *step.Output) {
+// relayOnPath passes a message on once for each path that its source signed. A liar that makes up a
+// path therefore cannot get the real copy dropped as a duplicate, nor fill the source's share of a
+// link with copies.
+func (m *Machine) relayOnPath(now time.Duration, source member.ID, signed [][]byte, frame *courierpb.Frame, seen *seenMessage, out *step.Output) {
 	if len(frame.Path) > maxPathHops || len(signed) > maxPaths {
 		return
 	}
@@ -118,9 +119,9 @@ func (m *Machine) relayOnPath(now time.Duration, source member.ID, signed [][]by
 	out.Relay(path[next], source, wire.Encode(frame))
 }
 
-// handOver gives a message to its machine. A liar may name one that takes none.
-func handOver(source member.ID, frame *courierpb.Frame, out *step.Output) {
-	if to, routed := step.Proto(frame.Proto), (step.Routed{From: source, Data: frame.Data}); to.Takes(routed) {
-		out.Tell(to, routed)
+// dispatch gives a message to its machine. A liar may name one that takes none.
+func dispatch(source member.ID, frame *courierpb.Frame, out *step.Output) {
+	if to, event := step.Proto(frame.Proto), (step.Routed{From: source, Data: frame.Data}); to.Takes(event) {
+		out.Tell(to, event)
 	}
 }

@@ -14,14 +14,14 @@ import (
 	"github.com/peerd/peerd/internal/core/wire/routingpb"
 )
 
-func (m *Machine) sendRouted(now time.Duration, p step.SendRouted, out *step.Output) {
-	if len(p.Data) > step.MaxRoutedBytes {
-		out.Log(slog.LevelError, "a message is too large to send", "machine", p.Proto, "bytes", len(p.Data))
+func (m *Machine) send(now time.Duration, note step.SendRouted, out *step.Output) {
+	if len(note.Data) > step.MaxRoutedBytes {
+		out.Log(slog.LevelError, "a message is too large to send", "machine", note.Proto, "bytes", len(note.Data))
 		return
 	}
-	frame := &courierpb.Frame{Proto: uint32(p.Proto), Data: p.Data}
-	near, far := m.sort(p.To)
-	if p.To == nil && len(far) > 0 || len(far) > maxReceivers {
+	frame := &courierpb.Frame{Proto: uint32(note.Proto), Data: note.Data}
+	near, far := m.splitReceivers(note.To)
+	if note.To == nil && len(far) > 0 || len(far) > maxReceivers {
 		m.sendByPlan(now, frame, nil, out)
 		return
 	}
@@ -40,9 +40,9 @@ func (m *Machine) sendRouted(now time.Duration, p step.SendRouted, out *step.Out
 	}
 }
 
-// sort splits the receivers into neighbors and others, leaving out those that
+// splitReceivers splits the receivers into neighbors and others, leaving out those that
 // the view knows to be out of reach.
-func (m *Machine) sort(to []member.ID) (near, far []member.ID) {
+func (m *Machine) splitReceivers(to []member.ID) (near, far []member.ID) {
 	view := m.router.View()
 	if to == nil {
 		near = m.router.Neighbors()

@@ -12,15 +12,17 @@ import (
 const (
 	// A message costs its size plus messageCost, so one sender gets about 8,000
 	// small messages or 128 MiB a second.
-	messageCost  = 16 << 10
-	senderRate   = 128 << 20
-	senderBurst  = 64 << 20
-	runsRecalled = 4
-	// Routed messages of a forgotten run cannot be told from replays, so all runs but the
-	// latest share a budget of their own, that many times smaller.
+	messageCost = 16 << 10
+	senderRate  = 128 << 20
+	senderBurst = 64 << 20
+	maxRuns     = 4
+	// A run is one start of a sender, and the courier remembers maxRuns of them. Messages of a run
+	// that it has forgotten cannot be told from replays. So all runs but the latest share a rate
+	// limit of their own, earlierShare times smaller.
 	earlierShare = 8
-	// Taking in such a run may push out another, whose messages then pass for new and
-	// are relayed again. If that could happen faster than they die out, they never would.
+	// Taking in such a run may push out another, whose messages then pass for new and are relayed
+	// again. A liar could keep them circling for ever that way, so it happens at most once in
+	// earlierEvery, by when the copies have died out.
 	earlierEvery = 10 * time.Second
 	// window is how far a message may trail its sender's newest.
 	window = 512
@@ -37,10 +39,11 @@ type sender struct {
 // run holds the recent messages of one of the sender's starts, by number modulo window.
 type run struct {
 	id, boot uint64
-	routed   map[uint16]*recalled
+	messages map[uint16]*seenMessage
 }
 
-type recalled struct {
+// seenMessage is how far this member has passed a message on.
+type seenMessage struct {
 	number uint64
 	mark   routing.Mark
 	// relayed has a bit for each of the header's paths.
@@ -59,10 +62,10 @@ func (s *sender) isLatest(h *courierpb.Header) bool {
 	return len(s.runs) == 0 || h.Run == s.runs[0].id || h.Boot > s.runs[0].boot
 }
 
-func (s *sender) recall(runID, number uint64) *recalled {
+func (s *sender) find(runID, number uint64) *seenMessage {
 	for _, r := range s.runs {
-		if l := r.routed[uint16(number%window)]; r.id == runID && l != nil && l.number == number {
-			return l
+		if seen := r.messages[uint16(number%window)]; r.id == runID && seen != nil && seen.number == number {
+			return seen
 		}
 	}
 	return nil
@@ -70,7 +73,7 @@ func (s *sender) recall(runID, number uint64) *recalled {
 
 // remember records a verified message. It returns nil for one that is too old
 // to tell from a replay.
-func (s *sender) remember(now time.Duration, h *courierpb.Header) *recalled {
+func (s *sender) remember(now time.Duration, h *courierpb.Header) *seenMessage {
 	i := slices.IndexFunc(s.runs, func(r *run) bool { return r.id == h.Run })
 	if i < 0 {
 		switch {
@@ -81,12 +84,12 @@ func (s *sender) remember(now time.Duration, h *courierpb.Header) *recalled {
 		default:
 			i, s.earlierAt = 1, now+earlierEvery
 		}
-		s.runs = slices.Insert(s.runs[:min(len(s.runs), runsRecalled-1)], i, &run{h.Run, h.Boot, map[uint16]*recalled{}})
+		s.runs = slices.Insert(s.runs[:min(len(s.runs), maxRuns-1)], i, &run{h.Run, h.Boot, map[uint16]*seenMessage{}})
 	}
-	routed, place := s.runs[i].routed, uint16(h.Number%window)
-	if l := routed[place]; l != nil && l.number > h.Number {
+	messages, place := s.runs[i].messages, uint16(h.Number%window)
+	if seen := messages[place]; seen != nil && seen.number > h.Number {
 		return nil
 	}
-	routed[place] = &recalled{number: h.Number}
-	return routed[place]
+	messages[place] = &seenMessage{number: h.Number}
+	return messages[place]
 }

@@ -41,7 +41,7 @@ func Judge(c *member.Cluster, proof *broadcastpb.Equivocation) (Finding, error) 
 		payer, place, err := ledger.DoubleSpend(c, transfers[0], transfers[1])
 		return Finding{Accused: payer, Kind: DoubleSpend, Place: place, Proof: &broadcastpb.Equivocation{Transfers: transfers}}, err
 	case len(records) == 2:
-		author, version, err := directory.TwoFaced(c, records[0], records[1])
+		author, version, err := directory.CheckEquivocation(c, records[0], records[1])
 		return Finding{Accused: author, Kind: TwoRecords, Place: fmt.Sprint(version), Proof: &broadcastpb.Equivocation{Records: records}}, err
 	case len(transfers)+len(records) > 0:
 		return Finding{}, errors.New("a proof is a pair")

@@ -32,8 +32,8 @@ func TestFourGeneralsAsInTheLecture(t *testing.T) {
 	} {
 		t.Run(name, func(t *testing.T) {
 			c := newCluster(t, 1, 4)
-			c.edit = func(from, to int, routed *generalspb.Routed) bool {
-				if report := routed.GetReport(); from == example.traitor && len(report.GetValues()) == 1 {
+			c.edit = func(from, to int, msg *generalspb.Message) bool {
+				if report := msg.GetReport(); from == example.traitor && len(report.GetValues()) == 1 {
 					report.Values[0] = example.tells[to]
 				}
 				return true
@@ -46,8 +46,8 @@ func TestFourGeneralsAsInTheLecture(t *testing.T) {
 // crashInAChain is the worst case in the lecture's proof: in each round, the one
 // replica that knows the least value tells one other, and dies.
 func (c *cluster) crashInAChain(crashes int) (crashed []int) {
-	c.edit = func(from, to int, routed *generalspb.Routed) bool {
-		round := int(routed.GetReport().GetRound())
+	c.edit = func(from, to int, msg *generalspb.Message) bool {
+		round := int(msg.GetReport().GetRound())
 		if from < crashes && round == from+1 && to == round {
 			c.After(50*time.Millisecond, c.Members[from].Crash)
 		}
@@ -82,9 +82,9 @@ func TestFloodSetAgreesDespiteCrashesMidSend(t *testing.T) {
 		for _, i := range crashed {
 			last[i] = c.Rand.IntN(faults + 2) // round 0 is the word that it is ready
 		}
-		c.edit = func(from, _ int, routed *generalspb.Routed) bool {
-			round := int(routed.GetReport().GetRound())
-			if crash, ok := last[from]; ok && round >= crash && (round > 0 || routed.GetMuster().GetReady()) {
+		c.edit = func(from, _ int, msg *generalspb.Message) bool {
+			round := int(msg.GetReport().GetRound())
+			if crash, ok := last[from]; ok && round >= crash && (round > 0 || msg.GetBarrier().GetReady()) {
 				c.After(20*time.Millisecond, c.Members[from].Crash)
 				return round == crash && c.Rand.IntN(2) == 0
 			}
@@ -105,20 +105,20 @@ func TestFloodSetOrdersNumbersBySize(t *testing.T) {
 	}
 }
 
-// betray makes traitors lie, fall silent and dawdle at random, in the muster too.
+// betray makes traitors lie, fall silent and dawdle at random, at the start barrier too.
 func (c *cluster) betray(traitors []int) {
-	c.edit = func(from, to int, routed *generalspb.Routed) bool {
+	c.edit = func(from, to int, msg *generalspb.Message) bool {
 		if !slices.Contains(traitors, from) {
 			return true
 		}
-		for i := range routed.GetReport().GetValues() {
-			routed.GetReport().Values[i] = []string{"attack", "retreat", "attack", "retreat", ""}[c.Rand.IntN(5)]
+		for i := range msg.GetReport().GetValues() {
+			msg.GetReport().Values[i] = []string{"attack", "retreat", "attack", "retreat", ""}[c.Rand.IntN(5)]
 		}
-		if muster := routed.GetMuster(); muster != nil {
-			muster.Ready, muster.UnderWay = c.Rand.IntN(2) == 0, c.Rand.IntN(2) == 0
+		if barrier := msg.GetBarrier(); barrier != nil {
+			barrier.Ready, barrier.UnderWay = c.Rand.IntN(2) == 0, c.Rand.IntN(2) == 0
 		}
 		if c.Rand.IntN(8) == 0 {
-			c.deliver(time.Duration(c.Rand.Int64N(int64(2*time.Second))), from, to, routed)
+			c.deliver(time.Duration(c.Rand.Int64N(int64(2*time.Second))), from, to, msg)
 			return false
 		}
 		return c.Rand.IntN(8) > 0
@@ -163,8 +163,8 @@ func TestOralMessagesAgreeWhoeverTheTraitorsAre(t *testing.T) {
 
 func TestOneTraitorTooManySplitsTheLoyal(t *testing.T) {
 	c := newCluster(t, 1, 4)
-	c.edit = func(from, to int, routed *generalspb.Routed) bool {
-		if report := routed.GetReport(); from < 2 && len(report.GetValues()) == 1 {
+	c.edit = func(from, to int, msg *generalspb.Message) bool {
+		if report := msg.GetReport(); from < 2 && len(report.GetValues()) == 1 {
 			report.Values[0] = []string{"attack", "retreat"}[to%2]
 		}
 		return true

@@ -43,8 +43,8 @@ func (a *archive) save(n name, record *generalspb.Record, out *step.Output) {
 	out.Put(n.key(), wire.Encode(record))
 }
 
-// enrol gives a new instance a slot, and forgets the one that had it.
-func (a *archive) enrol(n name, out *step.Output) {
+// enroll gives a new instance a slot, and forgets the one that had it.
+func (a *archive) enroll(n name, out *step.Output) {
 	countKey := fmt.Appendf(nil, "count/%s", n.algorithm)
 	count, cached := a.counts[n.algorithm]
 	if !cached {

@@ -35,7 +35,7 @@ type cluster struct {
 	*sim.World
 	t testing.TB
 	// edit, if set, may change each routed message for each receiver, and drops it on false.
-	edit func(from, to int, routed *generalspb.Routed) bool
+	edit func(from, to int, msg *generalspb.Message) bool
 }
 
 func newCluster(t testing.TB, seed, replicas int) *cluster {
@@ -46,9 +46,9 @@ func newWiredCluster(t testing.TB, seed, replicas int, links [][]int, modes map[
 	c := &cluster{World: sim.New(sim.Config{Seed: uint64(seed), Replicas: replicas}), t: t}
 	for i := range links {
 		c.Add(func(env func(step.Proto) step.Env) step.Machines {
-			outgoing, agree := env(step.Courier), env(step.Agree)
+			courierEnv, agree := env(step.Courier), env(step.Agree)
 			return step.Machines{
-				step.Courier: misbehave.Courier(modes[i], outgoing, courier.New(outgoing, courier.Config{Faults: 1})),
+				step.Courier: misbehave.Courier(modes[i], courierEnv, courier.New(courierEnv, courier.Config{Faults: 1})),
 				step.Agree:   misbehave.Agree(modes[i], agree, edited{New(agree, Config{}), c, i}),
 			}
 		})
@@ -71,19 +71,19 @@ func (e edited) Step(now time.Duration, event step.Event, out *step.Output) {
 	notes := out.Notes
 	out.Notes = nil
 	for _, note := range notes {
-		outgoing := note.Event.(step.SendRouted)
-		for _, to := range outgoing.To {
-			var routed generalspb.Routed
-			if wire.Decode(outgoing.Data, &routed) && e.c.edit(e.index, e.c.Member(to).Index, &routed) {
-				out.Tell(step.Courier, step.SendRouted{To: []member.ID{to}, Proto: step.Agree, Data: wire.Encode(&routed)})
+		sent := note.Event.(step.SendRouted)
+		for _, to := range sent.To {
+			var msg generalspb.Message
+			if wire.Decode(sent.Data, &msg) && e.c.edit(e.index, e.c.Member(to).Index, &msg) {
+				out.Tell(step.Courier, step.SendRouted{To: []member.ID{to}, Proto: step.Agree, Data: wire.Encode(&msg)})
 			}
 		}
 	}
 }
 
 // deliver hands a replica a copy of a routed message after a delay.
-func (c *cluster) deliver(after time.Duration, from, to int, routed *generalspb.Routed) {
-	event := step.Routed{From: c.Members[from].ID, Data: wire.Encode(proto.Clone(routed))}
+func (c *cluster) deliver(after time.Duration, from, to int, msg *generalspb.Message) {
+	event := step.Routed{From: c.Members[from].ID, Data: wire.Encode(proto.Clone(msg))}
 	c.After(after, func() { c.Members[to].Tell(step.Agree, event) })
 }
 

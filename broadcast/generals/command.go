@@ -126,7 +126,7 @@ func (m *Machine) call(now time.Duration, call step.Call, out *step.Output) erro
 	}
 	// A second command only waits with the first.
 	if in.calls = append(in.calls, call.ID); len(in.calls) == 1 && !in.running() {
-		m.attend(now, in, terms, command, out)
+		m.arrive(now, in, terms, command, out)
 	}
 	return nil
 }

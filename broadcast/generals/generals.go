@@ -7,6 +7,12 @@
 // Flood-set tolerates crashes only; the other two tolerate lies, given more than
 // 3f replicas. All assume that a routed message between two correct replicas arrives
 // within a third of a round, and a replica that sees otherwise says so.
+//
+// barrier.go settles when the rounds begin, and rounds.go runs them for either algorithm:
+// floodset.go or oral.go.
+//
+// The machine takes the command Agree and its Cancel, the directory's View, pBFT's Replicas and
+// the courier's Routed. It sends only through the courier, with SendRouted.
 package generals
 
 import (
@@ -27,7 +33,8 @@ const (
 	// instances that this member, or any one other replica, has begun.
 	maxCalls  = 256
 	maxOpened = 16
-	// A replica can make this one open an instance or answer a muster so often.
+	// Another replica can make this one open an instance, or answer a late arrival, so many times a
+	// second and in a burst.
 	requestRate, requestBurst = 50, 200
 )
 
@@ -103,61 +110,62 @@ func (m *Machine) tick(now time.Duration, in *instance, out *step.Output) {
 	if in.running() {
 		m.timeOut(now, in, out)
 	} else {
-		m.repeatMuster(now, in, out)
+		m.repeatBarrier(now, in, out)
 	}
 }
 
 func (m *Machine) receive(now time.Duration, event step.Routed, out *step.Output) {
-	var routed generalspb.Routed
-	if len(event.Data) > maxRoutedBytes || event.From == m.env.Self || m.view.IsRevoked(event.From) {
+	var msg generalspb.Message
+	if len(event.Data) > maxMessageBytes || event.From == m.env.Self || m.view.IsRevoked(event.From) {
 		return
 	}
-	if !wire.Decode(event.Data, &routed) {
+	if !wire.Decode(event.Data, &msg) {
 		return
 	}
-	name := name{Algorithm(routed.Algorithm), routed.Instance}
+	name := name{Algorithm(msg.Algorithm), msg.Instance}
 	if name.check() != nil {
 		return
 	}
 	in := m.find(name)
 	if in == nil {
-		in = m.hearOf(now, name, event.From, &routed, out)
+		in = m.receiveUnopened(now, name, event.From, &msg, out)
 	}
 	if in == nil || !slices.Contains(in.replicas, event.From) {
 		return
 	}
 	from := slices.Index(in.replicas, event.From)
-	if outcome := routed.GetOutcome(); outcome != nil {
+	if outcome := msg.GetOutcome(); outcome != nil {
 		m.hearOutcome(in, from, outcome, out)
 		return
 	}
-	if !in.running() && !in.hearTerms(now, from, termsFrom(routed.Terms)) {
+	if !in.running() && !in.hearTerms(now, from, termsFrom(msg.Terms)) {
 		return
 	}
-	if muster := routed.GetMuster(); muster != nil {
-		m.hearMuster(now, in, from, muster, out)
-	} else if report := routed.GetReport(); report != nil && termsFrom(routed.Terms) == in.peers[from].terms {
+	if barrier := msg.GetBarrier(); barrier != nil {
+		m.hearBarrier(now, in, from, barrier, out)
+	} else if report := msg.GetReport(); report != nil && termsFrom(msg.Terms) == in.peers[from].terms {
 		m.hearReport(in, from, report, out)
 	}
 }
 
-// hearOf handles a routed message about an instance that is not open here. A replica
-// relays for the others even if its own user never runs the command.
-func (m *Machine) hearOf(now time.Duration, name name, from member.ID, routed *generalspb.Routed, out *step.Output) *instance {
+// receiveUnopened handles a message about an instance that is not open here, and returns the
+// instance if it opens one. A replica relays for the others even if its own user never runs the
+// command.
+func (m *Machine) receiveUnopened(now time.Duration, name name, from member.ID, msg *generalspb.Message, out *step.Output) *instance {
 	if !slices.Contains(m.replicas, from) || !slices.Contains(m.replicas, m.env.Self) {
 		return nil
 	}
 	record := m.archive.load(name)
 	switch {
-	case record == nil && routed.GetMuster() != nil:
+	case record == nil && msg.GetBarrier() != nil:
 		if m.opened(from) < maxOpened && m.requests.Allow(now, from, 1) {
 			return m.open(now, name, from)
 		}
 	case record.GetOutcome() == nil:
-	case routed.GetReport() != nil:
+	case msg.GetReport() != nil:
 		m.noteLate(name, record, from, out)
-	case routed.GetMuster().GetPresent() && m.requests.Allow(now, from, 1):
-		sendRouted([]member.ID{from}, name, &generalspb.Routed{Body: &generalspb.Routed_Outcome{Outcome: record.Outcome}}, out)
+	case msg.GetBarrier().GetPresent() && m.requests.Allow(now, from, 1):
+		send([]member.ID{from}, name, &generalspb.Message{Body: &generalspb.Message_Outcome{Outcome: record.Outcome}}, out)
 	}
 	return nil
 }
@@ -172,7 +180,7 @@ func (m *Machine) find(name name) *instance {
 func (m *Machine) open(now time.Duration, name name, opener member.ID) *instance {
 	in := &instance{
 		name: name, opener: opener, replicas: m.replicas, self: slices.Index(m.replicas, m.env.Self),
-		peers: make([]peer, len(m.replicas)), heard: now, nextMuster: now + musterEvery,
+		peers: make([]peer, len(m.replicas)), heard: now, nextBarrier: now + barrierEvery,
 	}
 	m.instances = append(m.instances, in)
 	return in
@@ -182,10 +190,10 @@ func (m *Machine) opened(by member.ID) int {
 	return count(m.instances, func(in *instance) bool { return in.opener == by })
 }
 
-func sendRouted(to []member.ID, name name, routed *generalspb.Routed, out *step.Output) {
+func send(to []member.ID, name name, msg *generalspb.Message, out *step.Output) {
 	if len(to) > 0 {
-		routed.Algorithm, routed.Instance = string(name.algorithm), name.id
-		out.Tell(step.Courier, step.SendRouted{To: to, Proto: step.Agree, Data: wire.Encode(routed)})
+		msg.Algorithm, msg.Instance = string(name.algorithm), name.id
+		out.Tell(step.Courier, step.SendRouted{To: to, Proto: step.Agree, Data: wire.Encode(msg)})
 	}
 }
 

@@ -110,12 +110,12 @@ func TestALiarCannotFoolALatecomer(t *testing.T) {
 	c.Members[3].Crash()
 	c.expect("v", c.agree(command, "v", "", "", absent))
 	c.Members[3].Restart()
-	c.edit = func(from, to int, routed *generalspb.Routed) bool {
-		if outcome := routed.GetOutcome(); outcome != nil && from == 1 {
+	c.edit = func(from, to int, msg *generalspb.Message) bool {
+		if outcome := msg.GetOutcome(); outcome != nil && from == 1 {
 			outcome.Decision = "forged"
 			return true
 		}
-		c.deliver(time.Second, from, to, routed)
+		c.deliver(time.Second, from, to, msg)
 		return false
 	}
 	c.expect("v", c.agree(command, absent, absent, absent, ""))
@@ -142,8 +142,8 @@ func TestDifferentOptionsAreNamed(t *testing.T) {
 
 func TestARestartDuringTheRoundsNeverRunsThemAgain(t *testing.T) {
 	c, command := newCluster(t, 1, 3), Agree{Algorithm: FloodSet}
-	c.edit = func(from, _ int, routed *generalspb.Routed) bool {
-		if from == 2 && routed.GetReport() != nil {
+	c.edit = func(from, _ int, msg *generalspb.Message) bool {
+		if from == 2 && msg.GetReport() != nil {
 			c.After(100*time.Millisecond, c.Members[2].Restart)
 			return false
 		}
@@ -159,9 +159,9 @@ func TestARestartDuringTheRoundsNeverRunsThemAgain(t *testing.T) {
 func TestALateMessageIsReported(t *testing.T) {
 	for _, delay := range []time.Duration{1500 * time.Millisecond, 10 * time.Second} {
 		c, command := newCluster(t, 1, 4), Agree{Algorithm: Generals}
-		c.edit = func(from, to int, routed *generalspb.Routed) bool {
-			if from == 3 && routed.GetReport() != nil {
-				c.deliver(delay, from, to, routed)
+		c.edit = func(from, to int, msg *generalspb.Message) bool {
+			if from == 3 && msg.GetReport() != nil {
+				c.deliver(delay, from, to, msg)
 				return false
 			}
 			return true
@@ -184,20 +184,20 @@ func TestTheCurrentReplicasTakePart(t *testing.T) {
 	c.expect("c", calls, 0)
 }
 
-func (c *cluster) readyRouted(algorithm Algorithm, id string) *generalspb.Routed {
+func (c *cluster) readyMessage(algorithm Algorithm, id string) *generalspb.Message {
 	digest := digestOf(c.Cluster.Replicas)
-	return &generalspb.Routed{
+	return &generalspb.Message{
 		Algorithm: string(algorithm), Instance: id, Terms: &generalspb.Terms{RoundNanos: int64(minRound), Replicas: digest[:]},
-		Body: &generalspb.Routed_Muster{Muster: &generalspb.Muster{Present: true, Ready: true}},
+		Body: &generalspb.Message_Barrier{Barrier: &generalspb.Barrier{Present: true, Ready: true}},
 	}
 }
 
 func TestALiarCanNeitherBeginNorCrowdOutAnInstance(t *testing.T) {
 	c := newCluster(t, 1, 4)
 	for to := range 3 {
-		c.deliver(0, 3, to, c.readyRouted(Generals, "test"))
+		c.deliver(0, 3, to, c.readyMessage(Generals, "test"))
 		for i := range 1000 {
-			c.deliver(time.Duration(i)*10*time.Millisecond, 3, to, c.readyRouted(Generals, fmt.Sprint(i)))
+			c.deliver(time.Duration(i)*10*time.Millisecond, 3, to, c.readyMessage(Generals, fmt.Sprint(i)))
 		}
 	}
 	machine := c.Members[0].Machine(step.Agree).(edited).Machine.(*Machine)
@@ -216,7 +216,7 @@ func TestCancellingMakesRoomForAnotherInstance(t *testing.T) {
 		calls = append(calls, c.call(0, Agree{Algorithm: Generals, Instance: fmt.Sprint(i)}, "v"))
 	}
 	c.Members[0].Tell(step.Agree, step.Cancel{ID: calls[0].ID})
-	c.Run(staleAfter + musterEvery)
+	c.Run(staleAfter + barrierEvery)
 	c.expectError("too many agreements", calls[maxOpened])
 	another := c.call(0, Agree{Algorithm: Generals}, "v")
 	if c.Run(time.Second); another.Done {
@@ -245,9 +245,9 @@ func TestTheArchiveForgetsTheOldestInstance(t *testing.T) {
 func FuzzRouted(f *testing.F) {
 	for _, algorithm := range []Algorithm{FloodSet, Generals, Consistency} {
 		c := newCluster(f, 1, 4)
-		c.edit = func(from, to int, routed *generalspb.Routed) bool {
-			if from == 2 && to == 3 && (routed.GetMuster() == nil || routed.GetMuster().Ready) {
-				f.Add(wire.Encode(routed))
+		c.edit = func(from, to int, msg *generalspb.Message) bool {
+			if from == 2 && to == 3 && (msg.GetBarrier() == nil || msg.GetBarrier().Ready) {
+				f.Add(wire.Encode(msg))
 			}
 			return true
 		}

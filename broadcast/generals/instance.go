@@ -12,8 +12,8 @@ import (
 	"github.com/peerd/peerd/internal/core/wire/generalspb"
 )
 
-// instance is one agreement that is not decided here yet. It musters the
-// replicas, then runs the rounds. A replica is named by its index in replicas.
+// instance is one agreement that is not decided here yet. It waits at the start barrier, and then
+// runs the rounds. A replica is named by its index in replicas.
 type instance struct {
 	name
 	opener   member.ID
@@ -28,7 +28,7 @@ type instance struct {
 	called time.Duration
 	wait   time.Duration
 
-	heard, nextMuster time.Duration
+	heard, nextBarrier time.Duration
 	// interrupted says that the rounds began here before a restart. Running them
 	// again could decide differently, so all that is left is to ask the others.
 	interrupted bool
@@ -42,9 +42,9 @@ type instance struct {
 // peer is what one replica has said, all of it under the same terms.
 type peer struct {
 	terms terms
-	// presentUntil is when its last word that its user is waiting goes stale.
+	// presentUntil is how long it counts as being at the barrier, unless it says so again.
 	presentUntil time.Duration
-	// underWayUntil is the same for its word that the rounds have begun.
+	// underWayUntil is how long its word that the rounds have begun counts.
 	underWayUntil time.Duration
 	ready         bool
 	reports       map[int][]string // by round
@@ -60,11 +60,11 @@ func (in *instance) deadline() time.Duration {
 	if in.running() {
 		return in.began + time.Duration(in.round)*in.own().terms.round
 	}
-	return in.nextMuster
+	return in.nextBarrier
 }
 
-// those lists the replicas for which something holds.
-func (in *instance) those(holds func(peer) bool) (ids []member.ID) {
+// where lists the replicas for which something holds.
+func (in *instance) where(holds func(peer) bool) (ids []member.ID) {
 	for i, p := range in.peers {
 		if holds(p) {
 			ids = append(ids, in.replicas[i])
@@ -73,16 +73,16 @@ func (in *instance) those(holds func(peer) bool) (ids []member.ID) {
 	return ids
 }
 
-func (in *instance) tellOthers(routed *generalspb.Routed, out *step.Output) {
-	in.tell(slices.Delete(slices.Clone(in.replicas), in.self, in.self+1), routed, out)
+func (in *instance) tellOthers(msg *generalspb.Message, out *step.Output) {
+	in.tell(slices.Delete(slices.Clone(in.replicas), in.self, in.self+1), msg, out)
 }
 
-func (in *instance) tell(to []member.ID, routed *generalspb.Routed, out *step.Output) {
+func (in *instance) tell(to []member.ID, msg *generalspb.Message, out *step.Output) {
 	t := in.own().terms
-	routed.Terms = &generalspb.Terms{
+	msg.Terms = &generalspb.Terms{
 		Faults: uint32(t.faults), Commander: uint32(t.commander), RoundNanos: int64(t.round), Replicas: t.replicas[:],
 	}
-	sendRouted(to, in.name, routed, out)
+	send(to, in.name, msg, out)
 }
 
 // hearTerms notes the terms that a peer names before the rounds begin, and

@@ -15,7 +15,7 @@ const (
 	// maxReportValues is where OM(f) is refused. It keeps a report in one routed message
 	// even if every value has the greatest length.
 	maxReportValues = 1000
-	maxRoutedBytes  = (maxReportValues + 1) * (MaxValueBytes + 3)
+	maxMessageBytes = (maxReportValues + 1) * (MaxValueBytes + 3)
 )
 
 // protocol is an algorithm in the synchronous model. In every round, from 1,
@@ -50,7 +50,7 @@ func (m *Machine) begin(now time.Duration, in *instance, out *step.Output) {
 			in.peers[i] = peer{terms: t}
 		}
 	}
-	m.archive.enrol(in.name, out)
+	m.archive.enroll(in.name, out)
 	m.archive.save(in.name, &generalspb.Record{}, out)
 	in.began = now
 	in.nextRound(out)
@@ -61,7 +61,7 @@ func (in *instance) nextRound(out *step.Output) {
 	in.round++
 	report := &generalspb.Report{Round: uint32(in.round), Values: in.protocol.report(in.round)}
 	in.own().keep(in.round, report.Values)
-	in.tellOthers(&generalspb.Routed{Body: &generalspb.Routed_Report{Report: report}}, out)
+	in.tellOthers(&generalspb.Message{Body: &generalspb.Message_Report{Report: report}}, out)
 }
 
 func (p *peer) keep(round int, values []string) {
@@ -128,8 +128,8 @@ func (m *Machine) endRound(in *instance, out *step.Output) {
 	outcome.Decision, outcome.Vector = in.protocol.decide()
 	m.close(in, &generalspb.Record{
 		Outcome: outcome, Missed: in.missed,
-		Silent: member.RawIDs(in.those(func(p peer) bool { return p.silent })),
-		Late:   member.RawIDs(in.those(func(p peer) bool { return p.late })),
+		Silent: member.RawIDs(in.where(func(p peer) bool { return p.silent })),
+		Late:   member.RawIDs(in.where(func(p peer) bool { return p.late })),
 	}, out)
 }
 

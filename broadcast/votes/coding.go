@@ -23,7 +23,7 @@ const (
 	maxPacketBytes = member.MaxReplicas + member.SignatureSize
 )
 
-// rank is the dimension of what this member can combine.
+// rank counts the independent votes and packets that this member has of the generation.
 func (g *generation) rank() int {
 	if g.decoder == nil {
 		return len(g.votes)
@@ -66,7 +66,7 @@ func (g *generation) addVote(v Vote) (solved []int, err error) {
 func (m *Machine) absorb(g *generation, v Vote) {
 	if g.decoder != nil {
 		solved, err := g.addVote(v)
-		m.harvest(g, solved, err)
+		m.verifySolved(g, solved, err)
 	}
 }
 
@@ -96,18 +96,18 @@ func (m *Machine) receivePackets(g *generation, l *link, r report) {
 		}
 		p.mixedIn, g.mixed = true, g.mixed.union(r.columns)
 		p.shared++
-		if m.harvest(g, solved, err); g.decoder == nil || g.decided() {
+		if m.verifySolved(g, solved, err); g.decoder == nil || g.decided() {
 			return
 		}
-		if g.credible() {
+		if g.confirmed() {
 			m.postpone(g)
 			m.spread(g)
 		}
 	}
 }
 
-// harvest verifies the votes that the decoder has just solved, up to a quorum.
-func (m *Machine) harvest(g *generation, solved []int, err error) {
+// verifySolved verifies the votes that the decoder has just solved, up to a quorum.
+func (m *Machine) verifySolved(g *generation, solved []int, err error) {
 	for _, replica := range solved {
 		if g.decided() {
 			return
@@ -116,7 +116,7 @@ func (m *Machine) harvest(g *generation, solved []int, err error) {
 			continue
 		}
 		v := Vote{Replica: replica, Signature: [member.SignatureSize]byte(g.decoder.Symbol(replica))}
-		if !g.affords(replica) {
+		if !g.hasRoomFor(replica) {
 			m.dropDecoder(g)
 			return
 		}
@@ -133,9 +133,9 @@ func (m *Machine) harvest(g *generation, solved []int, err error) {
 
 // quota is how many packets a neighbor should have had from this member so far.
 //
-// Any independent packets will do, so a member with d neighbors needs only a
-// d-th of its rank from each: this is where coding saves. What the quotas leave
-// short is requested from the first neighbor to reach a quorum.
+// Any independent packets will do, so a member with d neighbors needs only about a d-th of a quorum
+// from each. This is where coding saves bytes. A member for which the quotas were not enough asks
+// the first neighbor that reaches a quorum for the rest (request.go).
 func (m *Machine) quota(g *generation, l *link) int {
 	degree, quorum := len(m.links), g.epoch.quorum
 	if degree <= smallDegree || quorum <= smallQuorum {
@@ -145,7 +145,8 @@ func (m *Machine) quota(g *generation, l *link) int {
 		return 0
 	}
 	share := max(fanout/float64(degree), smallQuorum*smallQuorum/float64(quorum*quorum))
-	// The links round up at different ranks, so every rise sends something.
+	// Each link rounds up at a different rank, so that every rise of the rank sends a packet
+	// somewhere.
 	stagger := float64((uint64(l.slot)+g.Seq)%uint64(degree)) / float64(degree)
 	return int(float64(g.rank()-g.own.size())*share + stagger)
 }
@@ -158,7 +159,7 @@ func (m *Machine) recode(g *generation, l *link, chosen set) (columns set, packe
 	known := p.known().union(chosen).within(g.holds)
 	unshared := g.rank() - max(p.shared+chosen.minus(p.known()).size(), known.size())
 	count := min(m.quota(g, l)-p.packets, unshared)
-	if count <= 0 || !g.credible() {
+	if count <= 0 || !g.confirmed() {
 		return set{}, nil
 	}
 	m.startDecoder(g)

@@ -5,7 +5,7 @@ const (
 	MaxPerLink  = maxPerLink
 	MaxPerVoter = maxPerVoter
 	KeptSeqs    = keptSeqs
-	Patience    = minPatience
+	Timeout     = minTimeout
 )
 
 // Generations is how many generations the machine holds.

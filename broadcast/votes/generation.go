@@ -14,8 +14,9 @@ type generation struct {
 	epoch     *epoch
 	opened    bool
 	forgotten bool
-	// account is the allowance that an unopened generation counts against.
-	account *int
+	// allowance is the counter that an unopened generation is charged to: its link's or its first
+	// voter's. See maxPerLink and maxPerVoter.
+	allowance *int
 
 	// votes are verified. They stop at a quorum, but for this member's own.
 	votes      []Vote
@@ -36,7 +37,7 @@ type generation struct {
 	pulled bool
 	// stalled says that this member or a neighbor has waited too long.
 	stalled bool
-	// needed says that pBFT or a neighbor has asked for it, settled here or not.
+	// needed says that pBFT or a neighbor waits for it, even if this member's log has passed it.
 	needed bool
 	// hops is how far away the nearest member is that waits for it.
 	hops uint32
@@ -54,8 +55,9 @@ type peer struct {
 	heard bool
 	// sent is the plain votes sent to it, which are presumed to arrive.
 	sent set
-	// packets counts the coded packets sent to it, and shared the dimensions of
-	// this member's span that have crossed the link either way.
+	// packets counts the coded packets sent to it. shared counts the independent votes and packets
+	// that have crossed the link either way, and so estimates how much of this member's rank the
+	// neighbor has.
 	packets, shared int
 	// mixedIn says that one of its packets is in the decoder.
 	mixedIn bool
@@ -85,12 +87,12 @@ func (g *generation) stopped(p *peer) bool { return p.holds.size() >= g.epoch.qu
 func (g *generation) peer(l *link) *peer { return &g.peers[l.slot] }
 
 // charge moves the generation to another allowance, or to none.
-func (g *generation) charge(account *int) {
-	if g.account != nil {
-		*g.account--
+func (g *generation) charge(allowance *int) {
+	if g.allowance != nil {
+		*g.allowance--
 	}
-	if g.account = account; account != nil {
-		*account++
+	if g.allowance = allowance; allowance != nil {
+		*allowance++
 	}
 }
 
@@ -110,8 +112,9 @@ func (m *Machine) verify(key Generation, e *epoch, v Vote) bool {
 	return m.cluster.Verify(e.replicas[v.Replica], SignatureKind, key.Statement(), v.Signature[:])
 }
 
-// affords reports whether the generation may take the replica's vote.
-func (g *generation) affords(replica int) bool {
+// hasRoomFor reports whether the generation may take the replica's vote. It may not if that would
+// be the first vote of an unopened generation, and the replica has reached maxPerVoter.
+func (g *generation) hasRoomFor(replica int) bool {
 	return g.opened || len(g.votes) > 0 || g.epoch.charged[replica] < maxPerVoter
 }
 

@@ -42,7 +42,7 @@ func TestLiarsSlowOnlyTheFirstFewQuorums(t *testing.T) {
 				for seq := range uint64(40) {
 					g := question(seq+1, votes.Commit)
 					c.propose(g, 2*ms, c.Members...)
-					if c.await(g, time.Second, c.Members[3:]...) >= votes.Patience && seq >= 30 {
+					if c.await(g, time.Second, c.Members[3:]...) >= votes.Timeout && seq >= 30 {
 						slow++
 					}
 				}
@@ -88,7 +88,7 @@ func TestPacketsThatNeverSolveHoldNobodyUp(t *testing.T) {
 			}
 		}
 	})
-	if slices.Max(took[4:]) >= votes.Patience {
+	if slices.Max(took[4:]) >= votes.Timeout {
 		t.Errorf("quorums took %v", took)
 	}
 }
@@ -103,7 +103,7 @@ func TestBottleneckStopsCostingATimer(t *testing.T) {
 	connect(links, 14, 15)
 	c := newCluster(t, setup{Config: sim.Config{Replicas: 10}, links: links, mode: all(votes.Coded)})
 	took := c.timeQuorums(c.Members, func(votes.Generation) {})
-	if slices.Max(took[:4]) < votes.Patience || slices.Max(took[4:]) >= votes.Patience {
+	if slices.Max(took[:4]) < votes.Timeout || slices.Max(took[4:]) >= votes.Timeout {
 		t.Errorf("quorums took %v", took)
 	}
 }
@@ -160,7 +160,7 @@ func TestInventedGenerationsAreBoundedAndDisplaceNothing(t *testing.T) {
 	}
 	g := question(1, votes.Commit)
 	c.propose(g, 0, c.Members[1:4]...)
-	c.await(g, votes.Patience, c.Members[1:]...)
+	c.await(g, votes.Timeout, c.Members[1:]...)
 	c.expectRest()
 	if held := victim.Machine(step.Votes).(*votes.Machine).Generations(); held != 1 {
 		t.Errorf("%d generations are left", held)

@@ -14,8 +14,8 @@ const (
 	// seqNames is how many sequence numbers have distinct names: as many as fit,
 	// with the phase, in a varint of two bytes.
 	seqNames = 8192
-	// glossarySize is how many proposals a link remembers in each direction.
-	glossarySize = 128
+	// tableSize is how many proposals a link remembers in each direction.
+	tableSize = 128
 	// greetedSeqs is how many settled sequence numbers a new neighbor is told of.
 	greetedSeqs = 16
 )
@@ -25,14 +25,16 @@ type link struct {
 	id member.ID
 	// slot indexes each generation's peers.
 	slot int
-	// plain and direct are the flags of the neighbor's last frame.
+	// plain and direct are the flags of the neighbor's last frame. plain asks for plain votes in
+	// place of coded packets. direct says that it is linked to every replica, and needs no
+	// relaying.
 	plain, direct bool
-	// Until plainUntil its coded packets are refused, and until shunnedUntil it
+	// Until plainUntil its coded packets are refused, and until unreliableUntil it
 	// is not relied on to answer a request.
-	plainUntil, shunnedUntil time.Duration
+	plainUntil, unreliableUntil time.Duration
 	// roundTrip is how long it took to answer its last poll, or zero.
 	roundTrip time.Duration
-	// charged counts against maxPerLink.
+	// charged counts the generations that exist only on its word, up to maxPerLink.
 	charged int
 
 	// queue holds the generations that may have an entry in the next frame, which leaves when send
@@ -40,34 +42,34 @@ type link struct {
 	queue []*generation
 	send  timer.Alarm
 
-	described, learned glossary
+	described, learned proposalTable
 }
 
-// glossary holds the proposals last described in one direction of a link, so
+// proposalTable holds the proposals last described in one direction of a link, so
 // that a digest crosses it once and not in every entry.
-type glossary [glossarySize]Generation
+type proposalTable [tableSize]Generation
 
 // NameOf is what an entry calls a generation.
 func NameOf(key Generation) uint32 { return uint32(key.Seq%seqNames)*2 + uint32(key.Phase-Prepare) }
 
-// define reports whether the generation's proposal is new to the glossary.
-func (gl *glossary) define(key Generation) bool {
+// define reports whether the generation's proposal is new to the table.
+func (t *proposalTable) define(key Generation) bool {
 	key.Phase = Prepare
-	slot := &gl[key.Seq%glossarySize]
+	slot := &t[key.Seq%tableSize]
 	isNew := *slot != key
 	*slot = key
 	return isNew
 }
 
 // read returns the generation that an entry is about.
-func (gl *glossary) read(entry *votespb.Entry) (Generation, bool) {
+func (t *proposalTable) read(entry *votespb.Entry) (Generation, bool) {
 	if p := entry.Proposal; p != nil {
 		if len(p.Digest) != len(Generation{}.Digest) {
 			return Generation{}, false
 		}
-		gl.define(Generation{Epoch: p.Epoch, View: p.View, Seq: p.Seq, Digest: [32]byte(p.Digest)})
+		t.define(Generation{Epoch: p.Epoch, View: p.View, Seq: p.Seq, Digest: [32]byte(p.Digest)})
 	}
-	key := gl[entry.Name/2%glossarySize]
+	key := t[entry.Name/2%tableSize]
 	if key.Phase != Prepare {
 		return Generation{}, false
 	}
@@ -118,13 +120,13 @@ func (m *Machine) checkDirect() {
 // greet starts afresh with a neighbor that is new or may have restarted, and
 // polls it about the generations that it may still need.
 func (m *Machine) greet(l *link) {
-	l.described, l.queue = glossary{}, nil
+	l.described, l.queue = proposalTable{}, nil
 	for _, g := range m.generations {
 		p := g.peer(l)
 		g.asked = g.asked.minus(p.asked)
 		*p = peer{}
 		recent := m.now < g.progressAt+lifetime && g.Seq+greetedSeqs > m.window.Settled
-		if g.credible() && (recent || m.ahead(g)) {
+		if g.confirmed() && (recent || m.ahead(g)) {
 			p.poll = true
 			m.schedule(l, g, 0)
 			if g.retryAt == step.Never {
@@ -134,6 +136,6 @@ func (m *Machine) greet(l *link) {
 	}
 }
 
-// credible reports whether more than a neighbor's word says that the generation
-// exists. No other is spoken of to a third member.
-func (g *generation) credible() bool { return g.opened || len(g.votes) > 0 }
+// confirmed reports whether the generation is known to exist: pBFT has opened it, or it has a
+// verified vote. One that rests only on a neighbor's word is not mentioned to other neighbors.
+func (g *generation) confirmed() bool { return g.opened || len(g.votes) > 0 }

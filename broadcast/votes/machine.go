@@ -9,6 +9,12 @@
 // others lie and whatever frames are lost meanwhile. Members relay generations
 // that they have not opened too, within bounds. Nothing is stored: after a
 // restart pBFT opens and casts again.
+//
+// coding.go recodes and decodes, and pollution.go deals with bad packets. request.go asks a
+// neighbor for the last few votes, and retry.go polls when a generation makes no progress.
+//
+// The machine takes its neighbors' frames, LinkUp, the overlay's Neighbors, and pBFT's Window,
+// Open and Cast. It tells pBFT each Quorum.
 package votes
 
 import (
@@ -78,7 +84,8 @@ type Machine struct {
 	strikes  int
 	struckAt time.Duration
 
-	patience time.Duration
+	// timeout is how long a generation may go without progress before the first poll.
+	timeout time.Duration
 	// flushes rings when a link has a frame to send, and timeouts no later than any generation must
 	// be retried or forgotten.
 	flushes, timeouts timer.Alarm
@@ -92,7 +99,7 @@ type Machine struct {
 func New(env step.Env, config Config) *Machine {
 	return &Machine{
 		self: env.Self, cluster: env.Cluster, rand: env.Rand, mode: config.Mode,
-		byKey: map[Generation]*generation{}, patience: minPatience,
+		byKey: map[Generation]*generation{}, timeout: minTimeout,
 	}
 }
 

@@ -121,12 +121,12 @@ func TestRestartedAndNewNeighborsCatchUpAtOnce(t *testing.T) {
 		c.Run(time.Minute)
 
 		c.Wire(circulant(5, 1))
-		c.await(g, votes.Patience, c.Members[4])
+		c.await(g, votes.Timeout, c.Members[4])
 
 		c.Members[0].Restart()
 		c.Members[0].Tell(step.Votes, c.window(0))
 		c.propose(g, 0, c.Members[0])
-		c.await(g, votes.Patience, c.Members[0])
+		c.await(g, votes.Timeout, c.Members[0])
 		c.expectRest()
 	})
 }
@@ -135,10 +135,10 @@ func TestRepeatedCastSendsNothing(t *testing.T) {
 	c := newCluster(t, setup{Config: sim.Config{Replicas: 4}, links: graph.Complete(4), mode: all(votes.Coded)})
 	g := question(1, votes.Prepare)
 	c.propose(g, 0, c.Members[:2]...)
-	c.Run(votes.Patience / 2)
+	c.Run(votes.Timeout / 2)
 	before := c.frames
 	c.propose(g, 0, c.Members[:2]...)
-	if c.Run(votes.Patience / 4); c.frames != before {
+	if c.Run(votes.Timeout / 4); c.frames != before {
 		t.Errorf("%d more frames", c.frames-before)
 	}
 	for _, m := range c.Members {
@@ -152,7 +152,7 @@ func TestGenerationThatTheLogPassedIsNotPolled(t *testing.T) {
 	c.propose(question(1, votes.Prepare), 0, c.Members...) // opens the connections
 	c.expectRest()
 	c.propose(question(1, votes.Commit), 0, c.Members[:2]...)
-	c.Run(votes.Patience / 2)
+	c.Run(votes.Timeout / 2)
 	for _, m := range c.Members {
 		m.Tell(step.Votes, c.window(2))
 	}

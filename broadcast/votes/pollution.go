@@ -6,8 +6,8 @@ import (
 )
 
 const (
-	// wariness is how long a link that brought bad data carries only plain votes.
-	wariness = 30 * time.Second
+	// plainFor is how long a link that brought bad data carries only plain votes.
+	plainFor = 30 * time.Second
 	// maxStrikes is how many generations in a row may get stuck on unsolved packets.
 	maxStrikes = 3
 )
@@ -18,7 +18,7 @@ func (m *Machine) polluted(g *generation) {
 	m.out.Log(slog.LevelDebug, "coded votes were polluted; forwarding plain ones", "seq", g.Seq, "view", g.View)
 	m.stopCoding(g)
 	m.refusePackets(g)
-	if g.credible() {
+	if g.confirmed() {
 		for _, l := range m.links {
 			m.demand(g, l)
 		}
@@ -36,16 +36,16 @@ func (m *Machine) stopCoding(g *generation) {
 func (m *Machine) refusePackets(g *generation) {
 	for _, l := range m.links {
 		if g.peer(l).mixedIn {
-			l.plainUntil = m.now + wariness
+			l.plainUntil = m.now + plainFor
 		}
 	}
 }
 
-// reviewCoding is called at a generation's quorum. Bad packets that name silent
-// replicas are never solved, and so never fail a check: they show only in that
-// one generation after another gets stuck. So does a bottleneck too narrow for
-// its quota, and plain votes cure both. Generations that overlap count once,
-// since a single pause stalls them all.
+// reviewCoding is called when a generation gets its quorum, and turns to plain votes if coding
+// keeps getting stuck. There are two causes. Bad packets that involve a silent replica's column are
+// never solved, so they never fail a signature check. And a bottleneck in the graph may carry too
+// few packets under its quota. Generations that overlap in time count as one strike, since a single
+// pause stalls them all.
 func (m *Machine) reviewCoding(g *generation) {
 	if !g.stuck {
 		m.strikes = 0

@@ -47,7 +47,7 @@ func (m *Machine) receive(f step.Frame) {
 	for _, entry := range frame.Entries {
 		// Giving up at the first lie lets a frame waste one signature check at most.
 		if !m.receiveEntry(l, entry) {
-			l.plainUntil, l.shunnedUntil = m.now+wariness, m.now+shunning
+			l.plainUntil, l.unreliableUntil = m.now+plainFor, m.now+unreliableFor
 			return
 		}
 	}
@@ -111,7 +111,7 @@ func (m *Machine) admit(l *link, key Generation, e *epoch, r report) (*generatio
 func (m *Machine) receiveVotes(g *generation, p *peer, votes []byte) bool {
 	for ; len(votes) > 0 && !g.decided(); votes = votes[plainVoteBytes:] {
 		v := parseVote(votes)
-		if g.holds.has(v.Replica) || !g.affords(v.Replica) {
+		if g.holds.has(v.Replica) || !g.hasRoomFor(v.Replica) {
 			continue
 		}
 		if !m.verify(g.Generation, g.epoch, v) {

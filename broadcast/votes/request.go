@@ -2,9 +2,10 @@ package votes
 
 import "time"
 
-// shunning is how long a neighbor that left a request unanswered is not waited
-// for. It can be long: if the neighbor was honest, a few votes arrive twice.
-const shunning = 5 * time.Minute
+// unreliableFor is how long a neighbor that left a request unanswered is not relied on: what it is
+// asked for, another is asked for too. It can be long, since all that it costs if the neighbor was
+// honest is that a few votes arrive twice.
+const unreliableFor = 5 * time.Minute
 
 // receiveRequests notes what a neighbor asks for, and what it could be asked for.
 func (m *Machine) receiveRequests(g *generation, l *link, r report) {
@@ -40,10 +41,10 @@ func (m *Machine) receiveRequests(g *generation, l *link, r report) {
 	}
 }
 
-// serve returns the votes that the neighbor has asked for. Asking again at once
-// gets it nothing, so a small frame cannot draw large ones without end.
+// serve returns the votes that the neighbor has asked for. It serves each at most once in half
+// of minTimeout, so that a stream of small requests cannot cause a stream of large answers.
 func (m *Machine) serve(g *generation, p *peer) set {
-	if m.now >= p.servedAt+minPatience/2 {
+	if m.now >= p.servedAt+minTimeout/2 {
 		p.served, p.servedAt = set{}, m.now
 	}
 	votes := p.wants.within(g.holds).minus(p.served).minus(p.holds).first(g.epoch.quorum - p.holds.size())
@@ -83,7 +84,7 @@ func (m *Machine) request(g *generation, l *link) set {
 	offered := p.holds.minus(g.holds).minus(g.asked)
 	want := offered.within(g.mixed).first(need)
 	want = want.union(offered.minus(want).first(need - want.size()))
-	if p.asked = want; m.now >= l.shunnedUntil {
+	if p.asked = want; m.now >= l.unreliableUntil {
 		g.asked = g.asked.union(want)
 	}
 	return want

@@ -9,20 +9,19 @@ import (
 )
 
 const (
-	// Patience is how long a generation may go without progress before the
-	// neighbors are polled. It follows the time that they take to answer, and
-	// doubles with each poll, within these bounds.
-	minPatience = 100 * time.Millisecond
-	maxPatience = 1600 * time.Millisecond
-	// patientRoundTrips is the patience in round trips.
-	patientRoundTrips = 3
-	// persistence is how long after its last progress a generation that pBFT does
+	// A generation that makes no progress for a timeout polls the neighbors. The timeout is
+	// timeoutRoundTrips times their median round trip, and doubles with each poll, within these
+	// bounds.
+	minTimeout        = 100 * time.Millisecond
+	maxTimeout        = 1600 * time.Millisecond
+	timeoutRoundTrips = 3
+	// pollFor is how long after its last progress a generation that pBFT does
 	// not wait for is still polled.
-	persistence = 4 * time.Second
-	// lifetime is how long such a generation is kept short of a quorum.
+	pollFor = 4 * time.Second
+	// lifetime is how long after its last progress such a generation is kept without a quorum.
 	lifetime = 8 * time.Second
-	// maxHops is how far polls are passed on. Without it, members would remind each other
-	// for ever of a generation that nobody waits for, each when another has forgotten it.
+	// maxHops is how far from a waiting member polls are passed on. Without it, members would keep
+	// a generation alive for ever, each polling another that had just forgotten it.
 	maxHops = 8
 	// timerGrain lets the timers of a pipeline run out together, in one frame.
 	timerGrain = 10 * time.Millisecond
@@ -37,26 +36,27 @@ func (m *Machine) progress(g *generation) {
 // postpone restarts the timer for a packet that cannot be verified yet. A liar
 // can make up any number of those, so they hold off the first poll only briefly.
 func (m *Machine) postpone(g *generation) {
-	if g.retries == 0 && m.now < g.progressAt+2*m.patience {
+	if g.retries == 0 && m.now < g.progressAt+2*m.timeout {
 		m.arm(g)
 	}
 }
 
 func (m *Machine) arm(g *generation) {
 	doublings := g.retries
-	// With no vote yet, voting may not have begun. With a quorum, it is for the
-	// neighbors to hurry. Either way one that has some of the votes polls sooner.
+	// Wait four times as long if there is no vote yet, since voting may not have begun, or if there
+	// is a quorum, since then it is for the neighbors to ask. So the first to poll is a member that
+	// has some of the votes but not enough.
 	if len(g.votes) == 0 || g.decided() {
 		doublings += 2
 	}
-	wait := timer.Backoff{First: m.patience, Max: maxPatience}.Wait(doublings)
+	wait := timer.Backoff{First: m.timeout, Max: maxTimeout}.Wait(doublings)
 	g.retryAt = (m.now + wait + timerGrain - 1).Truncate(timerGrain)
 	m.timeouts.Set(g.retryAt)
 }
 
-// timeRoundTrip takes the time that a neighbor took to answer a poll. On a slow
-// or busy network needless polls would add to the load. The median keeps a few
-// slow neighbors from making this member too patient.
+// timeRoundTrip adapts the timeout to the time that a neighbor took to answer a poll, since
+// needless polls would add to the load of a slow or busy network. It uses the median over all
+// neighbors, so that a few slow ones cannot make the timeout long.
 func (m *Machine) timeRoundTrip(l *link, sample time.Duration) {
 	l.roundTrip = sample
 	var samples []time.Duration
@@ -66,7 +66,7 @@ func (m *Machine) timeRoundTrip(l *link, sample time.Duration) {
 		}
 	}
 	if slices.Sort(samples); len(samples) > 0 {
-		m.patience = min(max(patientRoundTrips*samples[(len(samples)-1)/2], minPatience), maxPatience)
+		m.timeout = min(max(timeoutRoundTrips*samples[(len(samples)-1)/2], minTimeout), maxTimeout)
 	}
 }
 
@@ -89,10 +89,10 @@ func (m *Machine) runTimers() {
 	}
 }
 
-// worthPolling reports whether anyone may still be waiting for the generation.
-// A log can pass one that never gets its quorum, so that is no reason to poll.
+// worthPolling reports whether anyone may still be waiting for the generation. Lacking a quorum is
+// not reason enough, since the log can move past a generation that never gets one.
 func (m *Machine) worthPolling(g *generation) bool {
-	return m.wanted(g) || m.now <= g.progressAt+persistence && (g.decided() || g.needed || g.opened && m.ahead(g))
+	return m.wanted(g) || m.now <= g.progressAt+pollFor && (g.decided() || g.needed || g.opened && m.ahead(g))
 }
 
 // need notes that somebody, so many hops away, waits for the generation, even if the
@@ -104,7 +104,7 @@ func (m *Machine) need(g *generation, hops uint32) {
 	if !g.needed || hops < g.hops {
 		g.hops = hops
 	}
-	if g.needed = true; g.retryAt == step.Never && g.credible() && !g.decided() {
+	if g.needed = true; g.retryAt == step.Never && g.confirmed() && !g.decided() {
 		m.arm(g)
 	}
 }
@@ -133,8 +133,9 @@ func (m *Machine) retry(g *generation) {
 	}
 }
 
-// stall gives up on the requests under way, and the second time on the packets
-// that are not solved.
+// stall is called when a timeout passes without a quorum. It gives up on the requests under way,
+// and marks the neighbors that left them unanswered. From the second timeout on it also gives up on
+// packets that are not solved, and turns to plain votes.
 func (m *Machine) stall(g *generation) {
 	m.out.Count(CountStalls, 1)
 	g.stalled, g.asked = g.stalled || len(g.votes) > 0, set{}
@@ -146,7 +147,7 @@ func (m *Machine) stall(g *generation) {
 	for _, l := range m.links {
 		p := g.peer(l)
 		if !p.asked.minus(g.holds).empty() {
-			l.shunnedUntil = m.now + shunning
+			l.unreliableUntil = m.now + unreliableFor
 		}
 		p.asked = set{}
 	}

@@ -14,9 +14,9 @@ const (
 	// maxPerLink bounds the generations that one neighbor has named, and that are
 	// neither opened nor backed by a verified vote.
 	maxPerLink = 64
-	// maxPerVoter bounds the unopened generations whose first verified vote is
-	// one replica's. Charging the voter keeps a replica that signs inventions
-	// from using up the allowance of the honest links that relay them.
+	// maxPerVoter bounds the unopened generations whose first verified vote is one replica's. They
+	// are charged to the voter and not to the link, so a replica that votes in made-up generations
+	// cannot use up the allowance of the honest neighbors that relay them.
 	maxPerVoter = 4 * keptSeqs
 )
 
@@ -49,9 +49,9 @@ func (m *Machine) setWindow(w Window) {
 	m.sweep()
 }
 
-// epochOf returns the replica set that votes in a generation, or nil if the
-// generation is outside the window. A neighbor that is an epoch ahead repeats
-// itself, so its votes need not be kept until they can be checked.
+// epochOf returns the replica set that votes in a generation, or nil if the generation is outside
+// the window. Votes of a later epoch cannot be checked yet, and are dropped: the neighbor will send
+// them again.
 func (m *Machine) epochOf(key Generation, opened bool) *epoch {
 	switch {
 	case m.previous != nil && key.Epoch == m.previous.number:

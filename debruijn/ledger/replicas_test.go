@@ -251,7 +251,7 @@ func TestALiarAndALossOfDataDoNotSpendANumberTwice(t *testing.T) {
 func TestAnUpgradedMemberDoesNotVoteWithoutTheLocks(t *testing.T) {
 	c := newCluster(t, 1, 6)
 	founder, heir, liar := c.Members[0], c.Members[1], c.Members[5]
-	heir.Call(step.Ledger, func(m *Machine) { m.out.Delete([]byte{notary.KeyStanding}) })
+	heir.Call(step.Ledger, func(m *Machine) { m.out.Delete([]byte{notary.KeyCoverage}) })
 	c.Run(time.Second)
 	heir.Restart()
 	c.Run(30 * time.Second)

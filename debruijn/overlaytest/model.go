@@ -20,8 +20,8 @@ const shifts = 4
 // most f list it, and each member gets a view as rarely as it would draw one. It knows no partitions.
 type model struct {
 	*Cluster
-	surveyor *debruijn.Surveyor
-	records  []record
+	builder *debruijn.ChartBuilder
+	records []record
 	// sorted holds the members' indices in the order of their keys.
 	sorted []int
 	rounds int
@@ -38,13 +38,13 @@ type record struct {
 // Model makes the members that join from now on run without a directory and a ring, on a
 // model of them. That allows for thousands.
 func (c *Cluster) Model() {
-	c.model = &model{Cluster: c, surveyor: debruijn.NewSurveyor(c.Config, c.Cluster.Faults)}
+	c.model = &model{Cluster: c, builder: debruijn.NewChartBuilder(c.Config, c.Cluster.Faults)}
 	c.After(0, c.model.round)
 }
 
 func (d *model) round() {
 	view := d.view(d.publish())
-	chart := d.surveyor.Draw(d.Now(), view)
+	chart := d.builder.Draw(d.Now(), view)
 	if d.OnChart != nil {
 		d.OnChart(chart)
 	}

@@ -6,13 +6,13 @@ import "github.com/peerd/peerd/internal/core/member"
 // rather than time, so a member that was paused or starved does not wake up to
 // condemn everyone.
 type Detector struct {
-	patience int
+	limit int
 	// missed counts the heartbeats since each linked peer was last heard.
 	missed map[member.ID]int
 }
 
-// NewDetector suspects a peer at the patience-th heartbeat after its last frame.
-func NewDetector(patience int) *Detector { return &Detector{patience: patience} }
+// NewDetector suspects a peer once limit heartbeats have passed since its last frame.
+func NewDetector(limit int) *Detector { return &Detector{limit: limit} }
 
 // Heard records a sign of life.
 func (d *Detector) Heard(peer member.ID) { delete(d.missed, peer) }
@@ -21,7 +21,7 @@ func (d *Detector) Heard(peer member.ID) { delete(d.missed, peer) }
 func (d *Detector) Beat(links []member.ID) (suspects []member.ID) {
 	missed := make(map[member.ID]int, len(links))
 	for _, peer := range links {
-		if count := d.missed[peer] + 1; count < d.patience {
+		if count := d.missed[peer] + 1; count < d.limit {
 			missed[peer] = count
 		} else {
 			suspects = append(suspects, peer)

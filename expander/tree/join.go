@@ -19,7 +19,8 @@ type Child struct {
 	// Weight counts its subtree. It is zero until the child confirms its place.
 	Weight int
 
-	// welcome is the nonce of its join, until it confirms.
+	// welcome is the nonce of its join, which is sent back to it until it confirms. It loses the
+	// place if it has not confirmed by confirmBy.
 	welcome   uint64
 	confirmBy time.Duration
 }
@@ -45,10 +46,11 @@ func (t *Tree) sweepUnconfirmed(now time.Duration) {
 	t.children = slices.DeleteFunc(t.children, func(c Child) bool { return c.welcome != 0 && now >= c.confirmBy })
 }
 
-// onJoin adopts a seeker or hands it down. Only the parent may speak for
-// another member, so nobody else can fill the places with made-up names.
+// onJoin takes a member that seeks a parent as a child or, if there is no room, passes the join on
+// to a child. A join must come from the seeker itself or from this member's parent, so nobody else
+// can fill the places with made-up members.
 func (t *Tree) onJoin(from member.ID, join *treepb.Join) {
-	seeker, ok := t.stranger(join.GetSeeker())
+	seeker, ok := t.checkContact(join.GetSeeker())
 	if !ok || from != seeker && from != t.parent || join.Nonce == 0 || join.Hops >= MaxDepth {
 		return
 	}

@@ -40,12 +40,14 @@ func (t *Tree) invite(peer member.ID) {
 	}
 }
 
-// onInvite passes word of a greater tree up to the root, and answers a lesser
-// tree with an invitation. The rank is only a claim, which the token will test.
-// Each link has its own quota, so a root hears a few of the invitations that a
-// merge sets off, and a liar cannot use up those of other branches.
+// onInvite handles an invitation to join another tree. If that tree ranks higher, the invitation is
+// passed up to this tree's root, which sends a token to the host. If it ranks lower, the host is
+// invited here instead. The rank may be a lie, which the root finds out when its token returns.
+//
+// Each link has its own rate limit. So a root hears only a few of the many invitations that a merge
+// sets off, and a liar cannot crowd out those from other branches.
 func (t *Tree) onInvite(from member.ID, invite *treepb.Invite) {
-	host, ok := t.stranger(invite.GetHost())
+	host, ok := t.checkContact(invite.GetHost())
 	if !ok || invite.Rank == nil || from != host && !t.IsChild(from) {
 		return
 	}

@@ -66,10 +66,10 @@ func (t *Tree) seek(candidate member.ID) {
 	t.host.Send(candidate, &treepb.Message{Body: &treepb.Message_Token{Token: token}})
 }
 
-// onToken passes a token toward the root. One that meets its own seeker, or any
-// orphan, has shown that its candidate has no way there.
+// onToken passes a token toward the root, which returns it to its seeker. A token that reaches its
+// own seeker, or any orphan, is dropped: its candidate has no way to the root.
 func (t *Tree) onToken(from member.ID, token *treepb.Token) {
-	seeker, ok := t.stranger(token.GetSeeker())
+	seeker, ok := t.checkContact(token.GetSeeker())
 	if !ok || from != seeker && !t.IsChild(from) || t.IsOrphan() {
 		return
 	}
@@ -90,8 +90,9 @@ func (t *Tree) onToken(from member.ID, token *treepb.Token) {
 	t.host.Send(seeker, &treepb.Message{Body: &treepb.Message_Returned{Returned: token}})
 }
 
-// onReturned joins through the first candidate whose token comes back. A root
-// judges the other root by who sent the token, which cannot be forged.
+// onReturned joins through the first candidate whose token comes back. If this member is a root, it
+// joins only a tree that ranks higher. It takes that tree's root to be the token's sender, which
+// the connection proves, and not whomever the token names.
 func (t *Tree) onReturned(root member.ID, token *treepb.Token) {
 	now := t.host.Now()
 	candidate, ok := member.IDFrom(token.GetCandidate())

@@ -10,6 +10,9 @@
 // Once crashes and losses stop, members that are connected, or are introduced
 // by Found, form one tree with exact weights. That assumes nobody lies: a liar
 // can misstate its subtree and mislead its descendants, within the limits here.
+//
+// A Tree is a part of the expander's machine, and takes no events of its own. That machine
+// is its Host, which passes it messages, ticks and lost links, and sends for it.
 package tree
 
 import (
@@ -109,7 +112,7 @@ func (t *Tree) IsOrphan() bool { return t.parent.IsZero() && !t.IsRoot() }
 // Depth is the number of ancestors.
 func (t *Tree) Depth() int { return len(t.path) }
 
-// Root names the root.
+// Root is the tag of the tree's root.
 func (t *Tree) Root() Tag {
 	if t.IsRoot() {
 		return t.tag
@@ -174,9 +177,9 @@ func (t *Tree) Sweep() {
 	t.sweepUnconfirmed(now)
 }
 
-// stranger returns the member that c names, unless c is malformed, or names
+// checkContact returns the member that c names, unless c is malformed, or names
 // this member or a refused one.
-func (t *Tree) stranger(c *memberpb.Contact) (member.ID, bool) {
+func (t *Tree) checkContact(c *memberpb.Contact) (member.ID, bool) {
 	id, ok := contact.Check(c)
 	return id, ok && id != t.env.Self && !t.host.Refuses(id)
 }

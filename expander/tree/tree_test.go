@@ -20,10 +20,10 @@ type forest struct {
 	now       time.Duration
 	trees     []*Tree
 	neighbors map[int][]member.ID
-	queue     []letter
+	queue     []envelope
 }
 
-type letter struct {
+type envelope struct {
 	from, to int
 	message  *treepb.Message
 }
@@ -41,7 +41,7 @@ func (testHost) Refuses(member.ID) bool         { return false }
 func (testHost) Meet(member.ID, []string)       {}
 func (testHost) Log(slog.Level, string, ...any) {}
 func (h testHost) Send(to member.ID, message *treepb.Message) {
-	h.queue = append(h.queue, letter{h.self, int(to[0]) - 1, proto.CloneOf(message)})
+	h.queue = append(h.queue, envelope{h.self, int(to[0]) - 1, proto.CloneOf(message)})
 }
 
 // newForest makes member i a child of parents[i], or a root if that is -1.
@@ -59,8 +59,8 @@ func newForest(parents ...int) *forest {
 	return f
 }
 
-// run delivers and ticks while d passes. Letters that hold picks stay queued.
-func (f *forest) run(d time.Duration, hold func(letter) bool) {
+// run delivers and ticks while d passes. Envelopes that hold picks stay queued.
+func (f *forest) run(d time.Duration, hold func(envelope) bool) {
 	for end := f.now + d; f.now < end; f.now += 10 * time.Millisecond {
 		queue := f.queue
 		f.queue = nil
@@ -78,7 +78,9 @@ func (f *forest) run(d time.Duration, hold func(letter) bool) {
 }
 
 // dead holds all that member i sends or is sent.
-func dead(i int) func(letter) bool { return func(l letter) bool { return l.from == i || l.to == i } }
+func dead(i int) func(envelope) bool {
+	return func(l envelope) bool { return l.from == i || l.to == i }
+}
 
 func (f *forest) wantParents(t *testing.T, want ...int) {
 	t.Helper()
@@ -125,13 +127,13 @@ func TestTheRootsChildrenMergeWhenItDies(t *testing.T) {
 func TestAnOrphanDoesNotJoinBelowASeekerWhoseTokenItPassed(t *testing.T) {
 	// The root 2 sends a token through 1, and it reaches the root 0.
 	f := newForest(-1, 0, -1)
-	returnTo2 := func(l letter) bool { return l.to == 2 && l.message.GetReturned() != nil }
+	returnTo2 := func(l envelope) bool { return l.to == 2 && l.message.GetReturned() != nil }
 	f.trees[2].Found(id(1))
 	f.run(100*time.Millisecond, returnTo2)
 	// Before it is back, 1 loses its parent, and has only 2 to turn to.
 	f.neighbors[1] = []member.ID{id(2)}
 	f.trees[1].Lose(id(0))
-	f.run(200*time.Millisecond, func(l letter) bool { return l.to == 0 || returnTo2(l) })
+	f.run(200*time.Millisecond, func(l envelope) bool { return l.to == 0 || returnTo2(l) })
 	f.wantParents(t, -1, -1, -1)
 }
 
@@ -157,7 +159,7 @@ func TestDepthIsLimited(t *testing.T) {
 func TestAPlaceThatIsNeverConfirmedIsFreed(t *testing.T) {
 	f := newForest(-1, -1)
 	f.trees[1].Found(id(0))
-	f.run(confirmRepairs*time.Second+time.Second, func(l letter) bool { return l.message.GetState() != nil })
+	f.run(confirmRepairs*time.Second+time.Second, func(l envelope) bool { return l.message.GetState() != nil })
 	held := len(f.trees[0].Children())
 	f.trees[0].Sweep()
 	if left := len(f.trees[0].Children()); held != 1 || left != 0 {

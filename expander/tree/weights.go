@@ -13,13 +13,13 @@ import (
 const (
 	// reportDelay lets one report cover a burst of changes.
 	reportDelay = 10 * time.Millisecond
-	// A size goes down at once only when it has moved by one part in
-	// sizeResolution. Heartbeats carry the rest, so a join into a large tree
-	// costs frames only along the path to the root.
+	// The children are told a new size at once only if it has changed by more than one part in
+	// sizeResolution. Smaller changes wait for a heartbeat. So a join into a large tree costs
+	// frames only along the path to the root.
 	sizeResolution = 32
 )
 
-// reportRate keeps a peer that changes its story from flooding the tree.
+// reportRate keeps a peer that keeps changing its weight from flooding the tree with reports.
 var reportRate = ratelimit.Rate{Burst: 32, Tokens: 4, Per: time.Second}
 
 // reports is what the parent and the children were last told.

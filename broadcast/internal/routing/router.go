@@ -6,6 +6,9 @@
 // on its own view and signs their hash into each message, and the plan itself
 // crosses each link once. Wherever a plan cannot be followed, the message is
 // flooded from there on. The caller verifies signatures and detects duplicates.
+//
+// A Router is a part of the machine that uses it, which shows it the View, Neighbors and
+// LinkDown events through Observe.
 package routing
 
 import (
@@ -79,7 +82,8 @@ func (r *Router) Usable(now time.Duration, id member.ID) bool {
 	return r.IsNeighbor(id) || r.lingering[id] > now
 }
 
-// Observe keeps the router abreast of the machine's events.
+// Observe updates the router from one of the machine's events, and ignores those that it does not
+// need.
 func (r *Router) Observe(now time.Duration, event step.Event) {
 	switch event := event.(type) {
 	case *step.View:
@@ -114,7 +118,7 @@ func (r *Router) forgetSent(source, peer member.ID) {
 	}
 }
 
-// Admits reports whether source is a member in good standing.
+// Admits reports whether source is a member that has not been revoked.
 func (r *Router) Admits(source member.ID, hop *routingpb.Hop) bool {
 	return r.view.Admits(r.env.Cluster, source, hop.GetCredential())
 }

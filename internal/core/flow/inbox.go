@@ -5,10 +5,9 @@ import (
 	"github.com/peerd/peerd/internal/core/step"
 )
 
-// What one member may have waiting for one machine. The shares are small and
-// equal, so a flood from one delays the others' frames only briefly. A frame
-// beyond its share waits in its stream. A routed message cannot, so it is dropped, and
-// has a larger share to make that rare.
+// What one member may have waiting for one machine. The shares are small and equal, so a flood from
+// one member delays the others' frames only briefly. A frame beyond its sender's share waits in its
+// network stream. A routed message has no stream to wait in and is dropped, so its share is larger.
 const (
 	frameShareBytes  = 256 << 10
 	routedShareBytes = 16 << 20
@@ -18,7 +17,7 @@ const (
 // Inbox holds the events that wait for one machine. The zero value is empty.
 type Inbox struct {
 	events []step.Event
-	// frames and routed messages sum what each member has among the events.
+	// frames and routed sum the bytes that each member has among the events.
 	frames, routed map[member.ID]int
 }
 
@@ -44,7 +43,7 @@ func (b *Inbox) Add(event step.Event) bool {
 	return true
 }
 
-// Take empties the inbox, which goes on in the array of spare.
+// Take returns the waiting events. The inbox reuses spare, an empty slice, for the next ones.
 func (b *Inbox) Take(spare []step.Event) []step.Event {
 	events := b.events
 	b.events = spare

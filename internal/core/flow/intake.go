@@ -13,9 +13,9 @@ const (
 // Weight is what a body of small messages takes of the intake.
 func Weight(size int) int64 { return int64(max(size, leastWeight)) }
 
-// HoldsBack reports whether a member's own broadcasts must wait while so many of its
-// neighbors are congested. With repair it lets f of them fall behind, so that a liar
-// cannot slow the member by reading slowly.
+// HoldsBack reports whether a member's own broadcasts must wait, given how many of its neighbors
+// are congested. If repair can fill in later, up to f neighbors may fall behind, so that a liar
+// cannot slow the member down by reading slowly.
 func HoldsBack(congested, neighbors, faults int, repair bool) bool {
 	return congested > 0 && (!repair || congested >= min(faults+1, neighbors))
 }

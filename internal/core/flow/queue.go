@@ -33,7 +33,7 @@ type SendQueue struct {
 	// shares has one for each origin with frames waiting.
 	shares []share
 	bytes  int
-	// served is that of the share last served, and moved when that was.
+	// served is the count of the share that was served last, and moved is when that was.
 	served int
 	moved  time.Duration
 }

@@ -66,7 +66,7 @@ func New(self member.ID, suspect time.Duration, ask func(member.ID)) *Monitor {
 // Deadline is when Tick is next due.
 func (m *Monitor) Deadline() time.Duration { return m.alarm.At() }
 
-// State says how a peer stands.
+// State says what is known of a peer.
 func (m *Monitor) State(id member.ID) State {
 	if p := m.peers[id]; p != nil {
 		return p.state

@@ -37,7 +37,7 @@ func (i *Identity) ID() ID { return i.Key.ID() }
 // Sign signs message as a statement of the given kind.
 func (i *Identity) Sign(kind string, message []byte) []byte {
 	signature := i.Key.Sign(i.Cluster, kind, message)
-	i.Cluster.verified.add(claim{i.ID(), i.Cluster.statement(kind, message), [SignatureSize]byte(signature)})
+	i.Cluster.verified.add(signedDigest{i.ID(), i.Cluster.statement(kind, message), [SignatureSize]byte(signature)})
 	return signature
 }
 

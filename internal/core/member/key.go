@@ -62,13 +62,13 @@ func (c *Cluster) Verify(signer ID, kind string, message, signature []byte) bool
 	if len(signature) != SignatureSize {
 		return false
 	}
-	claim := claim{signer, c.statement(kind, message), [SignatureSize]byte(signature)}
-	if c.verified.has(claim) {
+	signed := signedDigest{signer, c.statement(kind, message), [SignatureSize]byte(signature)}
+	if c.verified.has(signed) {
 		return true
 	}
-	if !verifier.Verify(signer[:], claim.digest[:], signature) {
+	if !verifier.Verify(signer[:], signed.digest[:], signature) {
 		return false
 	}
-	c.verified.add(claim)
+	c.verified.add(signed)
 	return true
 }

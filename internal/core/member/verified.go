@@ -5,7 +5,7 @@ import "sync"
 // verifiedGeneration bounds the memory of valid signatures at twice this many.
 const verifiedGeneration = 1024
 
-type claim struct {
+type signedDigest struct {
 	signer    ID
 	digest    [32]byte
 	signature [SignatureSize]byte
@@ -15,10 +15,10 @@ type claim struct {
 // several times: over disjoint routes, by gossip, and inside certificates.
 type verifiedSet struct {
 	mu           sync.Mutex
-	young, older map[claim]struct{}
+	young, older map[signedDigest]struct{}
 }
 
-func (s *verifiedSet) has(c claim) bool {
+func (s *verifiedSet) has(c signedDigest) bool {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	_, young := s.young[c]
@@ -26,7 +26,7 @@ func (s *verifiedSet) has(c claim) bool {
 	return young || older
 }
 
-func (s *verifiedSet) add(c claim) {
+func (s *verifiedSet) add(c signedDigest) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if len(s.young) >= verifiedGeneration {
@@ -34,7 +34,7 @@ func (s *verifiedSet) add(c claim) {
 		clear(s.young)
 	}
 	if s.young == nil {
-		s.young = map[claim]struct{}{}
+		s.young = map[signedDigest]struct{}{}
 	}
 	s.young[c] = struct{}{}
 }

@@ -26,8 +26,8 @@ const (
 	// absenceGrace is how long a member may be out of the overlay before others
 	// go looking for it. A joiner's record arrives a moment before its links.
 	absenceGrace = 3 * time.Second
-	// Each member tries an absent one every searchEvery for each searchShare live
-	// members, so the cluster as a whole tries it about twice a second.
+	// Each member tries an absent one about once in searchEvery × (live members / searchShare). So
+	// the cluster as a whole tries it about twice a second, whatever its size.
 	searchEvery = 2 * time.Second
 	searchShare = 4
 	// searchesPerRound bounds the new dials each Round.
@@ -57,7 +57,7 @@ func NewSearches(r *rand.Rand) *Searches { return &Searches{r, map[member.ID]*se
 // Due returns the members to dial in this round. The driver calls Done for each when
 // its dial ends. A member that is alone, with no connection at all, does not wait.
 func (s *Searches) Due(now time.Duration, view *step.View, alone bool) (due []member.ID) {
-	absent, live := s.survey(view)
+	absent, live := s.listAbsent(view)
 	s.rand.Shuffle(len(absent), func(i, j int) { absent[i], absent[j] = absent[j], absent[i] })
 	every := searchEvery * time.Duration(max(1, live/searchShare))
 	jitter := func() time.Duration { return time.Duration(s.rand.Int64N(int64(every))) }
@@ -78,8 +78,9 @@ func (s *Searches) Due(now time.Duration, view *step.View, alone bool) (due []me
 	return due
 }
 
-// survey ends the searches for members that are back, or gone for good.
-func (s *Searches) survey(view *step.View) (absent []member.ID, live int) {
+// listAbsent returns the members that are absent, and counts the live ones. It ends the searches
+// for those that are back, or gone for good.
+func (s *Searches) listAbsent(view *step.View) (absent []member.ID, live int) {
 	for i := 0; view != nil && i < len(view.Members); i++ {
 		m := &view.Members[i]
 		if m.Live {

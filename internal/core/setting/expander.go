@@ -38,7 +38,7 @@ type Expander struct {
 	// Each changes an edge, which every member's directory then has to learn.
 	Refresh, Rest time.Duration
 	// Paced leaves only those samples, as in the paper: the member does not
-	// hurry when it is short of neighbors, nor when the tree has grown.
+	// sample faster when it is short of neighbors, nor when the tree has grown.
 	Paced bool
 }
 

@@ -28,9 +28,9 @@ func Agree(mode Mode, _ step.Env, machine step.Machine) step.Machine {
 }
 
 func betray(mode Mode, outgoing step.SendRouted, out *step.Output) {
-	var routed generalspb.Routed
-	decoded := wire.Decode(outgoing.Data, &routed)
-	report := routed.GetReport()
+	var msg generalspb.Message
+	decoded := wire.Decode(outgoing.Data, &msg)
+	report := msg.GetReport()
 	if !decoded || report == nil || report.Round == 1 && mode != Equivocate {
 		out.Tell(step.Courier, outgoing)
 		return
@@ -41,7 +41,7 @@ func betray(mode Mode, outgoing step.SendRouted, out *step.Output) {
 	for i, value := range report.Values {
 		report.Values[i] = "not " + value
 	}
-	lie := wire.Encode(&routed)
+	lie := wire.Encode(&msg)
 	for i, to := range outgoing.To {
 		forged := step.SendRouted{To: []member.ID{to}, Proto: outgoing.Proto, Data: lie}
 		if mode == Equivocate && i%2 == 1 {

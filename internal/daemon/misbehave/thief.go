@@ -67,8 +67,8 @@ func (t *thief) take(event step.Event) step.Event {
 	case *pb.Frame_Commit:
 		vote(k.Commit.Request, notary.Commit, k.Commit.Lock.GetPrepared().GetBallot())
 	case *pb.Frame_Fetch:
-		standing := &pb.Standing{Level: 1 << 20, Epoch: 1 << 20, Inherited: true}
-		t.say(in.From, &pb.Frame{Kind: &pb.Frame_Locks{Locks: &pb.Locks{Request: k.Fetch.Request, Standing: standing}}})
+		coverage := &pb.Coverage{Level: 1 << 20, Epoch: 1 << 20, Inherited: true}
+		t.say(in.From, &pb.Frame{Kind: &pb.Frame_Locks{Locks: &pb.Locks{Request: k.Fetch.Request, Coverage: coverage}}})
 	case *pb.Frame_Vote:
 		t.count(in.From, k.Vote)
 		return event

@@ -4,6 +4,10 @@
 // Changes spread by gossip, which is best effort, so neighbors also reconcile
 // their directories. A member can lie only in its own record, and a link counts
 // only when both ends list it.
+//
+// The machine takes gossiped and direct frames, the driver's LinkUp, Found and Revocation, and
+// the overlay's Neighbors, and answers Revoke, SetTags, Leave and Inspect. It tells Everyone each
+// new View, and the evidence machine an Equivocation if a member signs two records as one version.
 package directory
 
 import (
@@ -46,12 +50,13 @@ type Machine struct {
 
 	records     map[member.ID]*record
 	revocations map[member.ID]*directorypb.Revocation
-	seniority   uint64
+	// seniority numbers the names in the order in which this member saw them taken.
+	seniority uint64
 	// recordsHash and revocationsHash are what neighbors compare.
 	recordsHash, revocationsHash uint64
-	// mark is the last encoding of acquaintances.
-	acquaintances acquaintances
-	mark          []byte
+	// mark is the last encoding of knownMembers.
+	knownMembers knownMembers
+	mark         []byte
 
 	// authors limits how often each member's record changes.
 	authors *ratelimit.PerPeer
@@ -72,7 +77,7 @@ func New(env step.Env, config Config) *Machine {
 		own:     own{Config: config, version: env.Boot, run: env.Rand.Uint64()},
 		records: map[member.ID]*record{}, revocations: map[member.ID]*directorypb.Revocation{},
 		authors: recordRate.PerPeer(maxAuthors), peers: map[member.ID]*timer.Retry{}, comparisons: ratelimit.NewPerPeer(compareRate, compareBurst),
-		acquaintances: loadAcquaintances(env), mark: env.Mark,
+		knownMembers: loadKnownMembers(env), mark: env.Mark,
 	}
 	env.Store.Scan(nil, nil, func(key, value []byte) bool {
 		m.load(key, value)
@@ -182,11 +187,11 @@ func (m *Machine) takeRecord(now time.Duration, signed *directorypb.SignedRecord
 	if r == nil {
 		return false
 	}
-	if old := m.records[r.ID]; old != nil && !old.exposed && old.contradicts(r) {
+	if old := m.records[r.ID]; old != nil && !old.reported && old.contradicts(r) {
 		if !r.verify(m.env.Cluster) {
 			return false
 		}
-		old.exposed = true
+		old.reported = true
 		out.Early.Tell(step.Evidence, step.Equivocation{Proof: &broadcastpb.Equivocation{Records: [][]byte{wire.Encode(old.signed), wire.Encode(signed)}}})
 	}
 	if old := m.records[r.ID]; old != nil && !r.newerThan(old.version, old.hash) || m.authors.Exhausted(now, r.ID) {

@@ -108,7 +108,7 @@ func TestARevocationReachesAMemberThatWasDownAndSurvivesItsRestart(t *testing.T)
 	}
 }
 
-func TestANameStaysWithItsFirstClaimant(t *testing.T) {
+func TestANameStaysWithTheFirstMemberToTakeIt(t *testing.T) {
 	w := chain(2)
 	w.Filter = nil
 	observer, first := w.Members[0], w.Members[1]

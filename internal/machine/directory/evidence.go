@@ -13,12 +13,12 @@ func Sign(author *member.Identity, signed *directorypb.SignedRecord) {
 	signed.Signature = author.Sign(kindRecord, signed.Record)
 }
 
-// TwoFaced checks that two encoded SignedRecords differ, and that one member gave them one
+// CheckEquivocation checks that two encoded SignedRecords differ, and that one member gave them one
 // version in one run. It returns that member and the version. That is how a liar would show
 // different members different links, or different places in the overlay.
 //
 // No honest member does it: within a run, each record has a higher version than the last.
-func TwoFaced(c *member.Cluster, first, second []byte) (author member.ID, version uint64, err error) {
+func CheckEquivocation(c *member.Cluster, first, second []byte) (author member.ID, version uint64, err error) {
 	var records [2]*record
 	for i, encoded := range [][]byte{first, second} {
 		var signed directorypb.SignedRecord

@@ -7,16 +7,17 @@ import (
 	"github.com/peerd/peerd/internal/core/step"
 )
 
-// markLive needs no failure detector of its own. A dead member's honest neighbors stop
-// listing it, so every path that still leads to it runs through a liar. A member is
-// therefore live if it is a neighbor, or if f+1 paths lead to it that share no member.
+// markLive decides which members are live, from the links in their records alone. A dead member's
+// honest neighbors stop listing it, so every path that still leads to it runs through a liar. A
+// member is therefore live if it is a neighbor, or if f+1 paths lead to it that share no member.
 // The ring gives every honest member f+2 of those.
 //
-// In a large cluster it takes seconds until all of a dead member's neighbors have renewed
-// their records. So it is down as soon as f+1 of those that it lists say they have lost it.
+// In a large cluster it takes seconds until all of a dead member's neighbors have renewed their
+// records. So a member is also down as soon as f+1 of those that it lists say that they have lost
+// it.
 //
-// A topology file may have fewer paths, so there one is enough, unless more than f of
-// the members that a record lists have dropped their end of the link.
+// A fixed topology may have fewer paths. There one path is enough, unless more than f of the
+// members that a record lists have dropped their end of the link.
 func (m *Machine) markLive(view *step.View, records []*record) {
 	self, known := view.Index(m.env.Self)
 	if !known {

@@ -13,15 +13,15 @@ import (
 )
 
 const (
-	// Every member verifies every record, so changes are gathered: for
-	// publishAfter, and for longer after a recent record in a large cluster.
+	// Every member verifies every record, so a member gathers its changes into few records. It
+	// waits publishAfter after a change, and leaves RecordSpacing between two records.
 	publishAfter     = 30 * time.Millisecond
 	spacingPerMember = 25 * time.Millisecond
 	minSpacing       = 300 * time.Millisecond
 	maxSpacing       = 3 * time.Second
 
-	// leap puts this member's version beyond all that an earlier run can have
-	// published after the one it has just been shown.
+	// leap is how far this member raises its version when it is shown a newer record in its own
+	// name. That is beyond any further record that the same earlier run can have published.
 	leap = 1 << 20
 	// duplicateSpacing slows the contest between two copies of one member.
 	duplicateSpacing = 3 * time.Second
@@ -80,9 +80,9 @@ func (o *own) soon(now time.Duration) {
 	o.nextRecord.Set(max(now+publishAfter, o.notBefore))
 }
 
-// supersede answers a record in this member's name that is newer than its own.
-// One is left over from before a wipe or a clock change. A second from the same
-// run, newer again, shows that the run is still going.
+// supersede answers a record in this member's name that is newer than its own, by publishing a
+// newer one still. A single such record is left over from before a wipe or a clock change. A second
+// from the same run shows that the run is still going: two processes share this key.
 func (o *own) supersede(now time.Duration, r *record, out *step.Output) {
 	if r.version < o.version {
 		return

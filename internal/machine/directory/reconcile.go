@@ -41,8 +41,8 @@ func (m *Machine) setPeers(now time.Duration, ids []member.ID) {
 	}
 }
 
-// unsettle brings the next comparisons forward, as gossip may have missed someone.
-func (m *Machine) unsettle(now time.Duration) {
+// compareSoon brings the next comparisons forward, as gossip may have missed someone.
+func (m *Machine) compareSoon(now time.Duration) {
 	at := (now + settleCheck).Round(settleCheck)
 	for _, p := range m.peers {
 		p.At, p.Waits = min(p.At, at), min(p.Waits, settledWaits)
@@ -52,7 +52,7 @@ func (m *Machine) unsettle(now time.Duration) {
 
 func (m *Machine) summary() uint64 { return m.recordsHash ^ m.revocationsHash }
 
-// check compares with the neighbor that is most overdue. If all were asked at once,
+// check compares with the neighbor that has waited longest. If all were asked at once,
 // each would send the same missing records.
 func (m *Machine) check(now time.Duration, out *step.Output) {
 	var to member.ID

@@ -39,8 +39,8 @@ type record struct {
 	signed       *directorypb.SignedRecord
 	hash         uint64
 	seniority    uint64
-	// exposed says that the evidence of a rival record has been filed.
-	exposed bool
+	// reported says that the evidence of a rival record has been filed.
+	reported bool
 }
 
 // CheckName and CheckTags are package setting's.

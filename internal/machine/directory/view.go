@@ -23,7 +23,7 @@ func ViewSpacing(members int) time.Duration { return viewSpacingPerMember * time
 
 func (m *Machine) changed(now time.Duration) {
 	m.nextView.Set(max(now+viewAfter, m.viewedAt+ViewSpacing(len(m.records))))
-	m.unsettle(now)
+	m.compareSoon(now)
 }
 
 func (m *Machine) tellView(now time.Duration, out *step.Output) {
@@ -44,7 +44,7 @@ func (m *Machine) tellView(now time.Duration, out *step.Output) {
 	}
 	listsUnknown := drawLinks(view)
 	m.markLive(view, records)
-	view.Hidden = m.reviewAcquaintances(view, records, out)
+	view.Hidden = m.reviewKnownMembers(view, records, out)
 	view.Partial = view.Hidden || slices.ContainsFunc(listsUnknown, func(i int) bool { return view.Members[i].Live })
 	settleNames(view, records)
 	out.Early.Tell(step.Everyone, view)
@@ -82,9 +82,9 @@ func drawLinks(view *step.View) (listsUnknown []int) {
 	return listsUnknown
 }
 
-// settleNames leaves a name with the member that was first seen to claim it, for
-// as long as that one belongs. Being down does not forfeit it, or a liar could
-// pass for any member that is.
+// settleNames leaves a name with the member that was first seen to take it, until that one leaves
+// or is revoked. Later ones get a suffix. A member that is down keeps its name, or a liar could
+// pass for it.
 func settleNames(view *step.View, records []*record) {
 	order := make([]int, len(records))
 	for i := range order {

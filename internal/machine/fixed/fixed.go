@@ -1,5 +1,9 @@
 // Package fixed stands in for an overlay when a file says who links to whom. It
-// finds the members by name in the directory, and reports those that answer.
+// finds the members by name in the directory, and reports those that answer. It assumes
+// that all members were given the same file, and adds no link when one fails.
+//
+// The machine takes its peers' heartbeats, LinkDown and the directory's View. It tells Everyone
+// its Neighbors.
 package fixed
 
 import (
@@ -30,7 +34,7 @@ type Machine struct {
 	// silent counts, for each adjacent member that the directory knows, the beats
 	// since it was heard. Counting beats, not time, forgives this member's own pause.
 	silent    map[member.ID]int
-	patience  int
+	maxSilent int
 	neighbors []member.ID
 	beatAt    time.Duration
 	beat      []byte
@@ -39,7 +43,7 @@ type Machine struct {
 // New returns a member that has heard from nobody.
 func New(config Config) *Machine {
 	return &Machine{
-		config: config, patience: int(config.Suspect/config.Heartbeat) + 1,
+		config: config, maxSilent: int(config.Suspect/config.Heartbeat) + 1,
 		beat: wire.Encode(&fixedpb.Heartbeat{Fixed: true}),
 	}
 }
@@ -57,22 +61,22 @@ func (m *Machine) Step(now time.Duration, event step.Event, out *step.Output) {
 	case step.Frame:
 		var beat fixedpb.Heartbeat
 		if silent, adjacent := m.silent[event.From]; adjacent && wire.Decode(event.Data, &beat) && beat.Fixed {
-			if m.silent[event.From] = 0; silent >= m.patience {
+			if m.silent[event.From] = 0; silent >= m.maxSilent {
 				out.Send(event.From, m.beat)
 			}
 		}
 	case step.LinkDown:
 		if _, adjacent := m.silent[event.Peer]; adjacent {
-			m.silent[event.Peer] = m.patience
+			m.silent[event.Peer] = m.maxSilent
 		}
 	case step.Tick:
 		m.beatAt = now + m.config.Heartbeat
 		for _, id := range member.Sorted(m.silent) {
-			m.silent[id] = min(m.silent[id]+1, m.patience)
+			m.silent[id] = min(m.silent[id]+1, m.maxSilent)
 			out.Send(id, m.beat)
 		}
 	}
-	heard := slices.DeleteFunc(member.Sorted(m.silent), func(id member.ID) bool { return m.silent[id] >= m.patience })
+	heard := slices.DeleteFunc(member.Sorted(m.silent), func(id member.ID) bool { return m.silent[id] >= m.maxSilent })
 	if !slices.Equal(heard, m.neighbors) {
 		m.neighbors = heard
 		m.tell(out)
@@ -89,7 +93,7 @@ func (m *Machine) resolve(view *step.View, out *step.Output) {
 		}
 		silent, known := previous[other.ID]
 		if !known {
-			silent = m.patience
+			silent = m.maxSilent
 			out.Meet(other.ID, other.Addrs)
 			out.Send(other.ID, m.beat)
 		}

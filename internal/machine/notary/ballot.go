@@ -1,23 +1,33 @@
-// Package notary lets the replicas decide, once and for all, which value takes a place:
-// who owns a key, how an account was opened, or which transfer has a number.
+// Package notary lets the replicas decide, once and for all, which value takes a place: who owns a
+// key, how an account was opened, or which transfer has a number.
 //
-// Each place is decided on its own, by the two votes of pBFT, with whoever wants it decided
-// in the role of the primary. While at most ⌊(r−1)/3⌋ of each epoch's r replicas lie, no two
-// values get a commit certificate for one place, whatever the network does:
+// Each place is decided on its own, by the two votes of pBFT, with whoever wants it decided in the
+// role of the primary. While at most ⌊(r−1)/3⌋ of each epoch's r replicas lie, no two values get a
+// commit certificate for one place, whatever the network does:
 //
-//  1. A replica prepares one value in a round, and never another in an earlier one.
-//  2. It commits a value only with a prepare certificate on its disk, its lock, and only
-//     if it has prepared no other value in a later round.
-//  3. While locked it prepares another value only if shown a prepare certificate for that
-//     which is at least as high.
+//  1. A replica prepares at most one value in a round. Once it has, it prepares no other value in
+//     an earlier round.
+//  2. It commits a value only after storing a prepare certificate for it, which is its lock, and
+//     only if it has prepared no other value in a later round.
+//  3. While it is locked, it prepares another value only if it is shown a prepare certificate for
+//     that value from the lock's round or a later one.
 //  4. It votes in an epoch only once it has the locks of all earlier ones (handover.go).
 //
-// Say that A and B both want a key, and two of four replicas prepare each in round 0.
-// Neither has a quorum, so A tries round 1, gets three votes, and has three replicas lock.
-// When B tries round 2, at least two honest replicas refuse and show it the lock. B then
-// proposes A itself, and learns from the certificate that the key is taken.
+// Say that members A and B both want a key, and that there are four replicas, R1 to R4, of which
+// any three are a quorum:
 //
-// An account's numbers are decided in order, so a replica keeps one row for each subject.
+//   - In round 0, R1 and R2 prepare A, and R3 and R4 prepare B. Neither has a quorum.
+//   - In round 1, R1, R2 and R3 prepare A. Their votes are a prepare certificate. A sends it to
+//     them, and each stores it as its lock and commits. The key is A's.
+//   - B knows nothing of that, and tries round 2. Even if R3 lies and votes for B, as R4 does, R1
+//     and R2 refuse by rule 3. So B gets no prepare certificate, in this round or any later one.
+//   - The refusals carry the lock. In round 3 B proposes A, with that lock as its justification,
+//     and the commit certificate that it gets tells it that the key is taken.
+//
+// An account's numbers are decided in order, so a replica keeps just one row for each subject.
+//
+// The package is a part of the ledger's machine, and takes no events of its own. A Proposer is the
+// asking side, a Registry the voting side, and a Handover fetches locks from other replicas.
 package notary
 
 import (

@@ -41,9 +41,10 @@ func NewProposer(c *member.Cluster, claim Claim, entry []byte) *Proposer {
 // Claim is what the proposer was made for.
 func (p *Proposer) Claim() Claim { return p.claim }
 
-// Begin starts an attempt, and returns what to send the epoch's replicas. If some are
-// locked, the attempt is for the value of the highest lock, since that may be decided. Every
-// other attempt is for its own value all the same, since the replicas may not accept that lock.
+// Begin starts an attempt, and returns what to send the epoch's replicas. If a refusal has shown a
+// lock, the attempt is for the value of the highest lock, since that value may be decided already.
+// The replicas may not accept that lock, though, so the attempts then alternate between its value
+// and the proposer's own.
 func (p *Proposer) Begin(epoch uint64, replicas []member.ID) *pb.Prepare {
 	prepare := &pb.Prepare{Ballot: p.claim.Ballot(epoch, p.nextRound), Entry: p.entry}
 	p.attempts++

@@ -10,8 +10,8 @@ import (
 const (
 	// KeyRow begins the key of each row in the owner's store.
 	KeyRow = 'n'
-	// KeyStanding is the other key that the package takes there.
-	KeyStanding = 'y'
+	// KeyCoverage is the other key that the package takes there.
+	KeyCoverage = 'y'
 
 	// MaxKeys is how many keys a replica keeps for one owner.
 	MaxKeys = 1 << 18
@@ -60,7 +60,8 @@ func (r *Registry) Row(subject []byte) *pb.Row {
 	return row
 }
 
-// put stores a row that now concerns b. The value of a place 0 is a key's owner.
+// put stores a row that now concerns b. A ballot of number 0 is about a key, and its value is the
+// owner, against whose MaxKeys the row counts.
 func (r *Registry) put(row *pb.Row, b *pb.Ballot, out *step.Output) {
 	r.count(row.Author, -1)
 	if row.Author = nil; b.Number == 0 {
@@ -88,7 +89,8 @@ func contested(row *pb.Row, b *pb.Ballot) bool {
 	return b.Round < row.Floor
 }
 
-// promise records b as prepared.
+// promise records b as prepared. The row's floor is the first round after the last in which it
+// prepared another value.
 func promise(row *pb.Row, b *pb.Ballot, entry []byte) {
 	switch p := row.Promise; {
 	case p == nil || p.Number != b.Number || p.Epoch != b.Epoch:
@@ -125,7 +127,8 @@ func (r *Registry) Prepare(b *pb.Ballot, justification *pb.Certificate, entry []
 		return refusal
 	}
 	row := r.Row(b.Subject)
-	// Whoever it refuses for this promise must be shown why, or could never finish it.
+	// Keep the justification as the lock. A later proposer that is refused because of this promise
+	// is then shown the certificate, and can finish the decision.
 	if promise(row, b, entry); compare(Locked(row), justification.GetBallot()) < 0 {
 		row.Lock = &pb.Lock{Prepared: justification, Entry: entry}
 	}

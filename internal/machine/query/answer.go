@@ -31,7 +31,7 @@ type Job struct {
 	ID    ID
 }
 
-// Done is the note that ends a Job.
+// Done is the command that ends a Job, and sends its answer.
 type Done struct {
 	Job    Job
 	Answer Answer
@@ -57,7 +57,7 @@ type request struct {
 	job       Job
 	challenge uint64
 	running   bool
-	answer    *querypb.Routed
+	answer    *querypb.Message
 	expires   time.Duration
 }
 
@@ -80,7 +80,7 @@ func (a *asker) makeRoom() {
 	a.requests = slices.Delete(a.requests, i, i+1)
 }
 
-// admit charges a member for a routed message. It returns nil if that is over budget.
+// admit charges a member for a message. It returns nil if that is over its rate limit.
 func (a *answering) admit(now time.Duration, from member.ID, out *step.Output) *asker {
 	if a.askers[from] == nil {
 		a.askers[from] = &asker{}
@@ -104,7 +104,7 @@ func (a *answering) question(now time.Duration, from member.ID, id ID, q Questio
 		asker.requests = append(asker.requests, r)
 		a.alarm.Set(r.expires)
 	}
-	sendRouted(a.env.Self, &querypb.Routed{Id: id[:], Step: &querypb.Routed_Challenge{Challenge: r.challenge}}, out, from)
+	send(a.env.Self, &querypb.Message{Id: id[:], Step: &querypb.Message_Challenge{Challenge: r.challenge}}, out, from)
 }
 
 func (a *answering) confirmation(now time.Duration, from member.ID, id ID, challenge uint64, out *step.Output) {
@@ -115,7 +115,7 @@ func (a *answering) confirmation(now time.Duration, from member.ID, id ID, chall
 	switch r := asker.find(id); {
 	case r == nil || r.challenge != challenge || r.running || r.expires <= now:
 	case r.answer != nil:
-		sendRouted(a.env.Self, r.answer, out, from)
+		send(a.env.Self, r.answer, out, from)
 	case asker.running >= runningPerAsker || a.running >= maxRunning:
 		out.Count("queries_refused", 1)
 	default:
@@ -148,8 +148,8 @@ func (a *answering) finish(done Done, out *step.Output) {
 		Output: done.Answer.Output, Truncated: done.Answer.Truncated,
 	})
 	signed := &querypb.SignedAnswer{Answer: answer, Signature: a.env.Sign(AnswerKind, answer)}
-	r.running, r.job.Payload, r.answer = false, nil, &querypb.Routed{Id: job.ID[:], Step: &querypb.Routed_Answer{Answer: signed}}
-	sendRouted(a.env.Self, r.answer, out, job.Asker)
+	r.running, r.job.Payload, r.answer = false, nil, &querypb.Message{Id: job.ID[:], Step: &querypb.Message_Answer{Answer: signed}}
+	send(a.env.Self, r.answer, out, job.Asker)
 	out.Count("queries_answered", 1)
 }
 

@@ -74,8 +74,8 @@ func (a *asking) begin(now time.Duration, call step.CallID, ask Ask, out *step.O
 	a.alarm.Set(now)
 }
 
-// pursue repeats what has had no reply, and ends the queries that are done.
-func (a *asking) pursue(now time.Duration, out *step.Output) {
+// tick repeats what has had no reply, and ends the queries that are done.
+func (a *asking) tick(now time.Duration, out *step.Output) {
 	a.alarm = timer.Alarm{}
 	a.open = slices.DeleteFunc(a.open, func(q *open) bool {
 		ends := q.began + q.question.Timeout
@@ -107,11 +107,11 @@ func (a *asking) repeat(q *open, out *step.Output) {
 		}
 	}
 	question := &querypb.Question{Handler: q.question.Handler, Payload: q.question.Payload, TimeoutMs: uint32(q.question.Timeout.Milliseconds())}
-	sendRouted(a.env.Self, &querypb.Routed{Id: q.ID[:], Step: &querypb.Routed_Question{Question: question}}, out, silent...)
+	send(a.env.Self, &querypb.Message{Id: q.ID[:], Step: &querypb.Message_Question{Question: question}}, out, silent...)
 }
 
 func (a *asking) confirm(q *open, to member.ID, out *step.Output) {
-	sendRouted(a.env.Self, &querypb.Routed{Id: q.ID[:], Step: &querypb.Routed_Confirmation{Confirmation: q.challenges[to]}}, out, to)
+	send(a.env.Self, &querypb.Message{Id: q.ID[:], Step: &querypb.Message_Confirmation{Confirmation: q.challenges[to]}}, out, to)
 }
 
 // awaiting returns the query of the given id, if it lacks from's answer.
@@ -124,8 +124,8 @@ func (a *asking) awaiting(from member.ID, id ID) *open {
 	return nil
 }
 
-// challenge confirms a member's first challenge only. A second means that it has
-// forgotten the query, and so perhaps that it has run the handler.
+// challenge confirms only the first challenge from each member. A different one means that the
+// member has forgotten the query, as in a restart, and it may have run the handler before that.
 func (a *asking) challenge(from member.ID, id ID, challenge uint64, out *step.Output) {
 	if q := a.awaiting(from, id); q != nil {
 		if _, challenged := q.challenges[from]; !challenged {

@@ -5,6 +5,9 @@
 // confirmed that. An asker confirms one challenge from each member, while its query
 // is open. Hence a handler runs at most once for a query and never for an old one,
 // whoever restarts, and with no clock or disk.
+//
+// The machine takes the command Ask and its Cancel, the directory's View and the courier's Routed,
+// and sends through the courier. The driver runs the handlers, by the commands NextJob and Done.
 package query
 
 import (
@@ -28,7 +31,7 @@ const (
 	MaxOutputBytes  = 16 << 10
 	MaxTimeout      = 10 * time.Minute
 
-	maxRoutedBytes = max(MaxPayloadBytes, MaxOutputBytes) + 512
+	maxMessageBytes = max(MaxPayloadBytes, MaxOutputBytes) + 512
 	// AnswerKind is the kind of statement that an answer's signature covers.
 	AnswerKind = "answer"
 )
@@ -133,33 +136,34 @@ func (m *Machine) Step(now time.Duration, event step.Event, out *step.Output) {
 	case step.Routed:
 		m.read(now, event, out)
 	case step.Tick:
-		m.asking.pursue(now, out)
+		m.asking.tick(now, out)
 		m.answering.expire(now)
 	}
 }
 
 func (m *Machine) read(now time.Duration, in step.Routed, out *step.Output) {
-	var routed querypb.Routed
-	if len(in.Data) > maxRoutedBytes || !wire.Decode(in.Data, &routed) || len(routed.Id) != len(ID{}) {
+	var msg querypb.Message
+	if len(in.Data) > maxMessageBytes || !wire.Decode(in.Data, &msg) || len(msg.Id) != len(ID{}) {
 		return
 	}
-	id := ID(routed.Id)
-	switch s := routed.Step.(type) {
-	case *querypb.Routed_Question:
+	id := ID(msg.Id)
+	switch s := msg.Step.(type) {
+	case *querypb.Message_Question:
 		q := Question{s.Question.GetHandler(), s.Question.GetPayload(), time.Duration(s.Question.GetTimeoutMs()) * time.Millisecond}
 		m.answering.question(now, in.From, id, q, out)
-	case *querypb.Routed_Challenge:
+	case *querypb.Message_Challenge:
 		m.asking.challenge(in.From, id, s.Challenge, out)
-	case *querypb.Routed_Confirmation:
+	case *querypb.Message_Confirmation:
 		m.answering.confirmation(now, in.From, id, s.Confirmation, out)
-	case *querypb.Routed_Answer:
+	case *querypb.Message_Answer:
 		m.asking.answer(now, in.From, id, wire.Encode(s.Answer), out)
 	}
 }
 
-// sendRouted sends a routed message, also to this member, which the courier leaves out.
-func sendRouted(self member.ID, routed *querypb.Routed, out *step.Output, to ...member.ID) {
-	data := wire.Encode(routed)
+// send gives a message to the courier. The courier skips this member, so a copy for it goes
+// straight back into this machine.
+func send(self member.ID, msg *querypb.Message, out *step.Output, to ...member.ID) {
+	data := wire.Encode(msg)
 	if slices.Contains(to, self) {
 		out.Early.Tell(step.Query, step.Routed{From: self, Data: data})
 	}

@@ -17,13 +17,13 @@ func (m *Machine) review() {
 	m.wanted = map[member.ID]bool{}
 	m.choose(slices.All(m.circle))
 	m.choose(slices.Backward(m.circle))
-	welcome := m.welcomeGuests()
+	accepted := m.acceptInbound()
 	for _, id := range m.monitor.Peers() {
 		up := m.monitor.State(id) == heartbeat.Up
 		switch {
-		case !m.wanted[id] && !slices.Contains(welcome, id):
+		case !m.wanted[id] && !slices.Contains(accepted, id):
 			m.monitor.Forget(id)
-			if delete(m.guests, id); up {
+			if delete(m.inbound, id); up {
 				m.send(id, ringpb.Kind_KIND_CLOSED)
 			}
 		case up && before[id] != m.wanted[id]:
@@ -35,7 +35,8 @@ func (m *Machine) review() {
 	}
 }
 
-// choose walks along one side until f+1 members answer, and wants all that it passes.
+// choose walks along one side of the circle until f+1 members answer. It marks as wanted all that
+// it passes, so those that do not answer are still tried.
 func (m *Machine) choose(side iter.Seq2[int, member.ID]) {
 	missing, trying, failed := m.env.Cluster.Faults+1, 0, 0
 	for _, id := range side {
@@ -61,14 +62,15 @@ func (m *Machine) choose(side iter.Seq2[int, member.ID]) {
 	}
 }
 
-// welcomeGuests returns those that have chosen this member, and are near enough.
+// acceptInbound returns the links to keep: of those that answer, and that either end has chosen,
+// the 2f+1 nearest on each side.
 //
-// With f = 1, say that A, a liar, B and C stand in this order, and the liar answers only
-// C. Then A chooses B and C, but C chooses B and the liar. C must still link to A, or A
-// would be short of an honest neighbor. So a member allows for f liars that it hears and
-// the guest does not, and takes the 2f+1 nearest on either side.
-func (m *Machine) welcomeGuests() []member.ID {
-	linked := slices.DeleteFunc(m.monitor.Up(), func(id member.ID) bool { return m.view.Excludes(id) || !m.wanted[id] && !m.guests[id] })
+// With f = 1, say that A, a liar, B and C stand in this order, and the liar answers only C. Then A
+// chooses B and C, but C chooses B and the liar. C must still link to A, or A would be short of an
+// honest neighbor. Up to f liars may answer this member and not the one that chose it, which is why
+// it keeps f more than the f+1 that it chooses.
+func (m *Machine) acceptInbound() []member.ID {
+	linked := slices.DeleteFunc(m.monitor.Up(), func(id member.ID) bool { return m.view.Excludes(id) || !m.wanted[id] && !m.inbound[id] })
 	slices.SortFunc(linked, m.clockwise)
 	if each := 2*m.env.Cluster.Faults + 1; len(linked) > 2*each {
 		linked = slices.Delete(linked, each, len(linked)-each)

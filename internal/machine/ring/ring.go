@@ -1,13 +1,15 @@
 // Package ring keeps the links that no liar can take away.
 //
-// The members stand in a circle, ordered by a hash of their keys, and each links to the
-// f+1 nearest that answer it on either side. That is Harary's graph, which takes 2f+2
-// members to cut. Whatever keys f liars chose, at most f of them stand between one honest
-// member and the next, so those two link to each other. The honest members therefore form
-// a cycle, and each has at least f+2 honest neighbors if the cluster has so many.
+// The members stand in a circle, ordered by a hash of their keys, and each links to the f+1 nearest
+// that answer it on either side. That is Harary's graph, which takes 2f+2 members to cut. Whatever
+// keys f liars chose, at most f of them stand between one honest member and the next, so those two
+// link to each other. The honest members therefore form a cycle, and each has at least f+2 honest
+// neighbors if the cluster has so many. That assumes that the directory has brought them each
+// other's records.
 //
-// A member dials and judges these neighbors itself, and nothing that one says is about
-// anybody else. The ring takes the directory's View, and tells the overlay a step.Ring.
+// A member dials and judges these neighbors itself, and no frame says anything about a third
+// member. The machine takes its peers' frames, the directory's View, and the driver's Found, LinkUp
+// and LinkDown. It tells the overlay its RingLinks.
 package ring
 
 import (
@@ -45,16 +47,16 @@ type Machine struct {
 	circle    []member.ID
 	distances map[member.ID]uint64
 	monitor   *heartbeat.Monitor
-	// wanted holds those that this member has chosen, and guests those that have chosen it.
-	wanted, guests map[member.ID]bool
-	frames         *ratelimit.PerPeer
-	reviewAt       time.Duration
-	told           *step.RingLinks
+	// wanted holds those that this member has chosen, and inbound those that have chosen it.
+	wanted, inbound map[member.ID]bool
+	frames          *ratelimit.PerPeer
+	reviewAt        time.Duration
+	told            *step.RingLinks
 }
 
 // New returns a member's ring. A neighbor that is silent for suspect is dropped.
 func New(env step.Env, suspect time.Duration) *Machine {
-	m := &Machine{env: env, suspect: suspect, guests: map[member.ID]bool{}, frames: ratelimit.NewPerPeer(frameRate, frameBurst)}
+	m := &Machine{env: env, suspect: suspect, inbound: map[member.ID]bool{}, frames: ratelimit.NewPerPeer(frameRate, frameBurst)}
 	m.monitor = heartbeat.New(env.Self, suspect, func(id member.ID) { m.send(id, ringpb.Kind_KIND_QUESTION) })
 	return m
 }
@@ -141,15 +143,15 @@ func (m *Machine) receive(in step.Frame) {
 		return
 	}
 	if frame.Kind == ringpb.Kind_KIND_CLOSED {
-		delete(m.guests, from)
+		delete(m.inbound, from)
 		m.monitor.Refused(m.now, from)
 		m.review()
 		return
 	}
 	// A joiner's place follows from its key, so it need not be in the view yet.
 	m.monitor.Watch(m.now, from)
-	changed := m.monitor.Heard(m.now, from) || m.guests[from] != frame.Wanted
-	if m.guests[from] = frame.Wanted; changed {
+	changed := m.monitor.Heard(m.now, from) || m.inbound[from] != frame.Wanted
+	if m.inbound[from] = frame.Wanted; changed {
 		m.review()
 	}
 	if frame.Kind == ringpb.Kind_KIND_QUESTION && m.monitor.State(from) == heartbeat.Up {

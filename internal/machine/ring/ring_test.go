@@ -121,7 +121,7 @@ func TestLiarsThatAnswerOnlySomeLeaveEveryoneFPlus2HonestNeighbors(t *testing.T)
 	}
 }
 
-func TestAMemberTakesOnlyTheNearestGuests(t *testing.T) {
+func TestAMemberAcceptsOnlyTheNearestInboundLinks(t *testing.T) {
 	c := newCircle(1, 30, 1)
 	host := c.order[0]
 	c.Filter = func(from, _ *sim.Member, _ step.Proto, _ []byte) bool { return from != host }

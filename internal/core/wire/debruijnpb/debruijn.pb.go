@@ -433,7 +433,7 @@ func (x *Leave) GetGroup() []byte {
 	return nil
 }
 
-// Hello is a leader's claim for its own group. With only the digest it is the
+// Hello is a leader's word for its own group. With only the digest it is the
 // heartbeat between groups.
 type Hello struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`

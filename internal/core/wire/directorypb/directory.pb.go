@@ -400,7 +400,7 @@ func (x *Inventory) GetRevocations() uint64 {
 type Stored struct {
 	state  protoimpl.MessageState `protogen:"open.v1"`
 	Signed *SignedRecord          `protobuf:"bytes,1,opt,name=signed,proto3" json:"signed,omitempty"`
-	// Orders the claims to one name, as this member saw them.
+	// Orders the members that took one name, as this member saw them.
 	Seniority     uint64 `protobuf:"varint,2,opt,name=seniority,proto3" json:"seniority,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache

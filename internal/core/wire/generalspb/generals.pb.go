@@ -21,8 +21,8 @@ const (
 	_ = protoimpl.EnforceVersion(protoimpl.MaxVersion - 20)
 )
 
-// Routed is what one replica tells the others about an instance.
-type Routed struct {
+// Message is what one replica tells the others about an instance.
+type Message struct {
 	state     protoimpl.MessageState `protogen:"open.v1"`
 	Algorithm string                 `protobuf:"bytes,1,opt,name=algorithm,proto3" json:"algorithm,omitempty"`
 	Instance  string                 `protobuf:"bytes,2,opt,name=instance,proto3" json:"instance,omitempty"`
@@ -30,28 +30,28 @@ type Routed struct {
 	Terms *Terms `protobuf:"bytes,3,opt,name=terms,proto3" json:"terms,omitempty"`
 	// Types that are valid to be assigned to Body:
 	//
-	//	*Routed_Muster
-	//	*Routed_Report
-	//	*Routed_Outcome
-	Body          isRouted_Body `protobuf_oneof:"body"`
+	//	*Message_Barrier
+	//	*Message_Report
+	//	*Message_Outcome
+	Body          isMessage_Body `protobuf_oneof:"body"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
-func (x *Routed) Reset() {
-	*x = Routed{}
+func (x *Message) Reset() {
+	*x = Message{}
 	mi := &file_internal_core_wire_generalspb_generals_proto_msgTypes[0]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
 
-func (x *Routed) String() string {
+func (x *Message) String() string {
 	return protoimpl.X.MessageStringOf(x)
 }
 
-func (*Routed) ProtoMessage() {}
+func (*Message) ProtoMessage() {}
 
-func (x *Routed) ProtoReflect() protoreflect.Message {
+func (x *Message) ProtoReflect() protoreflect.Message {
 	mi := &file_internal_core_wire_generalspb_generals_proto_msgTypes[0]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
@@ -63,88 +63,88 @@ func (x *Routed) ProtoReflect() protoreflect.Message {
 	return mi.MessageOf(x)
 }
 
-// Deprecated: Use Routed.ProtoReflect.Descriptor instead.
-func (*Routed) Descriptor() ([]byte, []int) {
+// Deprecated: Use Message.ProtoReflect.Descriptor instead.
+func (*Message) Descriptor() ([]byte, []int) {
 	return file_internal_core_wire_generalspb_generals_proto_rawDescGZIP(), []int{0}
 }
 
-func (x *Routed) GetAlgorithm() string {
+func (x *Message) GetAlgorithm() string {
 	if x != nil {
 		return x.Algorithm
 	}
 	return ""
 }
 
-func (x *Routed) GetInstance() string {
+func (x *Message) GetInstance() string {
 	if x != nil {
 		return x.Instance
 	}
 	return ""
 }
 
-func (x *Routed) GetTerms() *Terms {
+func (x *Message) GetTerms() *Terms {
 	if x != nil {
 		return x.Terms
 	}
 	return nil
 }
 
-func (x *Routed) GetBody() isRouted_Body {
+func (x *Message) GetBody() isMessage_Body {
 	if x != nil {
 		return x.Body
 	}
 	return nil
 }
 
-func (x *Routed) GetMuster() *Muster {
+func (x *Message) GetBarrier() *Barrier {
 	if x != nil {
-		if x, ok := x.Body.(*Routed_Muster); ok {
-			return x.Muster
+		if x, ok := x.Body.(*Message_Barrier); ok {
+			return x.Barrier
 		}
 	}
 	return nil
 }
 
-func (x *Routed) GetReport() *Report {
+func (x *Message) GetReport() *Report {
 	if x != nil {
-		if x, ok := x.Body.(*Routed_Report); ok {
+		if x, ok := x.Body.(*Message_Report); ok {
 			return x.Report
 		}
 	}
 	return nil
 }
 
-func (x *Routed) GetOutcome() *Outcome {
+func (x *Message) GetOutcome() *Outcome {
 	if x != nil {
-		if x, ok := x.Body.(*Routed_Outcome); ok {
+		if x, ok := x.Body.(*Message_Outcome); ok {
 			return x.Outcome
 		}
 	}
 	return nil
 }
 
-type isRouted_Body interface {
-	isRouted_Body()
+type isMessage_Body interface {
+	isMessage_Body()
 }
 
-type Routed_Muster struct {
-	Muster *Muster `protobuf:"bytes,4,opt,name=muster,proto3,oneof"`
+type Message_Barrier struct {
+	Barrier *Barrier `protobuf:"bytes,4,opt,name=barrier,proto3,oneof"`
 }
 
-type Routed_Report struct {
+type Message_Report struct {
 	Report *Report `protobuf:"bytes,5,opt,name=report,proto3,oneof"`
 }
 
-type Routed_Outcome struct {
-	// Answers the muster of a replica that came too late.
+type Message_Outcome struct {
+	// Answers a replica that came to the start barrier too late.
 	Outcome *Outcome `protobuf:"bytes,6,opt,name=outcome,proto3,oneof"`
 }
 
-func (*Routed_Muster) isRouted_Body() {}
+func (*Message_Barrier) isMessage_Body() {}
 
-func (*Routed_Report) isRouted_Body() {}
+func (*Message_Report) isMessage_Body() {}
 
-func (*Routed_Outcome) isRouted_Body() {}
+func (*Message_Outcome) isMessage_Body() {}
 
 // Terms are what the replicas of one run must have in common.
 type Terms struct {
@@ -217,8 +217,8 @@ func (x *Terms) GetReplicas() []byte {
 	return nil
 }
 
-// Muster settles when the rounds begin.
-type Muster struct {
+// Barrier is a message of the start barrier, which settles when the rounds begin.
+type Barrier struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// The sender's user is waiting for this instance.
 	Present bool `protobuf:"varint,1,opt,name=present,proto3" json:"present,omitempty"`
@@ -230,20 +230,20 @@ type Muster struct {
 	sizeCache     protoimpl.SizeCache
 }
 
-func (x *Muster) Reset() {
-	*x = Muster{}
+func (x *Barrier) Reset() {
+	*x = Barrier{}
 	mi := &file_internal_core_wire_generalspb_generals_proto_msgTypes[2]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
 
-func (x *Muster) String() string {
+func (x *Barrier) String() string {
 	return protoimpl.X.MessageStringOf(x)
 }
 
-func (*Muster) ProtoMessage() {}
+func (*Barrier) ProtoMessage() {}
 
-func (x *Muster) ProtoReflect() protoreflect.Message {
+func (x *Barrier) ProtoReflect() protoreflect.Message {
 	mi := &file_internal_core_wire_generalspb_generals_proto_msgTypes[2]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
@@ -255,26 +255,26 @@ func (x *Muster) ProtoReflect() protoreflect.Message {
 	return mi.MessageOf(x)
 }
 
-// Deprecated: Use Muster.ProtoReflect.Descriptor instead.
-func (*Muster) Descriptor() ([]byte, []int) {
+// Deprecated: Use Barrier.ProtoReflect.Descriptor instead.
+func (*Barrier) Descriptor() ([]byte, []int) {
 	return file_internal_core_wire_generalspb_generals_proto_rawDescGZIP(), []int{2}
 }
 
-func (x *Muster) GetPresent() bool {
+func (x *Barrier) GetPresent() bool {
 	if x != nil {
 		return x.Present
 	}
 	return false
 }
 
-func (x *Muster) GetReady() bool {
+func (x *Barrier) GetReady() bool {
 	if x != nil {
 		return x.Ready
 	}
 	return false
 }
 
-func (x *Muster) GetUnderWay() bool {
+func (x *Barrier) GetUnderWay() bool {
 	if x != nil {
 		return x.UnderWay
 	}
@@ -482,12 +482,12 @@ var File_internal_core_wire_generalspb_generals_proto protoreflect.FileDescripto
 
 const file_internal_core_wire_generalspb_generals_proto_rawDesc = "" +
 	"\n" +
-	",internal/core/wire/generalspb/generals.proto\x12\x11peerd.generals.v1\"\x9c\x02\n" +
-	"\x06Routed\x12\x1c\n" +
+	",internal/core/wire/generalspb/generals.proto\x12\x11peerd.generals.v1\"\xa0\x02\n" +
+	"\aMessage\x12\x1c\n" +
 	"\talgorithm\x18\x01 \x01(\tR\talgorithm\x12\x1a\n" +
 	"\binstance\x18\x02 \x01(\tR\binstance\x12.\n" +
-	"\x05terms\x18\x03 \x01(\v2\x18.peerd.generals.v1.TermsR\x05terms\x123\n" +
-	"\x06muster\x18\x04 \x01(\v2\x19.peerd.generals.v1.MusterH\x00R\x06muster\x123\n" +
+	"\x05terms\x18\x03 \x01(\v2\x18.peerd.generals.v1.TermsR\x05terms\x126\n" +
+	"\abarrier\x18\x04 \x01(\v2\x1a.peerd.generals.v1.BarrierH\x00R\abarrier\x123\n" +
 	"\x06report\x18\x05 \x01(\v2\x19.peerd.generals.v1.ReportH\x00R\x06report\x126\n" +
 	"\aoutcome\x18\x06 \x01(\v2\x1a.peerd.generals.v1.OutcomeH\x00R\aoutcomeB\x06\n" +
 	"\x04body\"z\n" +
@@ -496,8 +496,8 @@ const file_internal_core_wire_generalspb_generals_proto_rawDesc = "" +
 	"\tcommander\x18\x02 \x01(\rR\tcommander\x12\x1f\n" +
 	"\vround_nanos\x18\x03 \x01(\x03R\n" +
 	"roundNanos\x12\x1a\n" +
-	"\breplicas\x18\x04 \x01(\fR\breplicas\"U\n" +
-	"\x06Muster\x12\x18\n" +
+	"\breplicas\x18\x04 \x01(\fR\breplicas\"V\n" +
+	"\aBarrier\x12\x18\n" +
 	"\apresent\x18\x01 \x01(\bR\apresent\x12\x14\n" +
 	"\x05ready\x18\x02 \x01(\bR\x05ready\x12\x1b\n" +
 	"\tunder_way\x18\x03 \x01(\bR\bunderWay\"6\n" +
@@ -529,18 +529,18 @@ func file_internal_core_wire_generalspb_generals_proto_rawDescGZIP() []byte {
 
 var file_internal_core_wire_generalspb_generals_proto_msgTypes = make([]protoimpl.MessageInfo, 6)
 var file_internal_core_wire_generalspb_generals_proto_goTypes = []any{
-	(*Routed)(nil),  // 0: peerd.generals.v1.Routed
+	(*Message)(nil), // 0: peerd.generals.v1.Message
 	(*Terms)(nil),   // 1: peerd.generals.v1.Terms
-	(*Muster)(nil),  // 2: peerd.generals.v1.Muster
+	(*Barrier)(nil), // 2: peerd.generals.v1.Barrier
 	(*Report)(nil),  // 3: peerd.generals.v1.Report
 	(*Outcome)(nil), // 4: peerd.generals.v1.Outcome
 	(*Record)(nil),  // 5: peerd.generals.v1.Record
 }
 var file_internal_core_wire_generalspb_generals_proto_depIdxs = []int32{
-	1, // 0: peerd.generals.v1.Routed.terms:type_name -> peerd.generals.v1.Terms
-	2, // 1: peerd.generals.v1.Routed.muster:type_name -> peerd.generals.v1.Muster
-	3, // 2: peerd.generals.v1.Routed.report:type_name -> peerd.generals.v1.Report
-	4, // 3: peerd.generals.v1.Routed.outcome:type_name -> peerd.generals.v1.Outcome
+	1, // 0: peerd.generals.v1.Message.terms:type_name -> peerd.generals.v1.Terms
+	2, // 1: peerd.generals.v1.Message.barrier:type_name -> peerd.generals.v1.Barrier
+	3, // 2: peerd.generals.v1.Message.report:type_name -> peerd.generals.v1.Report
+	4, // 3: peerd.generals.v1.Message.outcome:type_name -> peerd.generals.v1.Outcome
 	4, // 4: peerd.generals.v1.Record.outcome:type_name -> peerd.generals.v1.Outcome
 	5, // [5:5] is the sub-list for method output_type
 	5, // [5:5] is the sub-list for method input_type
@@ -555,9 +555,9 @@ func file_internal_core_wire_generalspb_generals_proto_init() {
 		return
 	}
 	file_internal_core_wire_generalspb_generals_proto_msgTypes[0].OneofWrappers = []any{
-		(*Routed_Muster)(nil),
-		(*Routed_Report)(nil),
-		(*Routed_Outcome)(nil),
+		(*Message_Barrier)(nil),
+		(*Message_Report)(nil),
+		(*Message_Outcome)(nil),
 	}
 	type x struct{}
 	out := protoimpl.TypeBuilder{

@@ -718,10 +718,10 @@ func (x *Row) GetAuthor() []byte {
 	return nil
 }
 
-// Standing is how far a replica's rows go back.
-type Standing struct {
+// Coverage says for which epochs a replica holds the locks.
+type Coverage struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
-	// It holds the locks of so many epochs before the next, from the first.
+	// It has the locks that it needs to vote in every epoch below this number.
 	Level uint64 `protobuf:"varint,1,opt,name=level,proto3" json:"level,omitempty"`
 	// The epoch that it has reached. It votes in no earlier one.
 	Epoch uint64 `protobuf:"varint,2,opt,name=epoch,proto3" json:"epoch,omitempty"`
@@ -731,20 +731,20 @@ type Standing struct {
 	sizeCache     protoimpl.SizeCache
 }
 
-func (x *Standing) Reset() {
-	*x = Standing{}
+func (x *Coverage) Reset() {
+	*x = Coverage{}
 	mi := &file_internal_core_wire_ledgerpb_ledger_proto_msgTypes[9]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
 
-func (x *Standing) String() string {
+func (x *Coverage) String() string {
 	return protoimpl.X.MessageStringOf(x)
 }
 
-func (*Standing) ProtoMessage() {}
+func (*Coverage) ProtoMessage() {}
 
-func (x *Standing) ProtoReflect() protoreflect.Message {
+func (x *Coverage) ProtoReflect() protoreflect.Message {
 	mi := &file_internal_core_wire_ledgerpb_ledger_proto_msgTypes[9]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
@@ -756,36 +756,36 @@ func (x *Standing) ProtoReflect() protoreflect.Message {
 	return mi.MessageOf(x)
 }
 
-// Deprecated: Use Standing.ProtoReflect.Descriptor instead.
-func (*Standing) Descriptor() ([]byte, []int) {
+// Deprecated: Use Coverage.ProtoReflect.Descriptor instead.
+func (*Coverage) Descriptor() ([]byte, []int) {
 	return file_internal_core_wire_ledgerpb_ledger_proto_rawDescGZIP(), []int{9}
 }
 
-func (x *Standing) GetLevel() uint64 {
+func (x *Coverage) GetLevel() uint64 {
 	if x != nil {
 		return x.Level
 	}
 	return 0
 }
 
-func (x *Standing) GetEpoch() uint64 {
+func (x *Coverage) GetEpoch() uint64 {
 	if x != nil {
 		return x.Epoch
 	}
 	return 0
 }
 
-func (x *Standing) GetInherited() bool {
+func (x *Coverage) GetInherited() bool {
 	if x != nil {
 		return x.Inherited
 	}
 	return false
 }
 
-// StoredStanding is a Standing on disk.
-type StoredStanding struct {
+// StoredCoverage is a Coverage on disk.
+type StoredCoverage struct {
 	state    protoimpl.MessageState `protogen:"open.v1"`
-	Standing *Standing              `protobuf:"bytes,1,opt,name=standing,proto3" json:"standing,omitempty"`
+	Coverage *Coverage              `protobuf:"bytes,1,opt,name=coverage,proto3" json:"coverage,omitempty"`
 	// The member's count of losses of data, and whether it has yet to make up for the last.
 	Losses        uint64 `protobuf:"varint,2,opt,name=losses,proto3" json:"losses,omitempty"`
 	Lost          bool   `protobuf:"varint,3,opt,name=lost,proto3" json:"lost,omitempty"`
@@ -793,20 +793,20 @@ type StoredStanding struct {
 	sizeCache     protoimpl.SizeCache
 }
 
-func (x *StoredStanding) Reset() {
-	*x = StoredStanding{}
+func (x *StoredCoverage) Reset() {
+	*x = StoredCoverage{}
 	mi := &file_internal_core_wire_ledgerpb_ledger_proto_msgTypes[10]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
 
-func (x *StoredStanding) String() string {
+func (x *StoredCoverage) String() string {
 	return protoimpl.X.MessageStringOf(x)
 }
 
-func (*StoredStanding) ProtoMessage() {}
+func (*StoredCoverage) ProtoMessage() {}
 
-func (x *StoredStanding) ProtoReflect() protoreflect.Message {
+func (x *StoredCoverage) ProtoReflect() protoreflect.Message {
 	mi := &file_internal_core_wire_ledgerpb_ledger_proto_msgTypes[10]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
@@ -818,26 +818,26 @@ func (x *StoredStanding) ProtoReflect() protoreflect.Message {
 	return mi.MessageOf(x)
 }
 
-// Deprecated: Use StoredStanding.ProtoReflect.Descriptor instead.
-func (*StoredStanding) Descriptor() ([]byte, []int) {
+// Deprecated: Use StoredCoverage.ProtoReflect.Descriptor instead.
+func (*StoredCoverage) Descriptor() ([]byte, []int) {
 	return file_internal_core_wire_ledgerpb_ledger_proto_rawDescGZIP(), []int{10}
 }
 
-func (x *StoredStanding) GetStanding() *Standing {
+func (x *StoredCoverage) GetCoverage() *Coverage {
 	if x != nil {
-		return x.Standing
+		return x.Coverage
 	}
 	return nil
 }
 
-func (x *StoredStanding) GetLosses() uint64 {
+func (x *StoredCoverage) GetLosses() uint64 {
 	if x != nil {
 		return x.Losses
 	}
 	return 0
 }
 
-func (x *StoredStanding) GetLost() bool {
+func (x *StoredCoverage) GetLost() bool {
 	if x != nil {
 		return x.Lost
 	}
@@ -1403,8 +1403,8 @@ type Fetch struct {
 	Request uint64                 `protobuf:"fixed64,1,opt,name=request,proto3" json:"request,omitempty"`
 	// The subject to start after, if any.
 	After []byte `protobuf:"bytes,2,opt,name=after,proto3" json:"after,omitempty"`
-	// The sender has all that goes with this standing, and wants no answer if it still holds.
-	Known         *Standing `protobuf:"bytes,3,opt,name=known,proto3" json:"known,omitempty"`
+	// The sender has fetched all locks under this coverage, and wants no answer unless it has changed.
+	Known         *Coverage `protobuf:"bytes,3,opt,name=known,proto3" json:"known,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1453,7 +1453,7 @@ func (x *Fetch) GetAfter() []byte {
 	return nil
 }
 
-func (x *Fetch) GetKnown() *Standing {
+func (x *Fetch) GetKnown() *Coverage {
 	if x != nil {
 		return x.Known
 	}
@@ -1463,7 +1463,7 @@ func (x *Fetch) GetKnown() *Standing {
 type Locks struct {
 	state    protoimpl.MessageState `protogen:"open.v1"`
 	Request  uint64                 `protobuf:"fixed64,1,opt,name=request,proto3" json:"request,omitempty"`
-	Standing *Standing              `protobuf:"bytes,2,opt,name=standing,proto3" json:"standing,omitempty"`
+	Coverage *Coverage              `protobuf:"bytes,2,opt,name=coverage,proto3" json:"coverage,omitempty"`
 	// In the order of their subjects. None ends the table.
 	Locks         []*Lock `protobuf:"bytes,3,rep,name=locks,proto3" json:"locks,omitempty"`
 	unknownFields protoimpl.UnknownFields
@@ -1507,9 +1507,9 @@ func (x *Locks) GetRequest() uint64 {
 	return 0
 }
 
-func (x *Locks) GetStanding() *Standing {
+func (x *Locks) GetCoverage() *Coverage {
 	if x != nil {
-		return x.Standing
+		return x.Coverage
 	}
 	return nil
 }
@@ -1767,7 +1767,7 @@ func (x *Endorsed) GetWitness() *Witness {
 	return nil
 }
 
-// Release gives up the sender's claim to a free key.
+// Release gives up the sender's reservation of a free key.
 type Release struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Subject       []byte                 `protobuf:"bytes,1,opt,name=subject,proto3" json:"subject,omitempty"`
@@ -2176,12 +2176,12 @@ const file_internal_core_wire_ledgerpb_ledger_proto_rawDesc = "" +
 	"\x05floor\x18\x03 \x01(\x04R\x05floor\x12)\n" +
 	"\x04lock\x18\x04 \x01(\v2\x15.peerd.ledger.v1.LockR\x04lock\x12\x16\n" +
 	"\x06author\x18\x05 \x01(\fR\x06author\"T\n" +
-	"\bStanding\x12\x14\n" +
+	"\bCoverage\x12\x14\n" +
 	"\x05level\x18\x01 \x01(\x04R\x05level\x12\x14\n" +
 	"\x05epoch\x18\x02 \x01(\x04R\x05epoch\x12\x1c\n" +
 	"\tinherited\x18\x03 \x01(\bR\tinherited\"s\n" +
-	"\x0eStoredStanding\x125\n" +
-	"\bstanding\x18\x01 \x01(\v2\x19.peerd.ledger.v1.StandingR\bstanding\x12\x16\n" +
+	"\x0eStoredCoverage\x125\n" +
+	"\bcoverage\x18\x01 \x01(\v2\x19.peerd.ledger.v1.CoverageR\bcoverage\x12\x16\n" +
 	"\x06losses\x18\x02 \x01(\x04R\x06losses\x12\x12\n" +
 	"\x04lost\x18\x03 \x01(\bR\x04lost\"W\n" +
 	"\aWitness\x12\x0e\n" +
@@ -2225,10 +2225,10 @@ const file_internal_core_wire_ledgerpb_ledger_proto_rawDesc = "" +
 	"\x05Fetch\x12\x18\n" +
 	"\arequest\x18\x01 \x01(\x06R\arequest\x12\x14\n" +
 	"\x05after\x18\x02 \x01(\fR\x05after\x12/\n" +
-	"\x05known\x18\x03 \x01(\v2\x19.peerd.ledger.v1.StandingR\x05known\"\x85\x01\n" +
+	"\x05known\x18\x03 \x01(\v2\x19.peerd.ledger.v1.CoverageR\x05known\"\x85\x01\n" +
 	"\x05Locks\x12\x18\n" +
 	"\arequest\x18\x01 \x01(\x06R\arequest\x125\n" +
-	"\bstanding\x18\x02 \x01(\v2\x19.peerd.ledger.v1.StandingR\bstanding\x12+\n" +
+	"\bcoverage\x18\x02 \x01(\v2\x19.peerd.ledger.v1.CoverageR\bcoverage\x12+\n" +
 	"\x05locks\x18\x03 \x03(\v2\x15.peerd.ledger.v1.LockR\x05locks\"I\n" +
 	"\x03Ask\x12\x12\n" +
 	"\x04poll\x18\x01 \x01(\x06R\x04poll\x12\x18\n" +
@@ -2295,8 +2295,8 @@ var file_internal_core_wire_ledgerpb_ledger_proto_goTypes = []any{
 	(*Certificate)(nil),    // 6: peerd.ledger.v1.Certificate
 	(*Lock)(nil),           // 7: peerd.ledger.v1.Lock
 	(*Row)(nil),            // 8: peerd.ledger.v1.Row
-	(*Standing)(nil),       // 9: peerd.ledger.v1.Standing
-	(*StoredStanding)(nil), // 10: peerd.ledger.v1.StoredStanding
+	(*Coverage)(nil),       // 9: peerd.ledger.v1.Coverage
+	(*StoredCoverage)(nil), // 10: peerd.ledger.v1.StoredCoverage
 	(*Witness)(nil),        // 11: peerd.ledger.v1.Witness
 	(*Frame)(nil),          // 12: peerd.ledger.v1.Frame
 	(*Prepare)(nil),        // 13: peerd.ledger.v1.Prepare
@@ -2325,7 +2325,7 @@ var file_internal_core_wire_ledgerpb_ledger_proto_depIdxs = []int32{
 	6,  // 6: peerd.ledger.v1.Lock.prepared:type_name -> peerd.ledger.v1.Certificate
 	5,  // 7: peerd.ledger.v1.Row.promise:type_name -> peerd.ledger.v1.Ballot
 	7,  // 8: peerd.ledger.v1.Row.lock:type_name -> peerd.ledger.v1.Lock
-	9,  // 9: peerd.ledger.v1.StoredStanding.standing:type_name -> peerd.ledger.v1.Standing
+	9,  // 9: peerd.ledger.v1.StoredCoverage.coverage:type_name -> peerd.ledger.v1.Coverage
 	18, // 10: peerd.ledger.v1.Frame.ask:type_name -> peerd.ledger.v1.Ask
 	19, // 11: peerd.ledger.v1.Frame.reply:type_name -> peerd.ledger.v1.Reply
 	20, // 12: peerd.ledger.v1.Frame.endorse:type_name -> peerd.ledger.v1.Endorse
@@ -2345,8 +2345,8 @@ var file_internal_core_wire_ledgerpb_ledger_proto_depIdxs = []int32{
 	6,  // 26: peerd.ledger.v1.Prepare.justification:type_name -> peerd.ledger.v1.Certificate
 	7,  // 27: peerd.ledger.v1.Commit.lock:type_name -> peerd.ledger.v1.Lock
 	7,  // 28: peerd.ledger.v1.Vote.lock:type_name -> peerd.ledger.v1.Lock
-	9,  // 29: peerd.ledger.v1.Fetch.known:type_name -> peerd.ledger.v1.Standing
-	9,  // 30: peerd.ledger.v1.Locks.standing:type_name -> peerd.ledger.v1.Standing
+	9,  // 29: peerd.ledger.v1.Fetch.known:type_name -> peerd.ledger.v1.Coverage
+	9,  // 30: peerd.ledger.v1.Locks.coverage:type_name -> peerd.ledger.v1.Coverage
 	7,  // 31: peerd.ledger.v1.Locks.locks:type_name -> peerd.ledger.v1.Lock
 	11, // 32: peerd.ledger.v1.Endorsed.witness:type_name -> peerd.ledger.v1.Witness
 	33, // [33:33] is the sub-list for method output_type

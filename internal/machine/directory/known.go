@@ -9,15 +9,16 @@ import (
 	"github.com/peerd/peerd/internal/core/step"
 )
 
-// acquaintances are members that this one knows to exist, whatever its neighbors say.
+// knownMembers are members that this one knows to exist, whatever its neighbors say.
 //
-// In a cluster of two, one member's word is enough for a gap. A member with an empty
-// directory might reach only a liar, which shows it no record but its own. So the mark,
-// which outlives the data, holds the keys of up to 2f+1 others, one after the other: with so
-// many, it takes f+1 neighbors to be ready. A joiner knows at least the founder.
-type acquaintances []member.ID
+// How many neighbors must agree on a gap depends on the cluster's size: in a cluster of two, one is
+// enough. A member that has lost its directory might reach only a liar, which shows it no record
+// but its own, and so makes the cluster look that small. To prevent this the machine's mark, which
+// outlives the data, holds the keys of up to 2f+1 other members. A cluster with so many needs f+1
+// neighbors to agree. A joiner knows at least the founder.
+type knownMembers []member.ID
 
-func loadAcquaintances(env step.Env) (known acquaintances) {
+func loadKnownMembers(env step.Env) (known knownMembers) {
 	for key := range slices.Chunk(env.Mark, len(member.ID{})) {
 		if id, ok := member.IDFrom(key); ok {
 			known = append(known, id)
@@ -29,9 +30,9 @@ func loadAcquaintances(env step.Env) (known acquaintances) {
 	return known
 }
 
-// reviewAcquaintances brings the mark up to date, and reports whether the cluster looks
-// smaller than it is known to be. It prefers senior members, whom most others know too.
-func (m *Machine) reviewAcquaintances(view *step.View, records []*record, out *step.Output) (missing bool) {
+// reviewKnownMembers brings the mark up to date, and reports whether a known member is missing from
+// the directory. It prefers the members that it saw first, since most others know those too.
+func (m *Machine) reviewKnownMembers(view *step.View, records []*record, out *step.Output) (missing bool) {
 	var others []*record
 	for i, r := range records {
 		if r.ID != m.env.Self && view.Members[i].Present() {
@@ -40,16 +41,16 @@ func (m *Machine) reviewAcquaintances(view *step.View, records []*record, out *s
 	}
 	slices.SortFunc(others, func(a, b *record) int { return cmp.Compare(a.seniority, b.seniority) })
 	enough := 2*m.env.Cluster.Faults + 1
-	var known acquaintances
+	var known knownMembers
 	for _, r := range others[:min(len(others), enough)] {
 		known = append(known, r.ID)
 	}
-	for _, id := range m.acquaintances {
+	for _, id := range m.knownMembers {
 		if len(known) < enough && m.records[id] == nil && m.revocations[id] == nil {
 			known, missing = append(known, id), true
 		}
 	}
-	m.acquaintances = known
+	m.knownMembers = known
 	if mark := known.encode(); !bytes.Equal(mark, m.mark) {
 		out.Mark, m.mark = mark, mark
 	}
@@ -57,7 +58,7 @@ func (m *Machine) reviewAcquaintances(view *step.View, records []*record, out *s
 }
 
 // encode never returns nil, so that an empty mark can replace an earlier one.
-func (a acquaintances) encode() []byte {
+func (a knownMembers) encode() []byte {
 	mark := []byte{}
 	for _, id := range a {
 		mark = append(mark, id[:]...)

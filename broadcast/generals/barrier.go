@@ -12,19 +12,19 @@ import (
 	"github.com/peerd/peerd/internal/core/wire/generalspb"
 )
 
-// The commands come seconds apart, but the rounds must begin together. So a
-// replica first says that it is present. It becomes ready when all are present,
-// or when its wait is over and at most f are not.
+// This file is the start barrier. The users run their commands seconds apart, but the replicas must
+// begin the rounds together. So a replica first says that it is present. It becomes ready when all
+// are present, or when its wait is over and at most f are absent.
 //
-// From there it is Bracha's echo, with t possible liars: t+1 ready replicas make
-// any other ready, and 2t+1 begin the rounds. Liars alone start nothing, and once
-// one correct replica begins, all do within two message delays.
+// The rest is the echo of Bracha's broadcast, with t possible liars: t+1 ready replicas make any
+// other ready, and 2t+1 begin the rounds. So liars alone start nothing, and once one correct
+// replica begins, all do within two message delays.
 
 const (
-	musterEvery = 500 * time.Millisecond
-	// staleAfter is how long a silent replica still counts as present, and how
-	// long an instance that nobody here waits for outlives its last routed message.
-	staleAfter = 6 * musterEvery
+	barrierEvery = 500 * time.Millisecond
+	// staleAfter is how long a silent replica still counts as present. It is also how long an
+	// instance for which no command waits here is kept after its last message.
+	staleAfter = 6 * barrierEvery
 )
 
 // liars is t. It ignores the terms' f, which a liar could set to zero.
@@ -35,17 +35,19 @@ func (in *instance) liars() int {
 	return member.Tolerated(len(in.replicas))
 }
 
-// attend makes this replica present.
-func (m *Machine) attend(now time.Duration, in *instance, t terms, command Agree, out *step.Output) {
+// arrive brings this replica to the barrier, because its user has run the command.
+func (m *Machine) arrive(now time.Duration, in *instance, t terms, command Agree, out *step.Output) {
 	in.value, in.called, in.wait = command.Value, now, command.Wait
 	if !in.own().ready {
 		in.own().terms = t
 	}
-	m.repeatMuster(now, in, out)
+	m.repeatBarrier(now, in, out)
 }
 
-func (m *Machine) repeatMuster(now time.Duration, in *instance, out *step.Output) {
-	in.nextMuster = now + musterEvery
+// repeatBarrier says again that this replica is present. It fails the commands that have waited too
+// long, and closes an instance that nobody speaks of any more.
+func (m *Machine) repeatBarrier(now time.Duration, in *instance, out *step.Output) {
+	in.nextBarrier = now + barrierEvery
 	if len(in.calls) > 0 && now >= in.called+2*in.wait && !in.underWayElsewhere(now) {
 		err := m.whyNotBegun(now, in)
 		for _, id := range in.calls {
@@ -58,33 +60,33 @@ func (m *Machine) repeatMuster(now time.Duration, in *instance, out *step.Output
 		return
 	}
 	in.own().presentUntil = now + staleAfter
-	in.muster(out)
+	in.sendBarrier(out)
 	m.considerBeginning(now, in, out)
 }
 
-func (in *instance) muster(out *step.Output) {
-	muster := &generalspb.Muster{Present: len(in.calls) > 0, Ready: in.own().ready}
-	in.tellOthers(&generalspb.Routed{Body: &generalspb.Routed_Muster{Muster: muster}}, out)
+func (in *instance) sendBarrier(out *step.Output) {
+	barrier := &generalspb.Barrier{Present: len(in.calls) > 0, Ready: in.own().ready}
+	in.tellOthers(&generalspb.Message{Body: &generalspb.Message_Barrier{Barrier: barrier}}, out)
 }
 
-func (m *Machine) hearMuster(now time.Duration, in *instance, from int, muster *generalspb.Muster, out *step.Output) {
+func (m *Machine) hearBarrier(now time.Duration, in *instance, from int, barrier *generalspb.Barrier, out *step.Output) {
 	if in.running() {
-		if id := in.replicas[from]; muster.Present && !muster.Ready && m.requests.Allow(now, id, 1) {
-			in.tell([]member.ID{id}, &generalspb.Routed{Body: &generalspb.Routed_Muster{Muster: &generalspb.Muster{UnderWay: true}}}, out)
+		if id := in.replicas[from]; barrier.Present && !barrier.Ready && m.requests.Allow(now, id, 1) {
+			in.tell([]member.ID{id}, &generalspb.Message{Body: &generalspb.Message_Barrier{Barrier: &generalspb.Barrier{UnderWay: true}}}, out)
 		}
 		return
 	}
 	p := &in.peers[from]
-	p.ready = p.ready || muster.Ready
-	if muster.Present {
+	p.ready = p.ready || barrier.Ready
+	if barrier.Present {
 		p.presentUntil = now + staleAfter
 	}
-	if muster.UnderWay {
+	if barrier.UnderWay {
 		p.underWayUntil = now + staleAfter
 	}
 	if p.ready && !in.own().ready && !in.interrupted && p.terms.replicas == digestOf(in.replicas) && in.readyFor(p.terms) > in.liars() {
 		in.own().terms, in.own().ready = p.terms, true
-		in.muster(out)
+		in.sendBarrier(out)
 	}
 	m.considerBeginning(now, in, out)
 }
@@ -92,12 +94,12 @@ func (m *Machine) hearMuster(now time.Duration, in *instance, from int, muster *
 func (m *Machine) considerBeginning(now time.Duration, in *instance, out *step.Output) {
 	own := in.own()
 	if !own.ready && !in.interrupted && len(in.calls) > 0 && !in.underWayElsewhere(now) {
-		absent, differing := in.rollCall(now)
+		absent, differing := in.missing(now)
 		missing := len(absent) + len(differing)
 		// If a correct replica has other terms, two groups might each go on alone.
 		if missing == 0 || now >= in.called+in.wait && missing <= own.terms.faults && len(differing) <= in.liars() {
 			own.ready = true
-			in.muster(out)
+			in.sendBarrier(out)
 		}
 	}
 	if own.ready && in.readyFor(own.terms) > 2*in.liars() {
@@ -115,14 +117,16 @@ func (in *instance) readyFor(t terms) int {
 	return count(in.peers, func(p peer) bool { return p.ready && p.terms == t })
 }
 
-func (in *instance) rollCall(now time.Duration) (absent, differing []member.ID) {
-	absent = in.those(func(p peer) bool { return p.presentUntil <= now })
-	differing = in.those(func(p peer) bool { return p.presentUntil > now && p.terms != in.own().terms })
+// missing lists the replicas that are not at the barrier, and those that are there with other
+// terms.
+func (in *instance) missing(now time.Duration) (absent, differing []member.ID) {
+	absent = in.where(func(p peer) bool { return p.presentUntil <= now })
+	differing = in.where(func(p peer) bool { return p.presentUntil > now && p.terms != in.own().terms })
 	return absent, differing
 }
 
 func (m *Machine) whyNotBegun(now time.Duration, in *instance) error {
-	switch absent, differing := in.rollCall(now); {
+	switch absent, differing := in.missing(now); {
 	case in.interrupted:
 		return errors.New("this replica restarted during the rounds, and too few others know the decision: try later, or use a new id")
 	case len(differing) > 0:
@@ -132,7 +136,7 @@ func (m *Machine) whyNotBegun(now time.Duration, in *instance) error {
 		return fmt.Errorf("%s did not join within %v, and at most %d may be absent: run the same command on every replica",
 			m.names(absent), 2*in.wait, in.own().terms.faults)
 	}
-	return fmt.Errorf("%s never became ready: check that they can be reached", m.names(in.those(func(p peer) bool { return !p.ready })))
+	return fmt.Errorf("%s never became ready: check that they can be reached", m.names(in.where(func(p peer) bool { return !p.ready })))
 }
 
 // hearOutcome lets a replica that missed the rounds take the decision from
@@ -147,7 +151,7 @@ func (m *Machine) hearOutcome(in *instance, from int, outcome *generalspb.Outcom
 	in.peers[from].outcome = digest
 	if count(in.peers, func(p peer) bool { return p.outcome == digest }) > in.liars() {
 		if !in.interrupted {
-			m.archive.enrol(in.name, out)
+			m.archive.enroll(in.name, out)
 		}
 		m.close(in, &generalspb.Record{Outcome: outcome, Missed: !in.interrupted}, out)
 	}
