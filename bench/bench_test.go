@@ -60,20 +60,17 @@ func TestTally(t *testing.T) {
 	}
 }
 
-func TestVerdicts(t *testing.T) {
+func TestColumns(t *testing.T) {
 	ours, theirs := &stage{name: "ours"}, &stage{name: "theirs"}
 	measured := results{ours: {{"x": 30}, {"x": 10}, {"x": 80}}, theirs: {{"x": 10}, {"x": 10}, {"x": 20}}}
-	for goal, want := range map[target]string{
-		ratioAtLeast(1): "yes", ratioAtLeast(3): "yes, within the spread", ratioAtLeast(5): "**no**",
-		ratioAtMost(2): "**no**, within the spread", ratioAtMost(4): "yes", ownAtMost(4): "**no**",
-	} {
-		if got := versus("", "", "x", ours, theirs, goal).columns(measured, true); got[5] != "3.00 (1.00–4.00)" || got[7] != want {
-			t.Errorf("%v: %q, want %q", goal, got, want)
-		}
+	r := versus("row", "title", "x", ours, theirs)
+	want := []string{"row", "title", "30.0 (10.0–80.0)", "theirs", "10.0 (10.0–20.0)", "3.00 (1.00–4.00)"}
+	if got := r.columns(measured); !slices.Equal(got, want) {
+		t.Errorf("%q, want %q", got, want)
 	}
 	// A repetition that failed must not be left out in silence.
 	measured[ours][1] = nil
-	if got := versus("", "", "x", ours, theirs, ratioAtLeast(1)).columns(measured, true); got[5] != "not measured" || got[7] != "" {
+	if got := r.columns(measured); got[2] != "not measured" || got[5] != "not measured" {
 		t.Errorf("after a failure: %q", got)
 	}
 }

@@ -17,12 +17,12 @@ const symbolCount, symbolSize = 32, 32 << 10
 
 func codingRows() []row {
 	s := &stage{name: "coding", run: raceCoders}
-	add := func(title, figure string, t target) row {
-		return row{name: "coding", title: title, ours: cell{s, figure}, against: "reedsolomon, encoding", theirs: cell{s, "rival"}, target: t}
+	add := func(title, figure string) row {
+		return row{name: "coding", title: title, ours: cell{s, figure}, against: "reedsolomon, encoding", theirs: cell{s, "rival"}}
 	}
 	return []row{
-		add("encoding: GB/s of multiply-adds", "encode", ratioAtLeast(1)),
-		add("decoding: GB/s of multiply-adds", "decode", ratioAtLeast(0.667)),
+		add("encoding: GB/s of multiply-adds", "encode"),
+		add("decoding: GB/s of multiply-adds", "decode"),
 	}
 }
 

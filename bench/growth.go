@@ -21,9 +21,9 @@ const restarts = 3
 func idleRows() []row {
 	s := &stage{name: "64 idle daemons", once: true, run: measureIdle}
 	return []row{
-		{name: "idle", title: "the largest of 64 idle members: resident MB", ours: cell{s, "resident"}, target: ownAtMost(50)},
-		{name: "idle", title: "one of 64 idle members: % of a core", ours: cell{s, "cpu"}, target: ownAtMost(0.5)},
-		{name: "idle", title: "one of 64 idle members: KB/s sent", ours: cell{s, "wire"}, target: ownAtMost(2)},
+		{name: "idle", title: "the largest of 64 idle members: resident MB", ours: cell{s, "resident"}},
+		{name: "idle", title: "one of 64 idle members: % of a core", ours: cell{s, "cpu"}},
+		{name: "idle", title: "one of 64 idle members: KB/s sent", ours: cell{s, "wire"}},
 	}
 }
 
@@ -77,7 +77,7 @@ func memberRows() (rows []row) {
 	}
 	least := of(8)
 	for _, s := range []*stage{of(32), of(128)} {
-		rows = append(rows, versus("members", s.name+": seconds to form an expander", "formed", s, least, target{}))
+		rows = append(rows, versus("members", s.name+": seconds to form an expander", "formed", s, least))
 		rows = append(rows, costRows("members", s.name, cell{s, "cost"}, least.name, cell{least, "cost"})...)
 	}
 	return rows

@@ -57,7 +57,7 @@ func parseFlags() (*options, []row, error) {
 	flag.StringVar(&o.only, "only", "", "measure only the rows of these `names`: "+strings.Join(rowNames(allRows()), ","))
 	flag.IntVar(&o.repeat, "repeat", 3, "repetitions, each on fresh clusters")
 	seconds := flag.Float64("seconds", 3, "how long each workload runs, after as long a warm-up")
-	flag.IntVar(&o.shrink, "shrink", 1, "divide the numbers of members and stored messages by this, for a trial that judges no target")
+	flag.IntVar(&o.shrink, "shrink", 1, "divide the numbers of members and stored messages by this, for a quick trial")
 	flag.StringVar(&o.profiles, "profile", "", "write CPU profiles of peerd's workers to this `directory`")
 	flag.StringVar(&o.daemon, "peerd", "bin/peerd", "the daemon, for the rows on cost and growth")
 	flag.DurationVar(&o.soak, "soak", 0, "in place of the rows, soak a cluster under churn for this long")

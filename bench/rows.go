@@ -15,16 +15,11 @@ type row struct {
 	// against describes theirs, which may be missing. The ratio is ours ÷ theirs.
 	against string
 	theirs  cell
-	target  target
 }
 
-func ratioAtLeast(bound float64) target { return target{bound: bound, atLeast: true} }
-func ratioAtMost(bound float64) target  { return target{bound: bound} }
-func ownAtMost(bound float64) target    { return target{bound: bound, own: true} }
-
 // versus compares one figure of two stages.
-func versus(name, title, figure string, ours, theirs *stage, t target) row {
-	return row{name: name, title: title, ours: cell{ours, figure}, against: theirs.name, theirs: cell{theirs, figure}, target: t}
+func versus(name, title, figure string, ours, theirs *stage) row {
+	return row{name: name, title: title, ours: cell{ours, figure}, against: theirs.name, theirs: cell{theirs, figure}}
 }
 
 func allRows() (rows []row) {
@@ -51,25 +46,25 @@ func signedRows(synced *stage) (rows []row) {
 		layout{system: gossipSub, members: 32, mesh: 6}.stage("GossipSub, mesh 6"),
 		layout{system: gossipSub, members: 32, mesh: 3}.stage("GossipSub, mesh 3"),
 	}
-	add := func(name, title, figure string, ours *stage, t target) {
+	add := func(name, title, figure string, ours *stage) {
 		for _, rival := range rivals {
-			rows = append(rows, versus(name, title, figure, ours, rival, t))
+			rows = append(rows, versus(name, title, figure, ours, rival))
 		}
 	}
-	add("throughput", "256 B, sustained: messages/s", "sustained/rate", synced, ratioAtLeast(20))
-	add("throughput", "256 B, sustained: CPU µs a delivery", "sustained/cpu", synced, target{})
+	add("throughput", "256 B, sustained: messages/s", "sustained/rate", synced)
+	add("throughput", "256 B, sustained: CPU µs a delivery", "sustained/cpu", synced)
 	for _, rival := range rivals {
-		r := versus("batching", "256 B, sustained: messages/s", "sustained/rate", synced, rival, target{})
+		r := versus("batching", "256 B, sustained: messages/s", "sustained/rate", synced, rival)
 		r.against, r.theirs.figure = r.against+", batched by the application", "batched/rate"
 		rows = append(rows, r)
 	}
-	add("latency", "256 B, one at a time, sync off: ms to the last member", "single/last", unsynced, ratioAtMost(0.5))
-	add("latency", "256 B, one at a time, sync on: ms to the last member", "single/last", synced, target{})
-	add("wire", "256 B, one at a time: wire bytes a payload byte", "single/wire", synced, ownAtMost(4))
-	add("wire", "256 B, sustained: wire bytes a payload byte", "sustained/wire", synced, ownAtMost(4))
-	add("large-wire", "1 MiB: wire bytes a payload byte", "large/wire", synced, ownAtMost(1.1))
-	add("large-latency", "1 MiB, sync off: ms to the last member", "large/last", unsynced, ratioAtMost(0.5))
-	add("large-latency", "1 MiB, sync on: ms to the last member", "large/last", synced, target{})
+	add("latency", "256 B, one at a time, sync off: ms to the last member", "single/last", unsynced)
+	add("latency", "256 B, one at a time, sync on: ms to the last member", "single/last", synced)
+	add("wire", "256 B, one at a time: wire bytes a payload byte", "single/wire", synced)
+	add("wire", "256 B, sustained: wire bytes a payload byte", "sustained/wire", synced)
+	add("large-wire", "1 MiB: wire bytes a payload byte", "large/wire", synced)
+	add("large-latency", "1 MiB, sync off: ms to the last member", "large/last", unsynced)
+	add("large-latency", "1 MiB, sync on: ms to the last member", "large/last", synced)
 	return rows
 }
 
@@ -77,10 +72,10 @@ func orderedRows() []row {
 	ours := layout{system: peerd, members: 4, ordered: true}.stage("peerd, ordered")
 	rival := layout{system: cometBFT, members: 4}.stage("CometBFT")
 	return []row{
-		versus("ordered", "sustained: messages/s", "sustained/rate", ours, rival, ratioAtLeast(10)),
-		versus("ordered", "sustained: CPU µs a delivery", "sustained/cpu", ours, rival, target{}),
-		versus("commit", "one at a time: ms to commit at the sender", "single/source", ours, rival, ratioAtMost(0.1)),
-		versus("commit", "one at a time: ms to commit at the last replica", "single/last", ours, rival, target{}),
+		versus("ordered", "sustained: messages/s", "sustained/rate", ours, rival),
+		versus("ordered", "sustained: CPU µs a delivery", "sustained/cpu", ours, rival),
+		versus("commit", "one at a time: ms to commit at the sender", "single/source", ours, rival),
+		versus("commit", "one at a time: ms to commit at the last replica", "single/last", ours, rival),
 	}
 }
 
@@ -92,7 +87,7 @@ func voteRows() (rows []row) {
 		}
 		coded, forwarded := with("coded"), with("forward")
 		add := func(title, figure string) {
-			rows = append(rows, versus(fmt.Sprint("votes", replicas), title, figure, coded, forwarded, target{}))
+			rows = append(rows, versus(fmt.Sprint("votes", replicas), title, figure, coded, forwarded))
 		}
 		add("vote bytes that a replica sends for a commit", "single/votes")
 		add("wire bytes a payload byte", "single/wire")
@@ -109,7 +104,7 @@ func choiceRows(overTCP *stage) (rows []row) {
 			{"256 B, one at a time: wire bytes a payload byte", "single/wire"},
 			{"1 MiB: ms to the last member", "large/last"},
 		} {
-			r := versus(name, subject+", "+measure[0], measure[1], ours, theirs, target{})
+			r := versus(name, subject+", "+measure[0], measure[1], ours, theirs)
 			r.against = against
 			rows = append(rows, r)
 		}
