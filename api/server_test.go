@@ -2,6 +2,7 @@ package api
 
 import (
 	"bytes"
+	"encoding/json"
 	"errors"
 	"io"
 	"maps"
@@ -13,7 +14,9 @@ import (
 
 	"go.yaml.in/yaml/v3"
 
+	"github.com/peerd/peerd/client"
 	"github.com/peerd/peerd/config"
+	"github.com/peerd/peerd/internal/core/errs"
 	"github.com/peerd/peerd/internal/daemon/home"
 	"github.com/peerd/peerd/node"
 )
@@ -52,6 +55,23 @@ func TestBadRequestsAreRefusedWithTheCause(t *testing.T) {
 	}
 	if cursor := s.node.Cursor(); cursor != 0 {
 		t.Errorf("%d refused messages were delivered", cursor)
+	}
+}
+
+func TestOnlyTheResponseNamesPeerctlInItsMessage(t *testing.T) {
+	s := serveOne(t, "expander", nil)
+	_, embedded := s.node.Routes("nobody")
+	_, remote := s.client.Routes(t.Context(), "nobody")
+	const text, hint = `no member is called "nobody"`, "`peerctl members` lists them"
+	for _, err := range []error{embedded, remote} {
+		if err.Error() != text || errs.Hint(err) != hint || !errors.Is(err, node.ErrInvalid) || !errors.Is(err, client.ErrInvalid) {
+			t.Errorf("a %T says %q, with the hint %q", err, err, errs.Hint(err))
+		}
+	}
+	var response map[string]string // as a script or an older peerctl reads it
+	must(t, json.Unmarshal([]byte(exchange(t, s.client, "GET /v1/routes?source=nobody", "").body), &response))
+	if want := map[string]string{"error": text + ": " + hint, "kind": "invalid", "hint": hint}; !maps.Equal(response, want) {
+		t.Errorf("the response is %q", response)
 	}
 }
 
