@@ -1,7 +1,6 @@
 package api
 
 import (
-	"io"
 	"net/http"
 	"strings"
 
@@ -18,10 +17,6 @@ func (s *Server) ping(_ http.ResponseWriter, r *http.Request) (any, error) {
 	return Pong{Member: name, Seconds: took.Seconds()}, err
 }
 
-func (s *Server) diagnosis(http.ResponseWriter, *http.Request) (any, error) {
-	return s.node.Diagnose(), nil
-}
-
 func (s *Server) routes(_ http.ResponseWriter, r *http.Request) (any, error) {
 	return s.node.Routes(r.URL.Query().Get("source"))
 }
@@ -34,14 +29,16 @@ func (s *Server) leave(_ http.ResponseWriter, r *http.Request) (any, error) {
 	return healthy{true}, s.node.Leave(r.Context(), force)
 }
 
-func (s *Server) tags(http.ResponseWriter, *http.Request) (any, error) { return s.node.Tags(), nil }
+func (s *Server) evidence(_ http.ResponseWriter, r *http.Request) (any, error) {
+	return s.node.Evidence(r.Context())
+}
 
-func (s *Server) changeTags(w http.ResponseWriter, r *http.Request) (any, error) {
-	var change node.TagChange
-	if err := readJSON(w, r, &change); err != nil {
+func (s *Server) putRecord(_ http.ResponseWriter, r *http.Request) (any, error) {
+	value, err := readBody(r, "value", node.MaxValue)
+	if err != nil {
 		return nil, err
 	}
-	return s.node.ChangeTags(r.Context(), change)
+	return s.node.Put(r.Context(), r.URL.Query().Get("key"), value)
 }
 
 // ParseTags reads tags that are written KEY=VALUE.
@@ -67,8 +64,8 @@ func (s *Server) query(_ http.ResponseWriter, r *http.Request) (_ any, err error
 	if q.Tags, err = ParseTags(r.URL.Query()["tag"]); err != nil {
 		return nil, err
 	}
-	if q.Payload, err = io.ReadAll(io.LimitReader(r.Body, node.MaxQueryPayload+1)); err != nil { // the node refuses one byte too many
-		return nil, invalid("reading the payload: %v", err)
+	if q.Payload, err = readBody(r, "payload", node.MaxQueryPayload); err != nil {
+		return nil, err
 	}
 	return s.node.Query(r.Context(), q)
 }

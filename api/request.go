@@ -64,6 +64,15 @@ func readJSON(w http.ResponseWriter, r *http.Request, into any) error {
 	return nil
 }
 
+// readBody reads up to one byte more than limit, so that the node refuses a body that is too long.
+func readBody(r *http.Request, what string, limit int64) ([]byte, error) {
+	body, err := io.ReadAll(io.LimitReader(r.Body, limit+1))
+	if err != nil {
+		return nil, invalid("reading the %s: %v", what, err)
+	}
+	return body, nil
+}
+
 func writeJSON(w http.ResponseWriter, status int, body any) {
 	encoded, err := json.Marshal(body)
 	if err != nil {

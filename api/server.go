@@ -48,52 +48,6 @@ type Server struct {
 	url       string
 }
 
-// route is one method and path, and its handler. A handler's result is sent as
-// JSON, unless it is nil because the handler has written its own.
-type route struct {
-	pattern string
-	// parameters lists the query parameters that it accepts.
-	parameters []string
-	handle     func(s *Server, w http.ResponseWriter, r *http.Request) (any, error)
-}
-
-func routes() []route {
-	return []route{
-		{"GET /healthz", nil, (*Server).healthz},
-		{"GET /readyz", []string{"guarantee"}, (*Server).readyz},
-		{"GET /metrics", nil, (*Server).scrape},
-		{"GET /debug/pprof/{profile...}", []string{"seconds", "debug", "gc"}, (*Server).profile},
-		{"GET /dashboard/{file...}", nil, (*Server).dashboard},
-		{"GET /v1/openapi.yaml", nil, (*Server).description},
-		{"GET /v1/status", nil, (*Server).status},
-		{"GET /v1/members", nil, (*Server).members},
-		{"GET /v1/topology", nil, (*Server).topology},
-		{"GET /v1/routes", []string{"source"}, (*Server).routes},
-		{"GET /v1/diagnosis", nil, (*Server).diagnosis},
-		{"GET /v1/ping", []string{"name", "timeout"}, (*Server).ping},
-		{"GET /v1/tags", nil, (*Server).tags},
-		{"PATCH /v1/tags", nil, (*Server).changeTags},
-		{"POST /v1/queries", []string{"handler", "tag", "timeout"}, (*Server).query},
-		{"POST /v1/leave", []string{"force"}, (*Server).leave},
-		{"GET /v1/evidence", nil, (*Server).evidence},
-		{"POST /v1/broadcast", []string{"guarantee", "topic", "lines", "wait", "timeout"}, (*Server).broadcast},
-		{"GET /v1/log", []string{"after", "topic", "follow"}, (*Server).log},
-		{"GET /v1/payloads/{id}", nil, (*Server).payload},
-		{"GET /v1/lookup", []string{"key"}, (*Server).lookup},
-		{"GET /v1/records", []string{"key"}, (*Server).getRecord},
-		{"PUT /v1/records", []string{"key"}, (*Server).putRecord},
-		{"GET /v1/accounts", []string{"name"}, (*Server).account},
-		{"POST /v1/accounts", nil, (*Server).openAccount},
-		{"POST /v1/transfers", nil, (*Server).transfer},
-		{"POST /v1/agreements", []string{"timeout"}, (*Server).agree},
-		{"POST /v1/invitations", nil, (*Server).invite},
-		{"POST /v1/revocations", nil, (*Server).revoke},
-		{"POST /v1/replicas/resume", nil, (*Server).resumeOrdering},
-		{"PUT /v1/replicas/{name}", []string{"timeout"}, (*Server).changeReplicas},
-		{"DELETE /v1/replicas/{name}", []string{"timeout"}, (*Server).changeReplicas},
-	}
-}
-
 // Serve starts to serve n, which was started with c, on its home's socket and at
 // c.API.Listen.
 func Serve(n *node.Node, c config.Config, logger *zap.Logger) (*Server, error) {
@@ -112,25 +66,25 @@ func (s *Server) open(ctx context.Context, c config.Config) error {
 	if err := s.Reload(c); err != nil {
 		return err
 	}
-	handler := s.handler()
+	mux := s.mux()
 	if s.listening {
 		listener, err := s.listenTCP(c.API.Listen)
 		if err != nil {
 			return err
 		}
-		s.start(ctx, listener, s.guard(handler))
+		s.start(ctx, listener, s.guard(mux))
 	}
 	listener, err := s.listen()
 	if err != nil {
 		return fmt.Errorf("cannot serve the API on %s: %w", s.home.Socket(), err)
 	}
-	s.start(ctx, listener, handler)
+	s.start(ctx, listener, mux)
 	return nil
 }
 
-func (s *Server) start(ctx context.Context, listener net.Listener, handler http.Handler) {
+func (s *Server) start(ctx context.Context, listener net.Listener, mux http.Handler) {
 	server := &http.Server{
-		Handler: handler, BaseContext: func(net.Listener) context.Context { return ctx },
+		Handler: mux, BaseContext: func(net.Listener) context.Context { return ctx },
 		ReadHeaderTimeout: 10 * time.Second, IdleTimeout: time.Minute, MaxHeaderBytes: 64 << 10,
 		DisableGeneralOptionsHandler: true, ErrorLog: log.New(serverLog{s.logger}, "", 0),
 	}
@@ -182,7 +136,7 @@ func (s *Server) Close() error {
 	return err
 }
 
-func (s *Server) handler() http.Handler {
+func (s *Server) mux() http.Handler {
 	mux := http.NewServeMux()
 	for _, route := range routes() {
 		mux.HandleFunc(route.pattern, func(w http.ResponseWriter, r *http.Request) { s.serve(route, w, r) })

@@ -52,7 +52,7 @@ func withDaemons(ctx context.Context, o *options, members int, use func(*daemons
 }
 
 func (d *daemons) start(ctx context.Context, names ...string) error {
-	ctx, cancel := context.WithTimeout(ctx, 2*patience)
+	ctx, cancel := context.WithTimeout(ctx, 2*waitLimit)
 	defer cancel()
 	return d.Start(ctx, names...)
 }
@@ -151,7 +151,7 @@ func (f *feed) send(ctx context.Context, count int, confirm bool) error {
 	for line := range slices.Chunk(lines, smallSize+1) {
 		f.write(line[:smallSize])
 	}
-	sent, err := f.client.Broadcast(ctx, api.BroadcastOptions{Options: f.options, Lines: true, Wait: confirm, Timeout: patience}, bytes.NewReader(lines))
+	sent, err := f.client.Broadcast(ctx, api.BroadcastOptions{Options: f.options, Lines: true, Wait: confirm, Timeout: waitLimit}, bytes.NewReader(lines))
 	if err == nil && confirm && len(sent.Missing) > 0 {
 		err = fmt.Errorf("no receipt from %q", sent.Missing)
 	}

@@ -106,14 +106,14 @@ func (o *options) run(ctx context.Context, rows []row) error {
 // members shrinks the size of a cluster.
 func (o *options) members(n int) int { return max(n/o.shrink, 4) }
 
-// patience bounds every wait. It is no target: a sound run needs a fraction.
-const patience = 2 * time.Minute
+// waitLimit bounds every wait. It is no target: a sound run needs a fraction.
+const waitLimit = 2 * time.Minute
 
 // eventually polls check until it returns nil.
 func eventually(ctx context.Context, interval time.Duration, check func() error) error {
 	for began := time.Now(); ; {
 		err := check()
-		if err == nil || time.Since(began) > patience {
+		if err == nil || time.Since(began) > waitLimit {
 			return err
 		}
 		if err := pause.For(ctx, interval); err != nil {

@@ -165,7 +165,7 @@ func (d *daemons) goroutines(ctx context.Context, name string) (float64, error) 
 		})
 		return conn, err
 	}
-	client := http.Client{Transport: &http.Transport{DialContext: dial, DisableKeepAlives: true}, Timeout: patience}
+	client := http.Client{Transport: &http.Transport{DialContext: dial, DisableKeepAlives: true}, Timeout: waitLimit}
 	response, err := client.Get("http://peerd/metrics")
 	if err != nil {
 		return 0, err

@@ -12,6 +12,7 @@ import (
 	"github.com/peerd/peerd/debruijn/ledger"
 	"github.com/peerd/peerd/internal/core/errs"
 	"github.com/peerd/peerd/internal/core/member"
+	"github.com/peerd/peerd/internal/core/pause"
 	"github.com/peerd/peerd/internal/core/step"
 	"github.com/peerd/peerd/internal/daemon"
 )
@@ -21,7 +22,7 @@ const MaxValue = ledger.MaxValueBytes
 
 // Lookup finds the group that covers a key, over separate paths.
 func (n *Node) Lookup(ctx context.Context, key string) (Lookup, error) {
-	const attempts, pause = 10, 300 * time.Millisecond
+	const attempts, wait = 10, 300 * time.Millisecond
 	if err := errors.Join(n.needLedger(), errs.Mark(ErrInvalid, ledger.CheckKey(key))); err != nil {
 		return Lookup{}, err
 	}
@@ -33,9 +34,7 @@ func (n *Node) Lookup(ctx context.Context, key string) (Lookup, error) {
 		if attempt == attempts || !errors.Is(err, debruijn.ErrNoAnswer) && !errors.Is(err, debruijn.ErrUnplaced) {
 			return Lookup{}, err
 		}
-		select {
-		case <-time.After(pause):
-		case <-ctx.Done():
+		if pause.For(ctx, wait) != nil {
 			return Lookup{}, daemon.Ended(ctx)
 		}
 	}

@@ -162,8 +162,9 @@ func readHello(r *bufio.Reader) (*memberpb.Hello, error) {
 	return hello, nil
 }
 
-// check also returns the answer to a revoked member. That carries the proof, or members
-// revoked together could stay connected to each other and never believe it.
+// check verifies a peer's credential. For a revoked peer it also returns the refusal to send,
+// which carries the authority's signature. Without that proof, members that were revoked
+// together could stay connected to each other, and never believe that they are revoked.
 func (h *Host) check(id member.ID, hello *memberpb.Hello) (refusal *memberpb.Hello, err error) {
 	invitation, ok := h.config.Identity.Cluster.Admits(id, hello.Credential)
 	if !ok || id.IsZero() || id == h.config.Identity.ID() {

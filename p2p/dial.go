@@ -35,7 +35,7 @@ const (
 	maxAddrsPerHint = 16
 )
 
-// hint is where a member was lately said to be, unsigned.
+// hint holds addresses that were lately reported for a member, without its signature.
 type hint struct {
 	addrs []string
 	at    time.Time

@@ -22,8 +22,8 @@ import (
 	"github.com/peerd/peerd/internal/core/redial"
 )
 
-// probeSpacing is the head start of each attempt to learn who is behind an address.
-const probeSpacing = time.Second
+// attemptSpacing is the head start of each attempt to learn who is behind an address.
+const attemptSpacing = time.Second
 
 var errSelf = errors.New("it is this member's own address, or that of a copy of it")
 
@@ -76,7 +76,8 @@ func (h *Host) tryContacts() {
 	}
 }
 
-// join reaches whoever is at addr, probably last, and returns who that was.
+// join reaches whoever is at addr, and returns who that was. It first tries last, the member
+// that was there the time before.
 func (h *Host) join(addr string, last member.ID) (member.ID, error) {
 	if !last.IsZero() {
 		if h.Meet(last, []string{addr}); h.reach(last) {
@@ -96,8 +97,8 @@ func (h *Host) join(addr string, last member.ID) (member.ID, error) {
 	return member.ID{}, err
 }
 
-// knock is one attempt to learn who is at an address, over one transport.
-type knock struct {
+// attempt is one try to learn who is at an address, over one transport.
+type attempt struct {
 	at  address.Address
 	via network.AddrDelay
 	id  member.ID
@@ -116,15 +117,15 @@ func (h *Host) identify(addr string) (member.ID, address.Address, error) {
 		return member.ID{}, a, err
 	}
 	rand.Shuffle(len(resolved), func(i, j int) { resolved[i], resolved[j] = resolved[j], resolved[i] })
-	var knocks []knock
+	var attempts []attempt
 	for _, at := range resolved {
 		for _, via := range h.rank(at.Multiaddrs()) {
-			knocks = append(knocks, knock{at: at, via: via})
+			attempts = append(attempts, attempt{at: at, via: via})
 		}
 	}
-	slices.SortStableFunc(knocks, func(a, b knock) int { return cmp.Compare(a.via.Delay, b.via.Delay) })
+	slices.SortStableFunc(attempts, func(a, b attempt) int { return cmp.Compare(a.via.Delay, b.via.Delay) })
 	var tried []string
-	for k := range h.race(knocks) {
+	for k := range h.race(attempts) {
 		if k.err == nil || errors.Is(k.err, errSelf) && len(resolved) == 1 {
 			return k.id, k.at, k.err
 		}
@@ -134,16 +135,16 @@ func (h *Host) identify(addr string) (member.ID, address.Address, error) {
 	return member.ID{}, a, fmt.Errorf("tried %s", strings.Join(tried, ", "))
 }
 
-// race yields the knocks as they end. Each starts when an earlier one ends, or
-// probeSpacing after the last, so a silent address does not hold up the rest.
-func (h *Host) race(knocks []knock) iter.Seq[knock] {
-	return func(yield func(knock) bool) {
+// race yields the attempts as they end. Each starts when an earlier one ends, or
+// attemptSpacing after the last, so a silent address does not hold up the rest.
+func (h *Host) race(attempts []attempt) iter.Seq[attempt] {
+	return func(yield func(attempt) bool) {
 		ctx, cancel := context.WithCancel(h.ctx)
 		defer cancel()
-		ended := make(chan knock, len(knocks))
-		for started, left := 0, len(knocks); left > 0; {
-			if started < len(knocks) {
-				k := knocks[started]
+		ended := make(chan attempt, len(attempts))
+		for started, left := 0, len(attempts); left > 0; {
+			if started < len(attempts) {
+				k := attempts[started]
 				started++
 				h.spawn(func() {
 					k.id, k.err = h.keyAt(ctx, k.via.Addr)
@@ -155,7 +156,7 @@ func (h *Host) race(knocks []knock) iter.Seq[knock] {
 				if left--; !yield(k) {
 					return
 				}
-			case <-time.After(probeSpacing):
+			case <-time.After(attemptSpacing):
 			}
 		}
 	}

@@ -15,8 +15,9 @@ import (
 	"github.com/peerd/peerd/internal/core/step"
 )
 
-// link is this member's line to one run of another: from the first frame queued
-// or connection admitted, until anything fails. It is never reopened.
+// link holds the connections and the send queues to one peer, for one run of that peer's
+// process. It begins when a frame is queued or a connection is admitted, and ends when anything
+// fails. It is never reopened: the next frame makes a new link.
 type link struct {
 	peer   member.ID
 	ctx    context.Context
@@ -94,8 +95,8 @@ func (l *link) await() bool {
 }
 
 // supersededBy reports whether a new connection shows that the peer has lost its end
-// of the link. It has restarted, or it dials too late to have crossed our own dial,
-// as it does from a new address.
+// of the link. Either it has restarted, or it has dialled long after the link came up, as it
+// does from a new address. A dial soon after may only mean that both ends dialled at once.
 func (l *link) supersededBy(c *connection, run uint64) bool {
 	return l.run != run || c.Stat().Direction == network.DirInbound && c.Stat().Opened.Sub(l.first.Stat().Opened) > dialTimeout
 }

@@ -19,14 +19,16 @@ import (
 
 	"github.com/peerd/peerd/internal/core/address"
 	"github.com/peerd/peerd/internal/core/member"
+	"github.com/peerd/peerd/internal/core/pause"
 	"github.com/peerd/peerd/internal/core/step"
 )
 
 const (
 	mdnsDomain = "local."
 	mdnsKey    = "addr="
-	// A query gathers answers for mdnsListen. The pause after it doubles, up to
-	// mdnsAlonePause without neighbors, and mdnsJoinedPause for each live member with.
+	// A query gathers answers for mdnsListen. The pause between queries roughly doubles.
+	// Its limit is mdnsAlonePause for a member without neighbors. For one with neighbors it
+	// is mdnsJoinedPause times the number of live members, so the LAN's load does not grow.
 	mdnsListen      = 500 * time.Millisecond
 	mdnsAlonePause  = 8 * time.Second
 	mdnsJoinedPause = 15 * time.Second
@@ -78,29 +80,28 @@ func (h *Host) runMDNS() {
 	r := responder{service: mdnsService(h.config.Identity.Cluster)}
 	defer r.stop()
 	var asked time.Time
-	var pause time.Duration
+	var wait time.Duration
 	for {
 		lan := address.FindLAN(address.ParseAll(h.Listening()))
 		longest := h.mdnsPause()
 		if err := r.serve(lan); err != nil {
 			h.setMDNS(MDNSStatus{MDNSFailed, err})
 		} else if longest == 0 {
-			pause = 0
+			wait = 0
 			h.setMDNS(MDNSStatus{State: "answering"})
-		} else if time.Since(asked) >= min(pause, longest) {
+		} else if time.Since(asked) >= min(wait, longest) {
 			h.setMDNS(h.searchLAN(r.service, lan))
-			asked, pause = time.Now(), min(2*pause+mdnsCheckEvery/2, longest)
+			asked, wait = time.Now(), min(2*wait+mdnsCheckEvery/2, longest)
 		}
-		select {
-		case <-time.After(mdnsCheckEvery):
-		case <-h.ctx.Done():
+		if pause.For(h.ctx, mdnsCheckEvery) != nil {
 			return
 		}
 	}
 }
 
-// mdnsPause is the longest pause between queries, or 0 if none is needed. Members
-// that have found each other but never the founder may be an island.
+// mdnsPause is the longest pause between queries, or 0 if none is needed. A member
+// asks while it has no neighbor, while another is down, or while it has not heard of the founder:
+// members that have found only each other may be cut off from the rest of the cluster.
 func (h *Host) mdnsPause() time.Duration {
 	h.mu.Lock()
 	alone := len(h.neighbors) == 0

@@ -9,6 +9,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/peerd/peerd/api"
+	"github.com/peerd/peerd/internal/core/errs"
 	"github.com/peerd/peerd/internal/lab/doctor"
 	"github.com/peerd/peerd/node"
 )
@@ -44,7 +45,7 @@ func (a *app) examine(ctx context.Context, client *api.Client) (findings []node.
 	defer cancel()
 	more, err := client.Diagnose(ctx)
 	if err != nil {
-		more = []node.Finding{{Check: "daemon", Level: node.Problem, Detail: "it does not answer; is it starting, or paused? " + err.Error()}}
+		more = []node.Finding{{Check: "daemon", Level: node.Problem, Detail: "it does not answer; is it starting, or paused? " + errs.Explain(err)}}
 	}
 	return append(findings, more...)
 }

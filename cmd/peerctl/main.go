@@ -118,12 +118,17 @@ const answerWithin = 15 * time.Second
 
 // briefly is withClient for a command that a healthy member answers at once.
 func (a *app) briefly(do action) func(*cobra.Command, []string) error {
+	return a.within(answerWithin, ": is its process paused, or the machine overloaded?", do)
+}
+
+// within is withClient with a time limit. advice ends the error if the member exceeds it.
+func (a *app) within(limit time.Duration, advice string, do action) func(*cobra.Command, []string) error {
 	return a.withClient(func(ctx context.Context, client *api.Client, args []string) error {
-		ctx, cancel := context.WithTimeout(ctx, answerWithin)
+		ctx, cancel := context.WithTimeout(ctx, limit)
 		defer cancel()
 		err := do(ctx, client, args)
 		if err != nil && errors.Is(ctx.Err(), context.DeadlineExceeded) {
-			return fmt.Errorf("peerd did not answer within %v: is its process paused, or the machine overloaded?", answerWithin)
+			return fmt.Errorf("peerd did not answer within %v%s", limit, advice)
 		}
 		return err
 	})

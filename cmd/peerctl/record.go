@@ -2,8 +2,6 @@ package main
 
 import (
 	"context"
-	"errors"
-	"fmt"
 	"os"
 
 	"github.com/spf13/cobra"
@@ -16,16 +14,7 @@ import (
 
 // onLedger is withClient for a command that the member gives up on by itself.
 func (a *app) onLedger(do action) func(*cobra.Command, []string) error {
-	return a.withClient(func(ctx context.Context, client *api.Client, args []string) error {
-		const limit = ledger.Patience + answerWithin
-		ctx, cancel := context.WithTimeout(ctx, limit)
-		defer cancel()
-		err := do(ctx, client, args)
-		if err != nil && errors.Is(ctx.Err(), context.DeadlineExceeded) {
-			return fmt.Errorf("peerd did not answer within %v, so the outcome is unknown: check `peerctl status`", limit)
-		}
-		return err
-	})
+	return a.within(ledger.Patience+answerWithin, ", so the outcome is unknown: check `peerctl status`", do)
 }
 
 func (a *app) put() *cobra.Command {

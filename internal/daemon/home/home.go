@@ -33,8 +33,8 @@ func (h Home) Socket() string { return socket.Path(string(h)) }
 
 func (h Home) lock() *flock.Flock { return flock.New(h.path("peerd.lock")) }
 
-// Lock claims the home for this process, creating it if need be, and writes
-// peerd.pid. The claim also ends if the process dies.
+// Lock takes the home for this process, creating it if need be, and writes
+// peerd.pid. The lock also ends if the process dies.
 func (h Home) Lock() (unlock func(), err error) {
 	if err := os.MkdirAll(string(h), 0o700); err != nil {
 		return nil, fmt.Errorf("cannot create the home: %w", err)

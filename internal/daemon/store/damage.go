@@ -71,8 +71,8 @@ func (s *Store) verdict() error {
 		"restore %s from a backup, or move it away to start with no data", s.damage, s.dir)}
 }
 
-// Remember durably notes that the member has company, so that damaged data is not
-// the only copy. The addresses are where others can be dialled.
+// Remember durably notes that the member knows of others, so its data is not the
+// only copy, and may be set aside if it is damaged. The addresses are where others can be dialled.
 func (s *Store) Remember(addresses []string) error {
 	return s.explainMarks(s.marks.changeHistory(func(h *localpb.History) {
 		if h.Accompanied = true; len(addresses) > 0 {

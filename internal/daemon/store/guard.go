@@ -23,8 +23,8 @@ const (
 	bodiesFooter = 38
 )
 
-// guardedFS meets damage before Pebble does, wherever Pebble would end the process:
-// it panics on a file of bodies that is missing or damaged, and on a write-ahead
+// guardedFS finds damage before Pebble does, wherever Pebble would end the process:
+// Pebble panics on a file of bodies that is missing or damaged, and on a write-ahead
 // log or a MANIFEST that it cannot create.
 type guardedFS struct {
 	vfs.FS

@@ -89,8 +89,8 @@ type explainedError struct{ error }
 
 func (e explainedError) Unwrap() error { return e.error }
 
-// explain is what every error passes on its way out. So whoever comes across damage,
-// the database is condemned here.
+// explain adds to an error what to do about it. Every error passes through here on its way
+// out of the store, so this is also where damage stops the database, whoever came across it.
 func (s *Store) explain(err error) error {
 	if _, done := errors.AsType[explainedError](err); err == nil || done {
 		return err

@@ -14,15 +14,15 @@ import (
 	"sync"
 	"time"
 
-	"github.com/peerd/peerd/api"
-	"github.com/peerd/peerd/node"
+	"github.com/peerd/peerd/client"
+	"github.com/peerd/peerd/internal/core/pause"
 )
 
-// Member is the part of an api.Client that a run uses.
+// Member is the part of a client.Client that a run uses.
 type Member interface {
-	Broadcast(ctx context.Context, o api.BroadcastOptions, payload io.Reader) (api.Sent, error)
-	Members(ctx context.Context) ([]node.Member, error)
-	Status(ctx context.Context) (node.Status, error)
+	Broadcast(ctx context.Context, o client.BroadcastOptions, payload io.Reader) (client.Sent, error)
+	Members(ctx context.Context) ([]client.Member, error)
+	Status(ctx context.Context) (client.Status, error)
 }
 
 // Receipts cost a round to every member, so few messages ask for them: one at a
@@ -34,10 +34,10 @@ const (
 
 // Report describes a run.
 type Report struct {
-	Guarantee node.Guarantee `json:"guarantee"`
-	Topic     string         `json:"topic"`
-	Size      int64          `json:"size"`
-	Accepted  int            `json:"accepted"`
+	Guarantee client.Guarantee `json:"guarantee"`
+	Topic     string           `json:"topic"`
+	Size      int64            `json:"size"`
+	Accepted  int              `json:"accepted"`
 	// Seconds runs to the last receipt for the last message, or to the timeout.
 	Seconds           float64 `json:"seconds"`
 	MessagesPerSecond float64 `json:"messages_per_second"`
@@ -80,7 +80,7 @@ func Run(ctx context.Context, member Member, o Options, progress func(done, tota
 	defer r.fail(nil)
 	r.sendAllButLast(ctx, progress)
 	// A receipt covers all that the source sent before, so the last speaks for the run.
-	_ = sleep(ctx, time.Until(r.due(r.accepted())))
+	_ = pause.For(ctx, time.Until(r.scheduled(r.accepted())))
 	receipts := r.send(ctx, make([]byte, o.Size), time.Now(), true)
 	if ctx.Err() != nil {
 		return Report{}, fmt.Errorf("after %d accepted messages: %w", r.accepted(), context.Cause(ctx))
@@ -89,10 +89,10 @@ func Run(ctx context.Context, member Member, o Options, progress func(done, tota
 }
 
 // others lists the other members. A paused daemon would not answer at all.
-func others(ctx context.Context, member Member, timeout time.Duration) ([]node.Member, error) {
+func others(ctx context.Context, member Member, timeout time.Duration) ([]client.Member, error) {
 	ctx, cancel := context.WithTimeout(ctx, timeout)
 	defer cancel()
-	var all []node.Member
+	var all []client.Member
 	self, err := member.Status(ctx)
 	if err == nil {
 		all, err = member.Members(ctx)
@@ -100,13 +100,13 @@ func others(ctx context.Context, member Member, timeout time.Duration) ([]node.M
 	if errors.Is(err, context.DeadlineExceeded) {
 		err = errSilent
 	}
-	return slices.DeleteFunc(all, func(m node.Member) bool { return m.PeerID == self.PeerID }), err
+	return slices.DeleteFunc(all, func(m client.Member) bool { return m.PeerID == self.PeerID }), err
 }
 
 var errSilent = errors.New("peerd did not answer in time: is its process paused, or the machine overloaded?")
 
-// due is when the rate calls for a message. Without a rate, all are due at once.
-func (r *run) due(index int) time.Time {
+// scheduled is when the rate calls for a message. Without a rate, all are due at once.
+func (r *run) scheduled(index int) time.Time {
 	if r.Rate == 0 {
 		return r.began
 	}
@@ -125,21 +125,21 @@ func (r *run) sendAllButLast(ctx context.Context, progress func(done, total int)
 	defer close(sampled)
 
 	count, end := r.limits(r.began)
-	for i := 0; i < count-1 && r.due(i+1).Before(end) && time.Now().Before(end); i++ {
-		if sleep(ctx, time.Until(r.due(i))) != nil {
+	for i := 0; i < count-1 && r.scheduled(i+1).Before(end) && time.Now().Before(end); i++ {
+		if pause.For(ctx, time.Until(r.scheduled(i))) != nil {
 			return
 		}
 		progress(max(1000*i/count, int(1000*time.Since(r.began)/end.Sub(r.began))), 1000)
-		if i%sampleEvery == sampleEvery-1 && offer(sampled, r.due(i)) {
+		if i%sampleEvery == sampleEvery-1 && offer(sampled, r.scheduled(i)) {
 			continue
 		}
-		plain <- r.due(i)
+		plain <- r.scheduled(i)
 	}
 }
 
-func offer(to chan<- time.Time, due time.Time) bool {
+func offer(to chan<- time.Time, scheduled time.Time) bool {
 	select {
-	case to <- due:
+	case to <- scheduled:
 		return true
 	default:
 		return false
@@ -148,12 +148,12 @@ func offer(to chan<- time.Time, due time.Time) bool {
 
 func (r *run) serve(ctx context.Context, turns <-chan time.Time, wait bool) {
 	data := make([]byte, r.Size)
-	for due := range turns {
+	for scheduled := range turns {
 		// At a set rate, the wait for a free sender counts: a real one would suffer it too.
 		if r.Rate == 0 {
-			due = time.Now()
+			scheduled = time.Now()
 		}
-		r.send(ctx, data, due, wait)
+		r.send(ctx, data, scheduled, wait)
 		if wait {
 			time.Sleep(sampleRest)
 		}
@@ -161,14 +161,14 @@ func (r *run) serve(ctx context.Context, turns <-chan time.Time, wait bool) {
 }
 
 // send fills data anew, so that no disk can compress it. A failure ends the run.
-func (r *run) send(ctx context.Context, data []byte, since time.Time, wait bool) (receipts node.Receipts) {
+func (r *run) send(ctx context.Context, data []byte, since time.Time, wait bool) (receipts client.Receipts) {
 	filling := time.Now()
 	_, _ = rand.Read(data) // documented never to fail
 	since = since.Add(time.Since(filling))
 	// The daemon allows Timeout for a turn, for acceptance and for receipts.
 	ctx, cancel := context.WithTimeoutCause(ctx, 3*r.Timeout+time.Second, errSilent)
 	defer cancel()
-	sent, err := r.member.Broadcast(ctx, api.BroadcastOptions{Options: r.Options.Options, Wait: wait, Timeout: r.Timeout}, bytes.NewReader(data))
+	sent, err := r.member.Broadcast(ctx, client.BroadcastOptions{Options: r.Options.Options, Wait: wait, Timeout: r.Timeout}, bytes.NewReader(data))
 	took := time.Since(since)
 	if err != nil {
 		r.fail(err)
@@ -191,7 +191,7 @@ func (r *run) send(ctx context.Context, data []byte, since time.Time, wait bool)
 // accepted is for when the senders have ended.
 func (r *run) accepted() int { return len(r.acceptance) + len(r.lastReceipt) + r.incomplete }
 
-func (r *run) report(before []node.Member, last node.Receipts) Report {
+func (r *run) report(before []client.Member, last client.Receipts) Report {
 	seconds := time.Since(r.began).Seconds()
 	rate := float64(r.accepted()) / seconds
 	report := Report{
@@ -203,21 +203,11 @@ func (r *run) report(before []node.Member, last node.Receipts) Report {
 	for _, m := range before {
 		switch {
 		case slices.Contains(last.Received, m.Name) || slices.Contains(last.Missing, m.Name):
-		case m.State == node.Alive:
+		case m.State == client.Alive:
 			report.Unconfirmed = append(report.Unconfirmed, m.Name)
-		case m.State == node.Down:
+		case m.State == client.Down:
 			report.Down = append(report.Down, m.Name)
 		}
 	}
 	return report
-}
-
-func sleep(ctx context.Context, d time.Duration) error {
-	if d > 0 {
-		select {
-		case <-time.After(d):
-		case <-ctx.Done():
-		}
-	}
-	return ctx.Err()
 }

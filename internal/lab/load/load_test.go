@@ -10,36 +10,35 @@ import (
 	"testing/synctest"
 	"time"
 
-	"github.com/peerd/peerd/api"
-	"github.com/peerd/peerd/node"
+	"github.com/peerd/peerd/client"
 )
 
 // fake takes 10 ms to accept a message, and 20 more to collect receipts.
 type fake struct {
-	receipts node.Receipts
+	receipts client.Receipts
 	failAt   int64
 	sent     atomic.Int64
 }
 
-func (f *fake) Broadcast(ctx context.Context, o api.BroadcastOptions, _ io.Reader) (api.Sent, error) {
+func (f *fake) Broadcast(ctx context.Context, o client.BroadcastOptions, _ io.Reader) (client.Sent, error) {
 	if err := sleep(ctx, 10*time.Millisecond); err != nil {
-		return api.Sent{}, err
+		return client.Sent{}, err
 	}
 	if f.sent.Add(1) == f.failAt {
-		return api.Sent{}, node.ErrTimeout
+		return client.Sent{}, client.ErrTimeout
 	}
 	if !o.Wait {
-		return api.Sent{}, nil
+		return client.Sent{}, nil
 	}
-	return api.Sent{Receipts: &f.receipts}, sleep(ctx, 20*time.Millisecond)
+	return client.Sent{Receipts: &f.receipts}, sleep(ctx, 20*time.Millisecond)
 }
 
-func (*fake) Status(context.Context) (node.Status, error) { return node.Status{PeerID: "1"}, nil }
+func (*fake) Status(context.Context) (client.Status, error) { return client.Status{PeerID: "1"}, nil }
 
-func (*fake) Members(context.Context) ([]node.Member, error) {
-	return []node.Member{
-		{Name: "self", PeerID: "1", State: node.Alive}, {Name: "a", State: node.Alive}, {Name: "b", State: node.Alive},
-		{Name: "c", State: node.Alive}, {Name: "d", State: node.Down}, {Name: "e", State: node.Left},
+func (*fake) Members(context.Context) ([]client.Member, error) {
+	return []client.Member{
+		{Name: "self", PeerID: "1", State: client.Alive}, {Name: "a", State: client.Alive}, {Name: "b", State: client.Alive},
+		{Name: "c", State: client.Alive}, {Name: "d", State: client.Down}, {Name: "e", State: client.Left},
 	}, nil
 }
 
@@ -65,7 +64,7 @@ func TestWaitForASenderCounts(t *testing.T) {
 }
 
 func TestNamesWhoDidNotConfirm(t *testing.T) {
-	r, err := runOn(t, &fake{receipts: node.Receipts{Received: []string{"a"}, Missing: []string{"b"}}}, Options{Count: 5, Concurrency: 2})
+	r, err := runOn(t, &fake{receipts: client.Receipts{Received: []string{"a"}, Missing: []string{"b"}}}, Options{Count: 5, Concurrency: 2})
 	if err != nil || !slices.Equal(r.Unconfirmed, []string{"b", "c"}) || !slices.Equal(r.Down, []string{"d"}) ||
 		r.Incomplete != 1 || r.LastReceipt.Samples != 0 {
 		t.Fatalf("%+v, %v", r, err)
@@ -74,7 +73,7 @@ func TestNamesWhoDidNotConfirm(t *testing.T) {
 
 func TestStopsAtAFailure(t *testing.T) {
 	f := &fake{failAt: 3}
-	if _, err := runOn(t, f, Options{Count: 1000, Concurrency: 1}); !errors.Is(err, node.ErrTimeout) || f.sent.Load() != 3 {
+	if _, err := runOn(t, f, Options{Count: 1000, Concurrency: 1}); !errors.Is(err, client.ErrTimeout) || f.sent.Load() != 3 {
 		t.Fatalf("%v after %d messages", err, f.sent.Load())
 	}
 }

@@ -6,7 +6,7 @@ import (
 	"fmt"
 	"time"
 
-	"github.com/peerd/peerd/node"
+	"github.com/peerd/peerd/client"
 )
 
 const (
@@ -23,7 +23,7 @@ const (
 // Options describe a run. It ends at Count or after Duration, whichever comes
 // first. One of them may be zero, which stands for its limit.
 type Options struct {
-	node.Options
+	client.Options
 	Size     int64
 	Count    int
 	Duration time.Duration
@@ -38,8 +38,8 @@ type Options struct {
 // Check names the first option that is out of bounds, by its flag.
 func (o Options) Check() error {
 	switch {
-	case o.Size < 0 || o.Size > node.MaxPayload:
-		return fmt.Errorf("--size must be at most %d MiB", node.MaxPayload>>20)
+	case o.Size < 0 || o.Size > client.MaxPayload:
+		return fmt.Errorf("--size must be at most %d MiB", client.MaxPayload>>20)
 	case o.Count < 0 || o.Count > maxCount:
 		return fmt.Errorf("--count must be between 1 and %d", maxCount)
 	case o.Duration < 0 || o.Duration > maxDuration:

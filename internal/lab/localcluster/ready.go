@@ -10,10 +10,9 @@ import (
 	"sync"
 	"time"
 
-	"github.com/peerd/peerd/api"
+	"github.com/peerd/peerd/client"
 	"github.com/peerd/peerd/internal/core/pause"
 	"github.com/peerd/peerd/internal/machine/fixed"
-	"github.com/peerd/peerd/node"
 )
 
 const (
@@ -32,7 +31,7 @@ type MemberStatus struct {
 	Pid     int    `json:"pid,omitempty"`
 	Ready   bool   `json:"ready"`
 	// Status is nil if the member did not answer.
-	Status *node.Status `json:"status,omitempty"`
+	Status *client.Status `json:"status,omitempty"`
 }
 
 // Status asks the named members for theirs.
@@ -48,9 +47,9 @@ func (c *Cluster) Status(ctx context.Context, names ...string) []MemberStatus {
 			continue
 		}
 		asking.Go(func() {
-			client := api.NewClient(m.Home)
-			defer client.Close()
-			if status, err := client.Status(ctx); err == nil {
+			member := client.New(m.Home)
+			defer member.Close()
+			if status, err := member.Status(ctx); err == nil {
 				m.Status, m.Ready = &status, status.Ready
 			}
 		})
