@@ -32,7 +32,7 @@ func TestFourGeneralsAsInTheLecture(t *testing.T) {
 	} {
 		t.Run(name, func(t *testing.T) {
 			c := newCluster(t, 1, 4)
-			c.edit = func(from, to int, msg *generalspb.Message) bool {
+			c.edit = func(from, to int, msg *generalspb.Routed) bool {
 				if report := msg.GetReport(); from == example.traitor && len(report.GetValues()) == 1 {
 					report.Values[0] = example.tells[to]
 				}
@@ -46,7 +46,7 @@ func TestFourGeneralsAsInTheLecture(t *testing.T) {
 // crashInAChain is the worst case in the lecture's proof: in each round, the one
 // replica that knows the least value tells one other, and dies.
 func (c *cluster) crashInAChain(crashes int) (crashed []int) {
-	c.edit = func(from, to int, msg *generalspb.Message) bool {
+	c.edit = func(from, to int, msg *generalspb.Routed) bool {
 		round := int(msg.GetReport().GetRound())
 		if from < crashes && round == from+1 && to == round {
 			c.After(50*time.Millisecond, c.Members[from].Crash)
@@ -82,7 +82,7 @@ func TestFloodSetAgreesDespiteCrashesMidSend(t *testing.T) {
 		for _, i := range crashed {
 			last[i] = c.Rand.IntN(faults + 2) // round 0 is the word that it is ready
 		}
-		c.edit = func(from, _ int, msg *generalspb.Message) bool {
+		c.edit = func(from, _ int, msg *generalspb.Routed) bool {
 			round := int(msg.GetReport().GetRound())
 			if crash, ok := last[from]; ok && round >= crash && (round > 0 || msg.GetBarrier().GetReady()) {
 				c.After(20*time.Millisecond, c.Members[from].Crash)
@@ -107,7 +107,7 @@ func TestFloodSetOrdersNumbersBySize(t *testing.T) {
 
 // betray makes traitors lie, fall silent and dawdle at random, at the start barrier too.
 func (c *cluster) betray(traitors []int) {
-	c.edit = func(from, to int, msg *generalspb.Message) bool {
+	c.edit = func(from, to int, msg *generalspb.Routed) bool {
 		if !slices.Contains(traitors, from) {
 			return true
 		}
@@ -163,7 +163,7 @@ func TestOralMessagesAgreeWhoeverTheTraitorsAre(t *testing.T) {
 
 func TestOneTraitorTooManySplitsTheLoyal(t *testing.T) {
 	c := newCluster(t, 1, 4)
-	c.edit = func(from, to int, msg *generalspb.Message) bool {
+	c.edit = func(from, to int, msg *generalspb.Routed) bool {
 		if report := msg.GetReport(); from < 2 && len(report.GetValues()) == 1 {
 			report.Values[0] = []string{"attack", "retreat"}[to%2]
 		}

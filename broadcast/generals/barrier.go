@@ -66,13 +66,13 @@ func (m *Machine) repeatBarrier(now time.Duration, in *instance, out *step.Outpu
 
 func (in *instance) sendBarrier(out *step.Output) {
 	barrier := &generalspb.Barrier{Present: len(in.calls) > 0, Ready: in.own().ready}
-	in.tellOthers(&generalspb.Message{Body: &generalspb.Message_Barrier{Barrier: barrier}}, out)
+	in.tellOthers(&generalspb.Routed{Body: &generalspb.Routed_Barrier{Barrier: barrier}}, out)
 }
 
 func (m *Machine) hearBarrier(now time.Duration, in *instance, from int, barrier *generalspb.Barrier, out *step.Output) {
 	if in.running() {
 		if id := in.replicas[from]; barrier.Present && !barrier.Ready && m.requests.Allow(now, id, 1) {
-			in.tell([]member.ID{id}, &generalspb.Message{Body: &generalspb.Message_Barrier{Barrier: &generalspb.Barrier{UnderWay: true}}}, out)
+			in.tell([]member.ID{id}, &generalspb.Routed{Body: &generalspb.Routed_Barrier{Barrier: &generalspb.Barrier{UnderWay: true}}}, out)
 		}
 		return
 	}

@@ -35,7 +35,7 @@ type cluster struct {
 	*sim.World
 	t testing.TB
 	// edit, if set, may change each routed message for each receiver, and drops it on false.
-	edit func(from, to int, msg *generalspb.Message) bool
+	edit func(from, to int, msg *generalspb.Routed) bool
 }
 
 func newCluster(t testing.TB, seed, replicas int) *cluster {
@@ -73,7 +73,7 @@ func (e edited) Step(now time.Duration, event step.Event, out *step.Output) {
 	for _, note := range notes {
 		sent := note.Event.(step.SendRouted)
 		for _, to := range sent.To {
-			var msg generalspb.Message
+			var msg generalspb.Routed
 			if wire.Decode(sent.Data, &msg) && e.c.edit(e.index, e.c.Member(to).Index, &msg) {
 				out.Tell(step.Courier, step.SendRouted{To: []member.ID{to}, Proto: step.Agree, Data: wire.Encode(&msg)})
 			}
@@ -82,7 +82,7 @@ func (e edited) Step(now time.Duration, event step.Event, out *step.Output) {
 }
 
 // deliver hands a replica a copy of a routed message after a delay.
-func (c *cluster) deliver(after time.Duration, from, to int, msg *generalspb.Message) {
+func (c *cluster) deliver(after time.Duration, from, to int, msg *generalspb.Routed) {
 	event := step.Routed{From: c.Members[from].ID, Data: wire.Encode(proto.Clone(msg))}
 	c.After(after, func() { c.Members[to].Tell(step.Agree, event) })
 }

@@ -115,7 +115,7 @@ func (m *Machine) tick(now time.Duration, in *instance, out *step.Output) {
 }
 
 func (m *Machine) receive(now time.Duration, event step.Routed, out *step.Output) {
-	var msg generalspb.Message
+	var msg generalspb.Routed
 	if len(event.Data) > maxMessageBytes || event.From == m.env.Self || m.view.IsRevoked(event.From) {
 		return
 	}
@@ -151,7 +151,7 @@ func (m *Machine) receive(now time.Duration, event step.Routed, out *step.Output
 // receiveUnopened handles a message about an instance that is not open here, and returns the
 // instance if it opens one. A replica relays for the others even if its own user never runs the
 // command.
-func (m *Machine) receiveUnopened(now time.Duration, name name, from member.ID, msg *generalspb.Message, out *step.Output) *instance {
+func (m *Machine) receiveUnopened(now time.Duration, name name, from member.ID, msg *generalspb.Routed, out *step.Output) *instance {
 	if !slices.Contains(m.replicas, from) || !slices.Contains(m.replicas, m.env.Self) {
 		return nil
 	}
@@ -165,7 +165,7 @@ func (m *Machine) receiveUnopened(now time.Duration, name name, from member.ID, 
 	case msg.GetReport() != nil:
 		m.noteLate(name, record, from, out)
 	case msg.GetBarrier().GetPresent() && m.requests.Allow(now, from, 1):
-		send([]member.ID{from}, name, &generalspb.Message{Body: &generalspb.Message_Outcome{Outcome: record.Outcome}}, out)
+		send([]member.ID{from}, name, &generalspb.Routed{Body: &generalspb.Routed_Outcome{Outcome: record.Outcome}}, out)
 	}
 	return nil
 }
@@ -190,7 +190,7 @@ func (m *Machine) opened(by member.ID) int {
 	return count(m.instances, func(in *instance) bool { return in.opener == by })
 }
 
-func send(to []member.ID, name name, msg *generalspb.Message, out *step.Output) {
+func send(to []member.ID, name name, msg *generalspb.Routed, out *step.Output) {
 	if len(to) > 0 {
 		msg.Algorithm, msg.Instance = string(name.algorithm), name.id
 		out.Tell(step.Courier, step.SendRouted{To: to, Proto: step.Agree, Data: wire.Encode(msg)})

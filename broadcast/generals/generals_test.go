@@ -110,7 +110,7 @@ func TestALiarCannotFoolALatecomer(t *testing.T) {
 	c.Members[3].Crash()
 	c.expect("v", c.agree(command, "v", "", "", absent))
 	c.Members[3].Restart()
-	c.edit = func(from, to int, msg *generalspb.Message) bool {
+	c.edit = func(from, to int, msg *generalspb.Routed) bool {
 		if outcome := msg.GetOutcome(); outcome != nil && from == 1 {
 			outcome.Decision = "forged"
 			return true
@@ -142,7 +142,7 @@ func TestDifferentOptionsAreNamed(t *testing.T) {
 
 func TestARestartDuringTheRoundsNeverRunsThemAgain(t *testing.T) {
 	c, command := newCluster(t, 1, 3), Agree{Algorithm: FloodSet}
-	c.edit = func(from, _ int, msg *generalspb.Message) bool {
+	c.edit = func(from, _ int, msg *generalspb.Routed) bool {
 		if from == 2 && msg.GetReport() != nil {
 			c.After(100*time.Millisecond, c.Members[2].Restart)
 			return false
@@ -159,7 +159,7 @@ func TestARestartDuringTheRoundsNeverRunsThemAgain(t *testing.T) {
 func TestALateMessageIsReported(t *testing.T) {
 	for _, delay := range []time.Duration{1500 * time.Millisecond, 10 * time.Second} {
 		c, command := newCluster(t, 1, 4), Agree{Algorithm: Generals}
-		c.edit = func(from, to int, msg *generalspb.Message) bool {
+		c.edit = func(from, to int, msg *generalspb.Routed) bool {
 			if from == 3 && msg.GetReport() != nil {
 				c.deliver(delay, from, to, msg)
 				return false
@@ -184,11 +184,11 @@ func TestTheCurrentReplicasTakePart(t *testing.T) {
 	c.expect("c", calls, 0)
 }
 
-func (c *cluster) readyMessage(algorithm Algorithm, id string) *generalspb.Message {
+func (c *cluster) readyMessage(algorithm Algorithm, id string) *generalspb.Routed {
 	digest := digestOf(c.Cluster.Replicas)
-	return &generalspb.Message{
+	return &generalspb.Routed{
 		Algorithm: string(algorithm), Instance: id, Terms: &generalspb.Terms{RoundNanos: int64(minRound), Replicas: digest[:]},
-		Body: &generalspb.Message_Barrier{Barrier: &generalspb.Barrier{Present: true, Ready: true}},
+		Body: &generalspb.Routed_Barrier{Barrier: &generalspb.Barrier{Present: true, Ready: true}},
 	}
 }
 
@@ -245,7 +245,7 @@ func TestTheArchiveForgetsTheOldestInstance(t *testing.T) {
 func FuzzRouted(f *testing.F) {
 	for _, algorithm := range []Algorithm{FloodSet, Generals, Consistency} {
 		c := newCluster(f, 1, 4)
-		c.edit = func(from, to int, msg *generalspb.Message) bool {
+		c.edit = func(from, to int, msg *generalspb.Routed) bool {
 			if from == 2 && to == 3 && (msg.GetBarrier() == nil || msg.GetBarrier().Ready) {
 				f.Add(wire.Encode(msg))
 			}

@@ -73,11 +73,11 @@ func (in *instance) where(holds func(peer) bool) (ids []member.ID) {
 	return ids
 }
 
-func (in *instance) tellOthers(msg *generalspb.Message, out *step.Output) {
+func (in *instance) tellOthers(msg *generalspb.Routed, out *step.Output) {
 	in.tell(slices.Delete(slices.Clone(in.replicas), in.self, in.self+1), msg, out)
 }
 
-func (in *instance) tell(to []member.ID, msg *generalspb.Message, out *step.Output) {
+func (in *instance) tell(to []member.ID, msg *generalspb.Routed, out *step.Output) {
 	t := in.own().terms
 	msg.Terms = &generalspb.Terms{
 		Faults: uint32(t.faults), Commander: uint32(t.commander), RoundNanos: int64(t.round), Replicas: t.replicas[:],

@@ -61,7 +61,7 @@ func (in *instance) nextRound(out *step.Output) {
 	in.round++
 	report := &generalspb.Report{Round: uint32(in.round), Values: in.protocol.report(in.round)}
 	in.own().keep(in.round, report.Values)
-	in.tellOthers(&generalspb.Message{Body: &generalspb.Message_Report{Report: report}}, out)
+	in.tellOthers(&generalspb.Routed{Body: &generalspb.Routed_Report{Report: report}}, out)
 }
 
 func (p *peer) keep(round int, values []string) {

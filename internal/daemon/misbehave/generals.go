@@ -28,7 +28,7 @@ func Agree(mode Mode, _ step.Env, machine step.Machine) step.Machine {
 }
 
 func betray(mode Mode, outgoing step.SendRouted, out *step.Output) {
-	var msg generalspb.Message
+	var msg generalspb.Routed
 	decoded := wire.Decode(outgoing.Data, &msg)
 	report := msg.GetReport()
 	if !decoded || report == nil || report.Round == 1 && mode != Equivocate {

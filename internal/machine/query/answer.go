@@ -57,7 +57,7 @@ type request struct {
 	job       Job
 	challenge uint64
 	running   bool
-	answer    *querypb.Message
+	answer    *querypb.Routed
 	expires   time.Duration
 }
 
@@ -104,7 +104,7 @@ func (a *answering) question(now time.Duration, from member.ID, id ID, q Questio
 		asker.requests = append(asker.requests, r)
 		a.alarm.Set(r.expires)
 	}
-	send(a.env.Self, &querypb.Message{Id: id[:], Step: &querypb.Message_Challenge{Challenge: r.challenge}}, out, from)
+	send(a.env.Self, &querypb.Routed{Id: id[:], Step: &querypb.Routed_Challenge{Challenge: r.challenge}}, out, from)
 }
 
 func (a *answering) confirmation(now time.Duration, from member.ID, id ID, challenge uint64, out *step.Output) {
@@ -148,7 +148,7 @@ func (a *answering) finish(done Done, out *step.Output) {
 		Output: done.Answer.Output, Truncated: done.Answer.Truncated,
 	})
 	signed := &querypb.SignedAnswer{Answer: answer, Signature: a.env.Sign(AnswerKind, answer)}
-	r.running, r.job.Payload, r.answer = false, nil, &querypb.Message{Id: job.ID[:], Step: &querypb.Message_Answer{Answer: signed}}
+	r.running, r.job.Payload, r.answer = false, nil, &querypb.Routed{Id: job.ID[:], Step: &querypb.Routed_Answer{Answer: signed}}
 	send(a.env.Self, r.answer, out, job.Asker)
 	out.Count("queries_answered", 1)
 }

@@ -107,11 +107,11 @@ func (a *asking) repeat(q *open, out *step.Output) {
 		}
 	}
 	question := &querypb.Question{Handler: q.question.Handler, Payload: q.question.Payload, TimeoutMs: uint32(q.question.Timeout.Milliseconds())}
-	send(a.env.Self, &querypb.Message{Id: q.ID[:], Step: &querypb.Message_Question{Question: question}}, out, silent...)
+	send(a.env.Self, &querypb.Routed{Id: q.ID[:], Step: &querypb.Routed_Question{Question: question}}, out, silent...)
 }
 
 func (a *asking) confirm(q *open, to member.ID, out *step.Output) {
-	send(a.env.Self, &querypb.Message{Id: q.ID[:], Step: &querypb.Message_Confirmation{Confirmation: q.challenges[to]}}, out, to)
+	send(a.env.Self, &querypb.Routed{Id: q.ID[:], Step: &querypb.Routed_Confirmation{Confirmation: q.challenges[to]}}, out, to)
 }
 
 // awaiting returns the query of the given id, if it lacks from's answer.

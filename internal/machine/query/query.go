@@ -142,27 +142,27 @@ func (m *Machine) Step(now time.Duration, event step.Event, out *step.Output) {
 }
 
 func (m *Machine) read(now time.Duration, in step.Routed, out *step.Output) {
-	var msg querypb.Message
+	var msg querypb.Routed
 	if len(in.Data) > maxMessageBytes || !wire.Decode(in.Data, &msg) || len(msg.Id) != len(ID{}) {
 		return
 	}
 	id := ID(msg.Id)
 	switch s := msg.Step.(type) {
-	case *querypb.Message_Question:
+	case *querypb.Routed_Question:
 		q := Question{s.Question.GetHandler(), s.Question.GetPayload(), time.Duration(s.Question.GetTimeoutMs()) * time.Millisecond}
 		m.answering.question(now, in.From, id, q, out)
-	case *querypb.Message_Challenge:
+	case *querypb.Routed_Challenge:
 		m.asking.challenge(in.From, id, s.Challenge, out)
-	case *querypb.Message_Confirmation:
+	case *querypb.Routed_Confirmation:
 		m.answering.confirmation(now, in.From, id, s.Confirmation, out)
-	case *querypb.Message_Answer:
+	case *querypb.Routed_Answer:
 		m.asking.answer(now, in.From, id, wire.Encode(s.Answer), out)
 	}
 }
 
 // send gives a message to the courier. The courier skips this member, so a copy for it goes
 // straight back into this machine.
-func send(self member.ID, msg *querypb.Message, out *step.Output, to ...member.ID) {
+func send(self member.ID, msg *querypb.Routed, out *step.Output, to ...member.ID) {
 	data := wire.Encode(msg)
 	if slices.Contains(to, self) {
 		out.Early.Tell(step.Query, step.Routed{From: self, Data: data})

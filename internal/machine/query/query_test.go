@@ -78,7 +78,7 @@ func (c *cluster) replay(to int) {
 	c.Run(2 * time.Second)
 }
 
-func messageFrom(from *sim.Member, l *querypb.Message) step.Routed {
+func messageFrom(from *sim.Member, l *querypb.Routed) step.Routed {
 	return step.Routed{From: from.ID, Data: wire.Encode(l)}
 }
 
@@ -133,7 +133,7 @@ func TestAnAnswerToAnotherQueryOrByAnotherMemberDoesNotCount(t *testing.T) {
 	answer := wire.Encode(&querypb.Answer{Subject: q.subject[:]})
 	borrowed := &querypb.SignedAnswer{Answer: answer, Signature: c.Members[1].Identity().Sign(AnswerKind, answer)}
 	for i, signed := range []*querypb.SignedAnswer{&old, borrowed} {
-		c.Members[0].Tell(step.Query, messageFrom(c.Members[1+i], &querypb.Message{Id: q.ID[:], Step: &querypb.Message_Answer{Answer: signed}}))
+		c.Members[0].Tell(step.Query, messageFrom(c.Members[1+i], &querypb.Routed{Id: q.ID[:], Step: &querypb.Routed_Answer{Answer: signed}}))
 	}
 	if result := c.await(t, call); len(result.Answers) != 0 || len(result.Invalid) != 2 {
 		t.Errorf("got %+v", result)
@@ -148,10 +148,10 @@ func TestASpammerGetsABoundedShare(t *testing.T) {
 	for i := range 1000 {
 		id := ID{byte(i), byte(i >> 8)}
 		question := &querypb.Question{Handler: "h", TimeoutMs: 60_000}
-		victim.Tell(step.Query, messageFrom(spammer, &querypb.Message{Id: id[:], Step: &querypb.Message_Question{Question: question}}))
+		victim.Tell(step.Query, messageFrom(spammer, &querypb.Routed{Id: id[:], Step: &querypb.Routed_Question{Question: question}}))
 		c.Run(time.Millisecond)
 		if r := askers[spammer.ID].find(id); r != nil {
-			victim.Tell(step.Query, messageFrom(spammer, &querypb.Message{Id: id[:], Step: &querypb.Message_Confirmation{Confirmation: r.challenge}}))
+			victim.Tell(step.Query, messageFrom(spammer, &querypb.Routed{Id: id[:], Step: &querypb.Routed_Confirmation{Confirmation: r.challenge}}))
 		}
 	}
 	c.Run(time.Millisecond)
@@ -196,7 +196,7 @@ func FuzzRouted(f *testing.F) {
 		m.Step(0, step.Call{ID: 2, Command: Ask{Question{"h", nil, time.Second}, []member.ID{other.ID}}}, out)
 		q := m.asking.open[0]
 		m.Step(0, step.Routed{From: other.ID, Data: data}, out)
-		if l := new(querypb.Message); wire.Decode(data, l) {
+		if l := new(querypb.Routed); wire.Decode(data, l) {
 			l.Id = q.ID[:]
 			m.Step(0, messageFrom(other, l), out)
 		}

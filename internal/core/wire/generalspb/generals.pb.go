@@ -21,8 +21,8 @@ const (
 	_ = protoimpl.EnforceVersion(protoimpl.MaxVersion - 20)
 )
 
-// Message is what one replica tells the others about an instance.
-type Message struct {
+// Routed is what one replica tells the others about an instance.
+type Routed struct {
 	state     protoimpl.MessageState `protogen:"open.v1"`
 	Algorithm string                 `protobuf:"bytes,1,opt,name=algorithm,proto3" json:"algorithm,omitempty"`
 	Instance  string                 `protobuf:"bytes,2,opt,name=instance,proto3" json:"instance,omitempty"`
@@ -30,28 +30,28 @@ type Message struct {
 	Terms *Terms `protobuf:"bytes,3,opt,name=terms,proto3" json:"terms,omitempty"`
 	// Types that are valid to be assigned to Body:
 	//
-	//	*Message_Barrier
-	//	*Message_Report
-	//	*Message_Outcome
-	Body          isMessage_Body `protobuf_oneof:"body"`
+	//	*Routed_Barrier
+	//	*Routed_Report
+	//	*Routed_Outcome
+	Body          isRouted_Body `protobuf_oneof:"body"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
-func (x *Message) Reset() {
-	*x = Message{}
+func (x *Routed) Reset() {
+	*x = Routed{}
 	mi := &file_internal_core_wire_generalspb_generals_proto_msgTypes[0]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
 
-func (x *Message) String() string {
+func (x *Routed) String() string {
 	return protoimpl.X.MessageStringOf(x)
 }
 
-func (*Message) ProtoMessage() {}
+func (*Routed) ProtoMessage() {}
 
-func (x *Message) ProtoReflect() protoreflect.Message {
+func (x *Routed) ProtoReflect() protoreflect.Message {
 	mi := &file_internal_core_wire_generalspb_generals_proto_msgTypes[0]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
@@ -63,88 +63,88 @@ func (x *Message) ProtoReflect() protoreflect.Message {
 	return mi.MessageOf(x)
 }
 
-// Deprecated: Use Message.ProtoReflect.Descriptor instead.
-func (*Message) Descriptor() ([]byte, []int) {
+// Deprecated: Use Routed.ProtoReflect.Descriptor instead.
+func (*Routed) Descriptor() ([]byte, []int) {
 	return file_internal_core_wire_generalspb_generals_proto_rawDescGZIP(), []int{0}
 }
 
-func (x *Message) GetAlgorithm() string {
+func (x *Routed) GetAlgorithm() string {
 	if x != nil {
 		return x.Algorithm
 	}
 	return ""
 }
 
-func (x *Message) GetInstance() string {
+func (x *Routed) GetInstance() string {
 	if x != nil {
 		return x.Instance
 	}
 	return ""
 }
 
-func (x *Message) GetTerms() *Terms {
+func (x *Routed) GetTerms() *Terms {
 	if x != nil {
 		return x.Terms
 	}
 	return nil
 }
 
-func (x *Message) GetBody() isMessage_Body {
+func (x *Routed) GetBody() isRouted_Body {
 	if x != nil {
 		return x.Body
 	}
 	return nil
 }
 
-func (x *Message) GetBarrier() *Barrier {
+func (x *Routed) GetBarrier() *Barrier {
 	if x != nil {
-		if x, ok := x.Body.(*Message_Barrier); ok {
+		if x, ok := x.Body.(*Routed_Barrier); ok {
 			return x.Barrier
 		}
 	}
 	return nil
 }
 
-func (x *Message) GetReport() *Report {
+func (x *Routed) GetReport() *Report {
 	if x != nil {
-		if x, ok := x.Body.(*Message_Report); ok {
+		if x, ok := x.Body.(*Routed_Report); ok {
 			return x.Report
 		}
 	}
 	return nil
 }
 
-func (x *Message) GetOutcome() *Outcome {
+func (x *Routed) GetOutcome() *Outcome {
 	if x != nil {
-		if x, ok := x.Body.(*Message_Outcome); ok {
+		if x, ok := x.Body.(*Routed_Outcome); ok {
 			return x.Outcome
 		}
 	}
 	return nil
 }
 
-type isMessage_Body interface {
-	isMessage_Body()
+type isRouted_Body interface {
+	isRouted_Body()
 }
 
-type Message_Barrier struct {
+type Routed_Barrier struct {
 	Barrier *Barrier `protobuf:"bytes,4,opt,name=barrier,proto3,oneof"`
 }
 
-type Message_Report struct {
+type Routed_Report struct {
 	Report *Report `protobuf:"bytes,5,opt,name=report,proto3,oneof"`
 }
 
-type Message_Outcome struct {
+type Routed_Outcome struct {
 	// Answers a replica that came to the start barrier too late.
 	Outcome *Outcome `protobuf:"bytes,6,opt,name=outcome,proto3,oneof"`
 }
 
-func (*Message_Barrier) isMessage_Body() {}
+func (*Routed_Barrier) isRouted_Body() {}
 
-func (*Message_Report) isMessage_Body() {}
+func (*Routed_Report) isRouted_Body() {}
 
-func (*Message_Outcome) isMessage_Body() {}
+func (*Routed_Outcome) isRouted_Body() {}
 
 // Terms are what the replicas of one run must have in common.
 type Terms struct {
@@ -482,8 +482,8 @@ var File_internal_core_wire_generalspb_generals_proto protoreflect.FileDescripto
 
 const file_internal_core_wire_generalspb_generals_proto_rawDesc = "" +
 	"\n" +
-	",internal/core/wire/generalspb/generals.proto\x12\x11peerd.generals.v1\"\xa0\x02\n" +
-	"\aMessage\x12\x1c\n" +
+	",internal/core/wire/generalspb/generals.proto\x12\x11peerd.generals.v1\"\x9f\x02\n" +
+	"\x06Routed\x12\x1c\n" +
 	"\talgorithm\x18\x01 \x01(\tR\talgorithm\x12\x1a\n" +
 	"\binstance\x18\x02 \x01(\tR\binstance\x12.\n" +
 	"\x05terms\x18\x03 \x01(\v2\x18.peerd.generals.v1.TermsR\x05terms\x126\n" +
@@ -529,7 +529,7 @@ func file_internal_core_wire_generalspb_generals_proto_rawDescGZIP() []byte {
 
 var file_internal_core_wire_generalspb_generals_proto_msgTypes = make([]protoimpl.MessageInfo, 6)
 var file_internal_core_wire_generalspb_generals_proto_goTypes = []any{
-	(*Message)(nil), // 0: peerd.generals.v1.Message
+	(*Routed)(nil),  // 0: peerd.generals.v1.Routed
 	(*Terms)(nil),   // 1: peerd.generals.v1.Terms
 	(*Barrier)(nil), // 2: peerd.generals.v1.Barrier
 	(*Report)(nil),  // 3: peerd.generals.v1.Report
@@ -537,10 +537,10 @@ var file_internal_core_wire_generalspb_generals_proto_goTypes = []any{
 	(*Record)(nil),  // 5: peerd.generals.v1.Record
 }
 var file_internal_core_wire_generalspb_generals_proto_depIdxs = []int32{
-	1, // 0: peerd.generals.v1.Message.terms:type_name -> peerd.generals.v1.Terms
-	2, // 1: peerd.generals.v1.Message.barrier:type_name -> peerd.generals.v1.Barrier
-	3, // 2: peerd.generals.v1.Message.report:type_name -> peerd.generals.v1.Report
-	4, // 3: peerd.generals.v1.Message.outcome:type_name -> peerd.generals.v1.Outcome
+	1, // 0: peerd.generals.v1.Routed.terms:type_name -> peerd.generals.v1.Terms
+	2, // 1: peerd.generals.v1.Routed.barrier:type_name -> peerd.generals.v1.Barrier
+	3, // 2: peerd.generals.v1.Routed.report:type_name -> peerd.generals.v1.Report
+	4, // 3: peerd.generals.v1.Routed.outcome:type_name -> peerd.generals.v1.Outcome
 	4, // 4: peerd.generals.v1.Record.outcome:type_name -> peerd.generals.v1.Outcome
 	5, // [5:5] is the sub-list for method output_type
 	5, // [5:5] is the sub-list for method input_type
@@ -555,9 +555,9 @@ func file_internal_core_wire_generalspb_generals_proto_init() {
 		return
 	}
 	file_internal_core_wire_generalspb_generals_proto_msgTypes[0].OneofWrappers = []any{
-		(*Message_Barrier)(nil),
-		(*Message_Report)(nil),
-		(*Message_Outcome)(nil),
+		(*Routed_Barrier)(nil),
+		(*Routed_Report)(nil),
+		(*Routed_Outcome)(nil),
 	}
 	type x struct{}
 	out := protoimpl.TypeBuilder{

@@ -21,36 +21,36 @@ const (
 	_ = protoimpl.EnforceVersion(protoimpl.MaxVersion - 20)
 )
 
-// Message is one step of a query: question, challenge, confirmation, answer.
-type Message struct {
+// Routed is one step of a query: question, challenge, confirmation, answer.
+type Routed struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// The asker's random name for the query.
 	Id []byte `protobuf:"bytes,1,opt,name=id,proto3" json:"id,omitempty"`
 	// Types that are valid to be assigned to Step:
 	//
-	//	*Message_Question
-	//	*Message_Challenge
-	//	*Message_Confirmation
-	//	*Message_Answer
-	Step          isMessage_Step `protobuf_oneof:"step"`
+	//	*Routed_Question
+	//	*Routed_Challenge
+	//	*Routed_Confirmation
+	//	*Routed_Answer
+	Step          isRouted_Step `protobuf_oneof:"step"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
-func (x *Message) Reset() {
-	*x = Message{}
+func (x *Routed) Reset() {
+	*x = Routed{}
 	mi := &file_internal_core_wire_querypb_query_proto_msgTypes[0]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
 
-func (x *Message) String() string {
+func (x *Routed) String() string {
 	return protoimpl.X.MessageStringOf(x)
 }
 
-func (*Message) ProtoMessage() {}
+func (*Routed) ProtoMessage() {}
 
-func (x *Message) ProtoReflect() protoreflect.Message {
+func (x *Routed) ProtoReflect() protoreflect.Message {
 	mi := &file_internal_core_wire_querypb_query_proto_msgTypes[0]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
@@ -62,89 +62,89 @@ func (x *Message) ProtoReflect() protoreflect.Message {
 	return mi.MessageOf(x)
 }
 
-// Deprecated: Use Message.ProtoReflect.Descriptor instead.
-func (*Message) Descriptor() ([]byte, []int) {
+// Deprecated: Use Routed.ProtoReflect.Descriptor instead.
+func (*Routed) Descriptor() ([]byte, []int) {
 	return file_internal_core_wire_querypb_query_proto_rawDescGZIP(), []int{0}
 }
 
-func (x *Message) GetId() []byte {
+func (x *Routed) GetId() []byte {
 	if x != nil {
 		return x.Id
 	}
 	return nil
 }
 
-func (x *Message) GetStep() isMessage_Step {
+func (x *Routed) GetStep() isRouted_Step {
 	if x != nil {
 		return x.Step
 	}
 	return nil
 }
 
-func (x *Message) GetQuestion() *Question {
+func (x *Routed) GetQuestion() *Question {
 	if x != nil {
-		if x, ok := x.Step.(*Message_Question); ok {
+		if x, ok := x.Step.(*Routed_Question); ok {
 			return x.Question
 		}
 	}
 	return nil
 }
 
-func (x *Message) GetChallenge() uint64 {
+func (x *Routed) GetChallenge() uint64 {
 	if x != nil {
-		if x, ok := x.Step.(*Message_Challenge); ok {
+		if x, ok := x.Step.(*Routed_Challenge); ok {
 			return x.Challenge
 		}
 	}
 	return 0
 }
 
-func (x *Message) GetConfirmation() uint64 {
+func (x *Routed) GetConfirmation() uint64 {
 	if x != nil {
-		if x, ok := x.Step.(*Message_Confirmation); ok {
+		if x, ok := x.Step.(*Routed_Confirmation); ok {
 			return x.Confirmation
 		}
 	}
 	return 0
 }
 
-func (x *Message) GetAnswer() *SignedAnswer {
+func (x *Routed) GetAnswer() *SignedAnswer {
 	if x != nil {
-		if x, ok := x.Step.(*Message_Answer); ok {
+		if x, ok := x.Step.(*Routed_Answer); ok {
 			return x.Answer
 		}
 	}
 	return nil
 }
 
-type isMessage_Step interface {
-	isMessage_Step()
+type isRouted_Step interface {
+	isRouted_Step()
 }
 
-type Message_Question struct {
+type Routed_Question struct {
 	Question *Question `protobuf:"bytes,2,opt,name=question,proto3,oneof"`
 }
 
-type Message_Challenge struct {
+type Routed_Challenge struct {
 	Challenge uint64 `protobuf:"fixed64,3,opt,name=challenge,proto3,oneof"`
 }
 
-type Message_Confirmation struct {
+type Routed_Confirmation struct {
 	// Repeats the challenge.
 	Confirmation uint64 `protobuf:"fixed64,4,opt,name=confirmation,proto3,oneof"`
 }
 
-type Message_Answer struct {
+type Routed_Answer struct {
 	Answer *SignedAnswer `protobuf:"bytes,5,opt,name=answer,proto3,oneof"`
 }
 
-func (*Message_Question) isMessage_Step() {}
+func (*Routed_Question) isRouted_Step() {}
 
-func (*Message_Challenge) isMessage_Step() {}
+func (*Routed_Challenge) isRouted_Step() {}
 
-func (*Message_Confirmation) isMessage_Step() {}
+func (*Routed_Confirmation) isRouted_Step() {}
 
-func (*Message_Answer) isMessage_Step() {}
+func (*Routed_Answer) isRouted_Step() {}
 
 type Question struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
@@ -341,8 +341,8 @@ var File_internal_core_wire_querypb_query_proto protoreflect.FileDescriptor
 
 const file_internal_core_wire_querypb_query_proto_rawDesc = "" +
 	"\n" +
-	"&internal/core/wire/querypb/query.proto\x12\x0epeerd.query.v1\"\xd7\x01\n" +
-	"\aMessage\x12\x0e\n" +
+	"&internal/core/wire/querypb/query.proto\x12\x0epeerd.query.v1\"\xd6\x01\n" +
+	"\x06Routed\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\fR\x02id\x126\n" +
 	"\bquestion\x18\x02 \x01(\v2\x18.peerd.query.v1.QuestionH\x00R\bquestion\x12\x1e\n" +
 	"\tchallenge\x18\x03 \x01(\x06H\x00R\tchallenge\x12$\n" +
@@ -379,14 +379,14 @@ func file_internal_core_wire_querypb_query_proto_rawDescGZIP() []byte {
 
 var file_internal_core_wire_querypb_query_proto_msgTypes = make([]protoimpl.MessageInfo, 4)
 var file_internal_core_wire_querypb_query_proto_goTypes = []any{
-	(*Message)(nil),      // 0: peerd.query.v1.Message
+	(*Routed)(nil),       // 0: peerd.query.v1.Routed
 	(*Question)(nil),     // 1: peerd.query.v1.Question
 	(*SignedAnswer)(nil), // 2: peerd.query.v1.SignedAnswer
 	(*Answer)(nil),       // 3: peerd.query.v1.Answer
 }
 var file_internal_core_wire_querypb_query_proto_depIdxs = []int32{
-	1, // 0: peerd.query.v1.Message.question:type_name -> peerd.query.v1.Question
-	2, // 1: peerd.query.v1.Message.answer:type_name -> peerd.query.v1.SignedAnswer
+	1, // 0: peerd.query.v1.Routed.question:type_name -> peerd.query.v1.Question
+	2, // 1: peerd.query.v1.Routed.answer:type_name -> peerd.query.v1.SignedAnswer
 	2, // [2:2] is the sub-list for method output_type
 	2, // [2:2] is the sub-list for method input_type
 	2, // [2:2] is the sub-list for extension type_name
@@ -400,10 +400,10 @@ func file_internal_core_wire_querypb_query_proto_init() {
 		return
 	}
 	file_internal_core_wire_querypb_query_proto_msgTypes[0].OneofWrappers = []any{
-		(*Message_Question)(nil),
-		(*Message_Challenge)(nil),
-		(*Message_Confirmation)(nil),
-		(*Message_Answer)(nil),
+		(*Routed_Question)(nil),
+		(*Routed_Challenge)(nil),
+		(*Routed_Confirmation)(nil),
+		(*Routed_Answer)(nil),
 	}
 	type x struct{}
 	out := protoimpl.TypeBuilder{
