@@ -11,6 +11,7 @@ import (
 	"time"
 
 	"github.com/peerd/peerd/client"
+	"github.com/peerd/peerd/internal/core/pause"
 )
 
 // fake takes 10 ms to accept a message, and 20 more to collect receipts.
@@ -21,7 +22,7 @@ type fake struct {
 }
 
 func (f *fake) Broadcast(ctx context.Context, o client.BroadcastOptions, _ io.Reader) (client.Sent, error) {
-	if err := sleep(ctx, 10*time.Millisecond); err != nil {
+	if err := pause.For(ctx, 10*time.Millisecond); err != nil {
 		return client.Sent{}, err
 	}
 	if f.sent.Add(1) == f.failAt {
@@ -30,7 +31,7 @@ func (f *fake) Broadcast(ctx context.Context, o client.BroadcastOptions, _ io.Re
 	if !o.Wait {
 		return client.Sent{}, nil
 	}
-	return client.Sent{Receipts: &f.receipts}, sleep(ctx, 20*time.Millisecond)
+	return client.Sent{Receipts: &f.receipts}, pause.For(ctx, 20*time.Millisecond)
 }
 
 func (*fake) Status(context.Context) (client.Status, error) { return client.Status{PeerID: "1"}, nil }
