@@ -9,7 +9,6 @@ import (
 
 // The routes here are those that answer at once, and leave the member running.
 func FuzzRequest(f *testing.F) {
-	s := serveOne(f, "expander", nil)
 	lines := []string{
 		"GET /readyz", "GET /v1/routes", "GET /v1/ping", "PATCH /v1/tags", "POST /v1/broadcast",
 		"POST /v1/invitations", "POST /v1/accounts", "POST /v1/transfers", "PUT /v1/records",
@@ -28,7 +27,7 @@ func FuzzRequest(f *testing.F) {
 		if len(line) > 4<<10 {
 			t.Skip("the HTTP server refuses it")
 		}
-		got := exchange(t, s.client, line, body)
+		got := exchange(t, serveOne(t, "expander", nil).client, line, body)
 		if got.status == http.StatusInternalServerError || strings.TrimSpace(got.body) == "" {
 			t.Errorf("%s: %d %q", line, got.status, got.body)
 		}

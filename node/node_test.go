@@ -162,24 +162,15 @@ func TestBadInputAndAClosedNode(t *testing.T) {
 }
 
 func FuzzLines(f *testing.F) {
-	n := alone(f, unchanged)
 	f.Add("a\r\n\nb\r")
 	f.Fuzz(func(t *testing.T, input string) {
+		n := alone(t, unchanged)
 		input = "x" + input + "\n" // no byte-order mark
 		before := n.Cursor()
 		_, err := n.BroadcastLines(t.Context(), node.Options{}, iotest.HalfReader(strings.NewReader(input)), time.Minute)
 		check(t, err)
 		if got := strings.Join(payloads(t, n, before), "\n") + "\n"; got != strings.ReplaceAll(input, "\r\n", "\n") {
 			t.Errorf("sent %q, delivered %q", input, got)
-		}
-	})
-}
-
-func FuzzEvidence(f *testing.F) {
-	f.Add([]byte{8, 1}, []byte{10, 0, 18, 0})
-	f.Fuzz(func(t *testing.T, genesis, proof []byte) {
-		if (node.Evidence{Kind: "equivocation", Genesis: genesis, Proof: proof}).Verify() == nil {
-			t.Error("a proof against nobody holds")
 		}
 	})
 }

@@ -1,9 +1,17 @@
-// Package evidence keeps proofs that a member signed two things for one place,
-// and spreads them between neighbors.
+// Package evidence keeps proofs that a member signed two different things for one place,
+// and spreads them between neighbors. The place is a batch's number in a stream, a
+// transfer's number in an account, or a directory record's version.
 //
-// A proof is two signatures of the accused, so nobody can frame an honest
-// member. Nor can it frame itself by losing its disk: all that it signs names
-// the run, which is drawn afresh at every start.
+// A proof holds two signatures of the accused, so nobody can frame an honest member. Nor
+// can a member frame itself by losing its disk and signing a number again: all that it
+// signs names its run, which is drawn afresh at every start.
+//
+// A new proof goes to every neighbor at once. To make up for lost frames, a member that holds
+// proofs also sends its neighbors a summary of whom it accuses. One whose own summary
+// differs answers with all its proofs, or with its summary if it has none.
+//
+// The machine takes step.Equivocation from the machine that found the lie, *step.View,
+// step.Neighbors and frames. It answers step.Inspect with its proofs, encoded. It sends no notes.
 package evidence
 
 import (
@@ -27,13 +35,13 @@ const (
 	proofBurst = 256
 )
 
-// Machine is the step.Evidence machine. It is told each step.Equivocation
-// that another machine finds, and answers step.Inspect with a slice of encoded ones.
+// Machine is the step.Evidence machine.
 type Machine struct {
 	env  step.Env
 	view *step.View
 	// proofs holds one proof for each accused member: a second adds nothing.
-	proofs    map[member.ID][]byte
+	proofs map[member.ID][]byte
+	// summary is the exclusive or of the first eight bytes of their keys.
 	summary   uint64
 	neighbors map[member.ID]ratelimit.Limiter
 	checkAt   time.Duration
@@ -85,21 +93,21 @@ func (m *Machine) setNeighbors(now time.Duration, ids []member.ID) {
 	previous := m.neighbors
 	m.neighbors = map[member.ID]ratelimit.Limiter{}
 	for _, id := range ids {
-		b, known := previous[id]
+		limit, known := previous[id]
 		if !known {
-			b = ratelimit.New(proofRate, proofBurst)
+			limit = ratelimit.New(proofRate, proofBurst)
 			if len(m.proofs) > 0 {
 				m.checkAt = min(m.checkAt, now+time.Second)
 			}
 		}
-		m.neighbors[id] = b
+		m.neighbors[id] = limit
 	}
 }
 
 func (m *Machine) receive(now time.Duration, in step.Frame, out *step.Output) {
 	var frame broadcastpb.EvidenceFrame
-	b, isNeighbor := m.neighbors[in.From]
-	if !isNeighbor || !b.Allow(now, 1) || !wire.Decode(in.Data, &frame) {
+	limit, isNeighbor := m.neighbors[in.From]
+	if !isNeighbor || !limit.Allow(now, 1) || !wire.Decode(in.Data, &frame) {
 		return
 	}
 	if frame.Proof != nil {
@@ -108,10 +116,10 @@ func (m *Machine) receive(now time.Duration, in step.Frame, out *step.Output) {
 	if frame.Summary == nil || *frame.Summary == m.summary {
 		return
 	}
-	if len(m.proofs) == 0 { // only a member that holds proofs opens a comparison
+	if len(m.proofs) == 0 { // it sends no summary unasked, and this one makes the neighbor send its proofs
 		out.Send(in.From, wire.Encode(&broadcastpb.EvidenceFrame{Summary: &m.summary}))
 	}
-	b.Spend(now, len(m.proofs))
+	limit.Spend(now, len(m.proofs))
 	for _, accused := range member.Sorted(m.proofs) {
 		var proof broadcastpb.Equivocation
 		if wire.Decode(m.proofs[accused], &proof) {
@@ -120,9 +128,10 @@ func (m *Machine) receive(now time.Duration, in step.Frame, out *step.Output) {
 	}
 }
 
+// consider stores and spreads a proof if it holds, and is the first against a known member.
 func (m *Machine) consider(proof *broadcastpb.Equivocation, out *step.Output) {
-	if claim := slot.Parse(proof.First); claim != nil && m.proofs[claim.Source] != nil {
-		return // which spares the signatures
+	if header := slot.Parse(proof.First); header != nil && m.proofs[header.Source] != nil {
+		return // already accused, so the signatures need no checking
 	}
 	found, err := Judge(m.env.Cluster, proof)
 	if err != nil || m.proofs[found.Accused] != nil || m.view.Lookup(found.Accused) == nil {

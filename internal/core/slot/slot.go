@@ -1,5 +1,9 @@
-// Package slot signs and checks what a source says about one place in one of its
-// streams. Broadcast delivers on these signed headers, and two that conflict are evidence.
+// Package slot signs and checks a batch's header, by which a source says what it put at one
+// place in one of its streams.
+//
+// The signature covers the header and the SHA-256 of the body, so it can be checked without
+// the body. Broadcast delivers a batch on the strength of it. Two signed headers that differ
+// for one place prove that their source equivocated.
 package slot
 
 import (
@@ -23,11 +27,14 @@ const (
 
 // Header is the parsed form of broadcastpb.Header.
 type Header struct {
-	Source             member.ID
-	Guarantee          step.Guarantee
+	Source    member.ID
+	Guarantee step.Guarantee
+	// Boot and Nonce tell one start of the source from any other. Epoch is that of the replica
+	// set which certifies a reliable stream.
 	Boot, Nonce, Epoch uint64
 	Seq                uint64
-	Plan               []byte
+	// Plan is the hash of the routes that the batch takes.
+	Plan []byte
 	// AfterSeq, if not zero, is the batch of AfterStream that comes before this
 	// stream's first.
 	AfterStream step.Stream
@@ -64,15 +71,15 @@ func Sign(signer *member.Identity, h Header, body []byte) *SignedHeader {
 	if h.AfterSeq > 0 {
 		pb.AfterStream = h.AfterStream[:]
 	}
-	c := &SignedHeader{Header: h, Stream: h.Stream(), Encoded: wire.Encode(pb)}
-	c.cover(sha256.Sum256(body))
-	c.SignAs(signer)
-	return c
+	s := &SignedHeader{Header: h, Stream: h.Stream(), Encoded: wire.Encode(pb)}
+	s.setDigests(sha256.Sum256(body))
+	s.SignAs(signer)
+	return s
 }
 
-// SignAs signs a bound header.
-func (c *SignedHeader) SignAs(signer *member.Identity) {
-	c.Signature = signer.Sign(signatureKind, c.Digest[:])
+// SignAs replaces the signature by signer's. Digest must be set.
+func (s *SignedHeader) SignAs(signer *member.Identity) {
+	s.Signature = signer.Sign(signatureKind, s.Digest[:])
 }
 
 // Parse reads a batch's header, and returns nil if it is malformed. It leaves the
@@ -97,41 +104,42 @@ func Parse(b *broadcastpb.Batch) *SignedHeader {
 	return &SignedHeader{Header: h, Stream: h.Stream(), Encoded: b.Header, Signature: b.Signature}
 }
 
-// Bind completes a parsed header from the batch's body, or else its body digest.
-func (c *SignedHeader) Bind(b *broadcastpb.Batch) bool {
+// Bind sets a parsed header's digests from the batch's body, or else from its body digest.
+// It reports false if the batch has neither.
+func (s *SignedHeader) Bind(b *broadcastpb.Batch) bool {
 	switch {
 	case len(b.Body) > 0:
-		c.cover(sha256.Sum256(b.Body))
+		s.setDigests(sha256.Sum256(b.Body))
 	case len(b.BodyDigest) == sha256.Size:
-		c.cover([32]byte(b.BodyDigest))
+		s.setDigests([32]byte(b.BodyDigest))
 	default:
 		return false
 	}
 	return true
 }
 
-func (c *SignedHeader) cover(bodyDigest [32]byte) {
-	c.BodyDigest, c.Digest = bodyDigest, sha256.Sum256(slices.Concat(bodyDigest[:], c.Encoded))
+func (s *SignedHeader) setDigests(bodyDigest [32]byte) {
+	s.BodyDigest, s.Digest = bodyDigest, sha256.Sum256(slices.Concat(bodyDigest[:], s.Encoded))
 }
 
 // Read is Parse and Bind together.
 func Read(b *broadcastpb.Batch) *SignedHeader {
-	if c := Parse(b); c != nil && c.Bind(b) {
-		return c
+	if s := Parse(b); s != nil && s.Bind(b) {
+		return s
 	}
 	return nil
 }
 
-// Verify checks the source's signature on a bound header.
-func (c *SignedHeader) Verify(cluster *member.Cluster) bool {
-	return cluster.Verify(c.Source, signatureKind, c.Digest[:], c.Signature)
+// Verify checks the source's signature. Digest must be set, by Sign or Bind.
+func (s *SignedHeader) Verify(cluster *member.Cluster) bool {
+	return cluster.Verify(s.Source, signatureKind, s.Digest[:], s.Signature)
 }
 
 // Batch returns the header with body, or with the body's digest if body is nil.
-func (c *SignedHeader) Batch(body []byte) *broadcastpb.Batch {
-	b := &broadcastpb.Batch{Header: c.Encoded, Signature: c.Signature, Body: body}
+func (s *SignedHeader) Batch(body []byte) *broadcastpb.Batch {
+	b := &broadcastpb.Batch{Header: s.Encoded, Signature: s.Signature, Body: body}
 	if body == nil {
-		b.BodyDigest = c.BodyDigest[:]
+		b.BodyDigest = s.BodyDigest[:]
 	}
 	return b
 }

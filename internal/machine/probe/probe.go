@@ -1,6 +1,12 @@
-// Package probe asks members to answer, over the overlay: at once for a ping, or
-// once they have delivered a batch for a receipt. An answer is that member's own
-// word, which a relay cannot forge.
+// Package probe asks members to answer across the overlay: at once for a ping, or once they
+// have delivered a batch for a delivery receipt.
+//
+// An answer is that member's own word, which a relay cannot forge. An honest member sends a
+// receipt only when the batch is on its disk. Routed messages can be lost, so the asker
+// repeats its request every second to those who have not answered.
+//
+// The machine takes a step.Call with an Ask, step.Cancel, *step.View and step.Routed. It
+// tells the Courier step.SendRouted.
 package probe
 
 import (
@@ -10,18 +16,22 @@ import (
 
 	"github.com/peerd/peerd/internal/core/member"
 	"github.com/peerd/peerd/internal/core/step"
+	"github.com/peerd/peerd/internal/core/timer"
 	"github.com/peerd/peerd/internal/core/wire"
 	"github.com/peerd/peerd/internal/core/wire/probepb"
 )
 
 const (
 	askEvery = time.Second
-	// A request for a receipt looks in the log after a wait that doubles up to
-	// lastPoll, until the asker has stopped repeating it.
-	firstPoll         = time.Millisecond
-	lastPoll          = 100 * time.Millisecond
+	// A request for a receipt is forgotten when the asker has not repeated it for requestLife.
 	requestLife       = 3 * askEvery
 	requestsPerMember = 256
+)
+
+var (
+	// asking spaces the asker's requests, and polling the looks into the log for a batch that one names.
+	asking  = timer.Backoff{First: askEvery, Max: askEvery}
+	polling = timer.Backoff{First: time.Millisecond, Max: 100 * time.Millisecond}
 )
 
 // Ask is the command to probe members. The reply is an Answers.
@@ -47,28 +57,32 @@ type Machine struct {
 	view     *step.View
 	probes   map[uint64]*probe
 	requests map[member.ID][]*request
-	deadline time.Duration
+	alarm    timer.Alarm
 }
 
+// probe is an Ask of this member's that has no reply yet.
 type probe struct {
 	Answers
-	call               step.CallID
-	routed             []byte
-	began, askAt, ends time.Duration
+	call        step.CallID
+	request     []byte
+	retry       timer.Retry
+	began, ends time.Duration
 }
 
+// request is another member's wish for a receipt, which waits for the batch to be delivered here.
 type request struct {
-	routed                *probepb.Routed
-	pollAt, wait, expires time.Duration
+	*probepb.Routed
+	poll    timer.Retry
+	expires time.Duration
 }
 
 // New returns a member's probe machine.
 func New(env step.Env) *Machine {
-	return &Machine{env: env, probes: map[uint64]*probe{}, requests: map[member.ID][]*request{}, deadline: step.Never}
+	return &Machine{env: env, probes: map[uint64]*probe{}, requests: map[member.ID][]*request{}}
 }
 
 // Deadline implements step.Machine.
-func (m *Machine) Deadline() time.Duration { return m.deadline }
+func (m *Machine) Deadline() time.Duration { return m.alarm.At() }
 
 // Step implements step.Machine.
 func (m *Machine) Step(now time.Duration, event step.Event, out *step.Output) {
@@ -84,11 +98,11 @@ func (m *Machine) Step(now time.Duration, event step.Event, out *step.Output) {
 	case step.Cancel:
 		maps.DeleteFunc(m.probes, func(_ uint64, p *probe) bool { return p.call == event.ID })
 	case step.Routed:
-		m.read(now, event, out)
+		m.receive(now, event, out)
 	case step.Tick:
-		m.deadline = step.Never
-		m.pursue(now, out)
-		m.poll(now, out)
+		m.alarm = timer.Alarm{}
+		m.retryProbes(now, out)
+		m.pollRequests(now, out)
 	}
 }
 
@@ -104,13 +118,13 @@ func (m *Machine) begin(now time.Duration, call step.CallID, ask Ask) {
 	}
 	m.probes[routed.Probe] = &probe{
 		Answers: Answers{After: map[member.ID]time.Duration{}, Missing: members},
-		call:    call, routed: wire.Encode(routed), began: now, askAt: now, ends: now + ask.Timeout,
+		call:    call, request: wire.Encode(routed), began: now, ends: now + ask.Timeout,
 	}
-	m.deadline = now
+	m.alarm.Set(now)
 }
 
-// pursue repeats the probes that lack answers, and ends those that are done.
-func (m *Machine) pursue(now time.Duration, out *step.Output) {
+// retryProbes repeats the probes that lack answers, and ends those that are done.
+func (m *Machine) retryProbes(now time.Duration, out *step.Output) {
 	live := func(id member.ID) bool { known := m.view.Lookup(id); return known != nil && known.Live }
 	for _, id := range slices.Sorted(maps.Keys(m.probes)) {
 		p := m.probes[id]
@@ -119,15 +133,14 @@ func (m *Machine) pursue(now time.Duration, out *step.Output) {
 			delete(m.probes, id)
 			continue
 		}
-		if p.askAt <= now {
-			p.askAt = now + askEvery
-			out.Early.Tell(step.Courier, step.SendRouted{To: slices.Clone(p.Missing), Proto: step.Probe, Data: p.routed})
+		if p.retry.Due(now, asking) {
+			out.Early.Tell(step.Courier, step.SendRouted{To: slices.Clone(p.Missing), Proto: step.Probe, Data: p.request})
 		}
-		m.deadline = min(m.deadline, p.askAt, p.ends)
+		m.alarm.Set(min(p.retry.At, p.ends))
 	}
 }
 
-func (m *Machine) read(now time.Duration, in step.Routed, out *step.Output) {
+func (m *Machine) receive(now time.Duration, in step.Routed, out *step.Output) {
 	routed := &probepb.Routed{}
 	switch {
 	case !wire.Decode(in.Data, routed):
@@ -135,42 +148,47 @@ func (m *Machine) read(now time.Duration, in step.Routed, out *step.Output) {
 		if p := m.probes[routed.Probe]; p != nil && slices.Contains(p.Missing, in.From) {
 			p.After[in.From] = now - p.began
 			if p.Missing = slices.DeleteFunc(p.Missing, func(id member.ID) bool { return id == in.From }); len(p.Missing) == 0 {
-				m.deadline = now
+				m.alarm.Set(now)
 			}
 		}
-	case routed.Seq == 0:
+	case routed.Seq == 0: // a ping
 		answer(in.From, routed, &out.Early)
 	case len(routed.Stream) == len(step.Stream{}):
-		others := slices.DeleteFunc(m.requests[in.From], func(r *request) bool { return r.routed.Probe == routed.Probe })
+		others := slices.DeleteFunc(m.requests[in.From], func(r *request) bool { return r.Probe == routed.Probe })
 		if m.requests[in.From] = others; len(others) < requestsPerMember {
-			m.requests[in.From] = append(others, &request{routed, now, firstPoll, now + requestLife})
-			m.deadline = now
+			m.requests[in.From] = append(others, &request{Routed: routed, expires: now + requestLife})
+			m.alarm.Set(now)
 		}
 	}
 }
 
-func (m *Machine) poll(now time.Duration, out *step.Output) {
+// pollRequests looks into the log for the batches that others have asked about.
+func (m *Machine) pollRequests(now time.Duration, out *step.Output) {
 	for _, asker := range member.Sorted(m.requests) {
 		m.requests[asker] = slices.DeleteFunc(m.requests[asker], func(r *request) bool {
-			if r.pollAt <= now {
-				if d, ok := m.env.Store.Delivered(step.Stream(r.routed.Stream), r.routed.Seq); ok && d.Seq > r.routed.Seq {
-					return true // it was skipped, or retention has removed it
-				} else if ok {
-					// The log can be read before it is durable. Waiting for a
-					// later write makes the receipt mean "on my disk".
-					out.Put([]byte("barrier"), nil)
-					answer(asker, r.routed, &out.Effects)
-					return true
-				}
-				r.pollAt, r.wait = now+r.wait, min(2*r.wait, lastPoll)
+			if r.poll.Due(now, polling) && m.settle(asker, r, out) {
+				return true
 			}
-			m.deadline = min(m.deadline, r.pollAt)
+			m.alarm.Set(r.poll.At)
 			return r.expires <= now
 		})
 		if len(m.requests[asker]) == 0 {
 			delete(m.requests, asker)
 		}
 	}
+}
+
+// settle sends the receipt if the log has the batch, and reports whether the request is finished.
+func (m *Machine) settle(asker member.ID, r *request, out *step.Output) bool {
+	// A later batch means that this one was skipped, or that retention has removed it.
+	d, found := m.env.Store.Delivered(step.Stream(r.Stream), r.Seq)
+	if found && d.Seq == r.Seq {
+		// The log can be read before it is durable. The receipt waits for this write, which
+		// comes after the batch's, and so it means "on my disk".
+		out.Put([]byte("barrier"), nil)
+		answer(asker, r.Routed, &out.Effects)
+	}
+	return found
 }
 
 func answer(to member.ID, routed *probepb.Routed, effects *step.Effects) {
