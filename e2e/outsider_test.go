@@ -94,7 +94,9 @@ func (m pb) get(field protowire.Number) pb {
 	return nil
 }
 
-func (m pb) number(field protowire.Number) uint64 { return first64(slices.Concat(m.get(field), u64(0))) }
+func (m pb) number(field protowire.Number) uint64 {
+	return first64(slices.Concat(m.get(field), u64(0)))
+}
 
 func u64(n uint64) []byte     { return binary.BigEndian.AppendUint64(nil, n) }
 func first64(b []byte) uint64 { return binary.BigEndian.Uint64(b) }
@@ -194,8 +196,8 @@ func streamName(header pb) []byte {
 	return hashOf(header.get(1), []byte{byte(header.number(2))}, u64(header.number(3)), u64(header.number(4)), u64(header.number(5)))[:16]
 }
 
-func messageID(batch pb, index int) string {
-	return fmt.Sprintf("%x-%d-%d", streamName(batch.get(1)), batch.get(1).number(6), index)
+func firstMessageID(batch pb) string {
+	return fmt.Sprintf("%x-%d-0", streamName(batch.get(1)), batch.get(1).number(6))
 }
 
 // headsSummary is the summary of a member that has delivered up to these batches, one for each stream.

@@ -71,7 +71,7 @@ func TestTheWireVectorsFollowFromThePage(t *testing.T) {
 		"source_peer_id": peerIDOf(o.id()).String(),
 		"founder_token":  encodeToken(pb{}.put(1, cluster).put(2, v.bytes("founder_seed")).put(4, cluster.sign(authority, "member", founder))),
 		"ring_position":  fmt.Sprint(cluster.ringPosition(o.id())),
-		"message_id":     messageID(batch, 0),
+		"message_id":     firstMessageID(batch),
 	}
 	for name, value := range map[string][]byte{
 		"source_key": o.id(), "genesis": cluster, "cluster_id": hashOf(cluster), "credential": credential,
@@ -138,7 +138,7 @@ func TestAnOutsiderSpeaksTheWireProtocol(t *testing.T) {
 			// Before it is anybody's neighbor, it can send by flooding.
 			flooded := o.batch(o.header(1, nil), smallBody("t", "flooded"))
 			v.send(broadcastV1, pb{}.put(1, flooded).put(15, pb{}.put(2, o.credential).putVarint(3, 1)))
-			v.awaitLog("node2", messageID(flooded, 0), "flooded")
+			v.awaitLog("node2", firstMessageID(flooded), "flooded")
 
 			v.becomeNeighbor(founder)
 			theirs := v.receiveBatch()
@@ -190,8 +190,8 @@ func (v wireVisit) receiveBatch() pb {
 	switch source := header.get(1); {
 	case !v.admits(source, hop.get(2)) || !v.verify(source, "batch", batchDigest(batch), batch.get(2)):
 		v.t.Fatalf("the batch does not verify: %x", frame)
-	case !bytes.Equal(batch.get(3), smallBody("t", "routed")) || !strings.Contains(accepted, messageID(batch, 0)):
-		v.t.Fatalf("%s has the body %x, but peerctl said: %s", messageID(batch, 0), batch.get(3), accepted)
+	case !bytes.Equal(batch.get(3), smallBody("t", "routed")) || !strings.Contains(accepted, firstMessageID(batch)):
+		v.t.Fatalf("%s has the body %x, but peerctl said: %s", firstMessageID(batch), batch.get(3), accepted)
 	case !bytes.Equal(hashOf(hop.get(1))[:16], header.get(7)) || !bytes.Contains(hop.get(1).get(1), v.id()):
 		v.t.Fatalf("the batch did not come with a plan that includes us: %x", frame)
 	}
@@ -257,5 +257,5 @@ func (v wireVisit) serveLargePayload() {
 	for i := request.number(2); i < request.number(3); i++ {
 		v.send(transferV1, pb{}.put(1, blobName(batch)).putVarint(2, i).put(5, chunks[i]))
 	}
-	v.awaitLog("node0", messageID(batch, 0), hex.EncodeToString(hashOf(payload)))
+	v.awaitLog("node0", firstMessageID(batch), hex.EncodeToString(hashOf(payload)))
 }
