@@ -14,7 +14,7 @@ import (
 
 // onLedger is withClient for a command that the member gives up on by itself.
 func (a *app) onLedger(do action) func(*cobra.Command, []string) error {
-	return a.within(ledger.Patience+answerWithin, ", so the outcome is unknown: check `peerctl status`", do)
+	return a.within(ledger.Timeout+answerWithin, ", so the outcome is unknown: check `peerctl status`", do)
 }
 
 func (a *app) put() *cobra.Command {

@@ -11,7 +11,7 @@ import (
 	pb "github.com/peerd/peerd/internal/core/wire/ledgerpb"
 )
 
-// book is what is known of one subject, by slot.
+// book is the entries that are known of one subject, by slot.
 type book map[string]*entry
 
 func (b book) merge(e *entry) {
@@ -60,8 +60,8 @@ func (b book) account() (Account, bool) {
 	return account, t.paid == t.spent && t.spent <= funds
 }
 
-// next returns the only transfer of amount to an account that can follow those
-// in a whole book, or why there is none.
+// next returns the only valid transfer of amount to an account that can follow the book's entries,
+// or why there is none. The entries must add up.
 func (b book) next(to string, amount uint64) (*pb.Transfer, error) {
 	account, _ := b.account()
 	t, earlier := b.totals(), b[slotPaid+to]

@@ -7,6 +7,7 @@ import (
 	"github.com/peerd/peerd/debruijn"
 	"github.com/peerd/peerd/internal/core/fetch"
 	"github.com/peerd/peerd/internal/core/member"
+	"github.com/peerd/peerd/internal/core/timer"
 )
 
 const (
@@ -20,40 +21,44 @@ const (
 	restartQuiet = 4 * time.Second
 	// maxRestartQuiet bounds that wait, since a liar can always bring something new.
 	maxRestartQuiet = 12 * time.Second
-	// restartDoubt is how much longer it waits before it votes that a subject
+	// recoveryWait is how much longer it waits before it votes that a subject
 	// does not exist, unless its group is the only one.
-	restartDoubt = 10 * time.Second
-
-	minRepairGap = 4 * time.Second
-	maxRepairGap = time.Minute
+	recoveryWait = 10 * time.Second
 )
 
-// catchUp is how a holder gets the entries that it should have. It takes them
-// from each member of its group in turn, and votes on new points only then.
-// Later it keeps comparing, also with the other groups that hold the same
-// subjects, which is what refills a group that was lost.
-type catchUp struct {
-	// ready is where the member votes, if anywhere.
-	ready *debruijn.Prefix
-	// mates are the other members of the group. Each is pulled from once, in a session of
-	// its own, which must be over by endBy.
-	mates                              []member.ID
-	line                               fetch.Line[member.ID]
-	session                            uint64
-	endBy                              time.Duration
-	restarted                          bool
-	quietUntil, quietLimit, doubtUntil time.Duration
+// repairBackoff spaces a holder's comparisons with others while they bring nothing new.
+var repairBackoff = timer.Backoff{First: 4 * time.Second, Max: time.Minute}
 
-	repairGap, repairAt time.Duration
+// catchUp is how a holder gets the entries that it should have. When its group changes, it pulls
+// from each other member in turn, and only then counts toward a read's quorum for the new keys.
+// Later it keeps comparing, also with the other groups that hold the same subjects. That is what
+// refills a group that was lost.
+type catchUp struct {
+	// ready is the part of the key space for which the member has caught up, or nil.
+	ready *debruijn.Prefix
+	// peers are the other members of the group. Each is pulled from once, in a session of
+	// its own, which must be over by endBy.
+	peers   []member.ID
+	line    fetch.Line[member.ID]
+	session uint64
+	endBy   time.Duration
+	// restarted holds from a restart until the member has caught up. It must then get nothing new
+	// until quietUntil, which is put off no further than quietLimit. Until recoveryUntil it does
+	// not vote that a subject is absent.
+	restarted                             bool
+	quietUntil, quietLimit, recoveryUntil time.Duration
+
+	// repair is the next comparison.
+	repair timer.Retry
 }
 
-func (m *Machine) placed(g *debruijn.Group) {
-	old, c := m.group, &m.catchUp
-	if m.group = g; old != nil && g != nil && old.Prefix == g.Prefix {
+func (h *holder) placed(g *debruijn.Group) {
+	old, c := h.group, &h.catchUp
+	if h.group = g; old != nil && g != nil && old.Prefix == g.Prefix {
 		return
 	}
-	m.restartHandOff()
-	c.mates, c.line, c.session = nil, fetch.Line[member.ID]{}, 0
+	h.restartHandOff()
+	c.peers, c.line, c.session = nil, fetch.Line[member.ID]{}, 0
 	switch {
 	case g == nil:
 		c.ready = nil
@@ -64,103 +69,104 @@ func (m *Machine) placed(g *debruijn.Group) {
 	case c.ready != nil && !g.Prefix.Contains(*c.ready):
 		c.ready = nil
 	}
-	for _, mate := range g.Members {
-		if mate.ID != m.env.Self {
-			c.mates = append(c.mates, mate.ID)
+	for _, peer := range g.Members {
+		if peer.ID != h.env.Self {
+			c.peers = append(c.peers, peer.ID)
 		}
 	}
-	m.missedEntries()
-	m.pullNext()
+	h.missedEntries()
+	h.pullNext()
 }
 
-// missedEntries notes that there may be more to come.
-func (m *Machine) missedEntries() {
-	c := &m.catchUp
+// missedEntries is called when the member finds that it lacked entries. More may be on their way,
+// so it waits longer after a restart, and compares again soon.
+func (h *holder) missedEntries() {
+	c := &h.catchUp
 	if c.restarted {
-		c.quietLimit = cmp.Or(c.quietLimit, m.now+maxRestartQuiet)
-		c.quietUntil = min(m.now+restartQuiet, c.quietLimit)
-		c.doubtUntil = c.quietUntil + restartDoubt
+		c.quietLimit = cmp.Or(c.quietLimit, h.now+maxRestartQuiet)
+		c.quietUntil = min(h.now+restartQuiet, c.quietLimit)
+		c.recoveryUntil = c.quietUntil + recoveryWait
 	}
-	if c.repairGap != minRepairGap {
-		c.repairGap = minRepairGap
-		m.bookRepair()
+	if c.repair.Waits != 1 { // unless the shortest wait is running already
+		c.repair.Waits = 0
+		h.scheduleRepair()
 	}
 }
 
-// votesOn has a bit for each of a subject's points at which the member may vote.
-func (m *Machine) votesOn(about subject) uint32 {
-	c := &m.catchUp
-	if c.ready == nil || m.now < c.doubtUntil && m.group.Prefix.Level() > 0 && len(m.store.shelves[about]) == 0 {
+// votesOn has a bit for each of a subject's points for which the member's answer to a read counts.
+// It is zero if the member has not caught up.
+func (h *holder) votesOn(about subject) uint32 {
+	c := &h.catchUp
+	if c.ready == nil || h.now < c.recoveryUntil && h.group.Prefix.Level() > 0 && len(h.store.bySubject[about]) == 0 {
 		return 0
 	}
 	return about.within(*c.ready)
 }
 
-func (m *Machine) pullNext() {
-	c := &m.catchUp
+func (h *holder) pullNext() {
+	c := &h.catchUp
 	previous, _ := c.line.Awaited()
 	switch c.line.Settle(previous); {
-	case !c.line.RoundOver(c.mates):
-		mate, _ := c.line.AskNext(c.mates, nil, m.now+sourceTime)
-		c.session, c.endBy = m.pull(mate, m.group), m.now+maxSourceTime
-		m.watchSource(c.session)
-	case m.now < c.quietUntil:
-		session := m.env.Rand.Uint64()
+	case !c.line.RoundOver(c.peers):
+		peer, _ := c.line.AskNext(c.peers, nil, h.now+sourceTime)
+		c.session, c.endBy = h.pull(peer, h.group), h.now+maxSourceTime
+		h.watchSource(c.session)
+	case h.now < c.quietUntil:
+		session := h.env.Rand.Uint64()
 		c.session = session
-		m.after(c.quietUntil-m.now, func() { m.progressed(session, true) })
+		h.after(c.quietUntil-h.now, func() { h.progressed(session, true) })
 	default:
-		c.ready, c.session, c.restarted = &m.group.Prefix, 0, false
+		c.ready, c.session, c.restarted = &h.group.Prefix, 0, false
 	}
 }
 
-func (m *Machine) watchSource(session uint64) {
-	c := &m.catchUp
+func (h *holder) watchSource(session uint64) {
+	c := &h.catchUp
 	switch _, deadline := c.line.Awaited(); {
 	case c.session != session:
-	case m.now < deadline:
-		m.after(deadline-m.now, func() { m.watchSource(session) })
+	case h.now < deadline:
+		h.after(deadline-h.now, func() { h.watchSource(session) })
 	default:
-		m.pullNext()
+		h.pullNext()
 	}
 }
 
-func (m *Machine) progressed(session uint64, ended bool) {
-	if c := &m.catchUp; session == c.session && session != 0 {
+func (h *holder) progressed(session uint64, ended bool) {
+	if c := &h.catchUp; session == c.session && session != 0 {
 		if ended {
-			m.pullNext()
-		} else if mate, _ := c.line.Awaited(); !mate.IsZero() {
-			c.line.Ask(mate, min(m.now+sourceTime, c.endBy))
+			h.pullNext()
+		} else if peer, _ := c.line.Awaited(); !peer.IsZero() {
+			c.line.Ask(peer, min(h.now+sourceTime, c.endBy))
 		}
 	}
 }
 
-func (m *Machine) bookRepair() {
-	wait := m.about(m.catchUp.repairGap)
-	at := m.now + wait
-	m.catchUp.repairAt = at
-	m.after(wait, func() {
-		if m.catchUp.repairAt == at {
-			m.repair()
+func (h *holder) scheduleRepair() {
+	next := &h.catchUp.repair
+	at := h.now + h.jitter(repairBackoff.Wait(next.Waits))
+	next.At, next.Waits = at, next.Waits+1
+	h.after(at-h.now, func() {
+		if next.At == at {
+			h.repair()
 		}
 	})
 }
 
 // repair compares with one holder at each of a random subject's points, ever
 // more rarely while that brings nothing.
-func (m *Machine) repair() {
-	m.catchUp.repairGap = min(2*m.catchUp.repairGap, maxRepairGap)
-	m.bookRepair()
-	if m.group == nil || m.catchUp.session != 0 {
+func (h *holder) repair() {
+	h.scheduleRepair()
+	if h.group == nil || h.catchUp.session != 0 {
 		return
 	}
-	point := m.group.Prefix.Then(debruijn.Point(m.env.Rand.Uint64()))
+	point := h.group.Prefix.Then(debruijn.Point(h.env.Rand.Uint64()))
 	for i := range debruijn.Point(copies) {
-		m.locate(point+i*spacing, func(g *debruijn.Group) {
-			if g == nil || m.group == nil || m.catchUp.session != 0 {
+		h.locate(point+i*spacing, func(g *debruijn.Group) {
+			if g == nil || h.group == nil || h.catchUp.session != 0 {
 				return
 			}
-			if c := g.Members[m.env.Rand.IntN(len(g.Members))]; c.ID != m.env.Self {
-				m.pull(c.ID, g)
+			if c := g.Members[h.env.Rand.IntN(len(g.Members))]; c.ID != h.env.Self {
+				h.pull(c.ID, g)
 			}
 		})
 	}

@@ -1,6 +1,7 @@
 package ledger
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"strings"
@@ -30,8 +31,8 @@ const (
 	// MaxSpent bounds all that an account ever pays, so that no sum overflows.
 	MaxSpent = 1 << 54
 
-	// Patience is how long a command is retried before it fails with ErrUnavailable.
-	Patience = 25 * time.Second
+	// Timeout is how long a command is retried before it fails with ErrUnavailable.
+	Timeout = 25 * time.Second
 )
 
 // A command's error wraps one of these.
@@ -87,8 +88,10 @@ func NewOpenWithFloor(c *member.Cluster, authority member.Key, account string, o
 	return Open{wire.Encode(&pb.Entry{Body: body, Signature: authority.Sign(c, kindEntry, body)})}, nil
 }
 
-// Floor is what an opening says about who may certify the account's transfers: the current
-// replicas and later ones. If they or the owner have not upgraded, witnesses may too.
+// Floor returns the floor for a new account: the least grade of certificate that its transfers
+// need, which is one more than the current epoch. So only the current replicas and later ones can
+// certify them. It is zero, which allows witnesses too, if the owner or too many replicas have not
+// upgraded.
 func Floor(view *step.View, replicas step.Replicas, owner member.ID) uint64 {
 	old, _, spare := legacyReplicas(view, replicas)
 	if known := view.Lookup(owner); old > spare || known != nil && known.Legacy {
@@ -143,8 +146,5 @@ func (t Transfer) check() error {
 	case t.From == t.To:
 		return fmt.Errorf("%w transfer: an account cannot pay itself", ErrInvalid)
 	}
-	if err := checkName("an account's name", t.From); err != nil {
-		return err
-	}
-	return checkName("an account's name", t.To)
+	return cmp.Or(checkName("an account's name", t.From), checkName("an account's name", t.To))
 }

@@ -8,3 +8,8 @@ import "github.com/peerd/peerd/internal/core/member"
 func NewOpen(c *member.Cluster, authority member.Key, account string, owner member.ID, credit uint64) (Open, error) {
 	return NewOpenWithFloor(c, authority, account, owner, credit, 0)
 }
+
+// Patience is another name for Timeout.
+//
+// Deprecated: Use Timeout.
+const Patience = Timeout

@@ -6,6 +6,7 @@ import (
 	"crypto/sha256"
 	"encoding/binary"
 	"math"
+	"slices"
 
 	"google.golang.org/protobuf/proto"
 
@@ -36,7 +37,7 @@ type subject [32]byte
 
 func recordSubject(key string) subject { return sha256.Sum256([]byte(key)) }
 
-// accountSubject is no record's, since no key has a control character.
+// accountSubject never equals a record's subject, since no key has a control character.
 func accountSubject(name string) subject { return sha256.Sum256([]byte("\x00" + name)) }
 
 // point returns one of the places where the subject is held. A record's first is
@@ -61,8 +62,8 @@ const (
 	slotOpening = "o"
 	// slotLock holds the last transfer reserved: see legacy.go.
 	slotLock = "l"
-	// These two go on with the other account's name, and hold the last transfer
-	// to or from it. That has the total, so no earlier one is needed.
+	// These two are followed by the other account's name. The slot holds the last transfer to or
+	// from that account, which carries the running total, so no earlier one is needed.
 	slotPaid     = ">"
 	slotReceived = "<"
 )
@@ -82,8 +83,10 @@ type header struct {
 	grade uint64
 }
 
-// supersedes is a total order on a slot's entries, so holders converge. A key has two
-// authors only if an earlier release gave it two, or the founder's key certified one alone.
+// supersedes reports whether h replaces old in their slot. It is a total order, so holders end up
+// with the same entry in whatever order they get them. Two records for one key have different
+// authors only if witnesses gave the key away twice, or the founder certified one alone. The later
+// certificate then wins.
 func (h header) supersedes(old header) bool {
 	if h.slot == slotLock {
 		return h.order > old.order
@@ -160,8 +163,9 @@ func (e *entry) command() Transfer {
 	return Transfer{From: e.opening.Account, To: e.transfer.To, Amount: e.transfer.Amount, Number: e.transfer.Number}
 }
 
-// certified tells an entry from a proposal. An account with a floor takes no witnesses'
-// word, and no certificate from before it was opened, which retired replicas could make.
+// certified reports whether e is more than a proposal. For an account with a floor, that takes a
+// certificate from the epoch of its opening or a later one. Witnesses do not count, nor do earlier
+// replicas, which may have been retired because they lie.
 func (e *entry) certified() bool {
 	if floor := e.opening.GetFloor(); floor > 0 {
 		return e.grade >= floor
@@ -225,23 +229,20 @@ func verifySigned(c *member.Cluster, encoded []byte) *entry {
 	return e
 }
 
-// verify is verifySigned that also demands that a certificate holds, and that witnesses suffice.
-func (m *Machine) verify(encoded []byte) *entry {
-	c := m.env.Cluster
+// verify returns the entry if its author signed it, its certificate is valid if it has one, and its
+// witnesses are enough if it has any. Otherwise it returns nil.
+func (b *base) verify(encoded []byte) *entry {
+	c := b.env.Cluster
 	e := verifySigned(c, encoded)
 	if e == nil || len(e.signed.Witnesses) > c.Faults+1 {
 		return nil
 	}
 	if certificate := e.signed.Certificate; certificate != nil &&
-		(!e.certified() || !e.claim().Is(certificate.Ballot) || !notary.Verify(c, m.replicas.Sets, notary.Commit, certificate)) {
+		(!e.certified() || !e.claim().Is(certificate.Ballot) || !notary.Verify(c, b.replicas.Sets, notary.Commit, certificate)) {
 		return nil
 	}
-	for _, w := range e.signed.Witnesses {
-		if !e.witnessedBy(c, w) {
-			return nil
-		}
-	}
-	if len(e.signed.Witnesses) > 0 && !suffice(c, e.signed.Witnesses) {
+	forged := func(w *pb.Witness) bool { return !e.witnessedBy(c, w) }
+	if witnesses := e.signed.Witnesses; len(witnesses) > 0 && (slices.ContainsFunc(witnesses, forged) || !suffice(c, witnesses)) {
 		return nil
 	}
 	e.encoded = wire.Encode(e.signed) // without any padding

@@ -15,7 +15,7 @@ import (
 // copies counts the members that hold a subject.
 func (c *cluster) copies(about subject) (n int) {
 	for _, m := range c.Live() {
-		if len(m.Machine(step.Ledger).(scripted).store.shelves[about]) > 0 {
+		if len(m.Machine(step.Ledger).(scripted).holder.store.bySubject[about]) > 0 {
 			n++
 		}
 	}
@@ -27,7 +27,7 @@ func (c *cluster) copies(about subject) (n int) {
 func TestAnEntryIsDeletedOnlyWhenAQuorumOfItsHoldersHasIt(t *testing.T) {
 	c := newCluster(t, 1, 40)
 	keeper, key := c.Members[7], "key"
-	for i := 0; !keeper.Machine(step.Ledger).(scripted).stray(recordSubject(key)); i++ {
+	for i := 0; !keeper.Machine(step.Ledger).(scripted).holder.stray(recordSubject(key)); i++ {
 		key = fmt.Sprint("key", i)
 	}
 	about := recordSubject(key)
@@ -40,8 +40,8 @@ func TestAnEntryIsDeletedOnlyWhenAQuorumOfItsHoldersHasIt(t *testing.T) {
 		return p != step.Ledger || from == keeper && slices.Contains(reachable, to.ID) || to == keeper
 	}
 	keeper.Call(step.Ledger, func(m *Machine) {
-		m.keep(e)
-		m.restartHandOff()
+		m.holder.keep(e)
+		m.holder.restartHandOff()
 	})
 	if c.Run(time.Minute); c.copies(about) != len(reachable)+1 {
 		t.Fatalf("%d copies, with %d holders in reach", c.copies(about), len(reachable))
@@ -55,16 +55,16 @@ func TestAnEntryIsDeletedOnlyWhenAQuorumOfItsHoldersHasIt(t *testing.T) {
 func TestAnEntryThatItsHoldersHaveNoRoomForIsNotDeleted(t *testing.T) {
 	c := newCluster(t, 1, 40)
 	keeper, key := c.Members[7], "key"
-	for i := 0; !keeper.Machine(step.Ledger).(scripted).stray(recordSubject(key)); i++ {
+	for i := 0; !keeper.Machine(step.Ledger).(scripted).holder.stray(recordSubject(key)); i++ {
 		key = fmt.Sprint("key", i)
 	}
 	e := c.propose(keeper, recordSubject(key), func(book) []*pb.Body { return []*pb.Body{recordOf(keeper, key)} })[0]
 	for _, m := range c.Members {
 		m.Call(step.Ledger, func(m *Machine) {
 			if m.env.Self != keeper.ID {
-				m.store.counts[keeper.ID] = MaxRecords
-			} else if m.keep(e) {
-				m.restartHandOff()
+				m.holder.store.counts[keeper.ID] = MaxRecords
+			} else if m.holder.keep(e) {
+				m.holder.restartHandOff()
 			}
 		})
 	}
@@ -78,7 +78,7 @@ func TestAHolderKeepsOnlySoManyRecordsOfOneOwner(t *testing.T) {
 	owner := c.Members[0]
 	c.do(owner, Put{Key: "first"})
 	for _, m := range c.Members {
-		m.Call(step.Ledger, func(m *Machine) { m.store.counts[owner.ID] += MaxRecords - 2 })
+		m.Call(step.Ledger, func(m *Machine) { m.holder.store.counts[owner.ID] += MaxRecords - 2 })
 	}
 	c.do(owner, Put{Key: "last"})
 	c.refuses(owner, Put{Key: "one more"}, ErrLimit)
@@ -93,11 +93,11 @@ func TestEachAuthorHasItsOwnShareOfReservations(t *testing.T) {
 	c := newCluster(t, 1, 3)
 	c.Members[0].Call(step.Ledger, func(m *Machine) {
 		for i := range maxReservations + 1 {
-			if reserved := m.reserve(c.signed(c.Members[1], recordOf(c.Members[1], fmt.Sprint(i)))); reserved != (i < maxReservations) {
+			if reserved := m.legacy.reserve(c.signed(c.Members[1], recordOf(c.Members[1], fmt.Sprint(i)))); reserved != (i < maxReservations) {
 				t.Errorf("reservation %d: %t", i, reserved)
 			}
 		}
-		if !m.reserve(c.signed(c.Members[2], recordOf(c.Members[2], "key"))) {
+		if !m.legacy.reserve(c.signed(c.Members[2], recordOf(c.Members[2], "key"))) {
 			t.Error("another author was refused")
 		}
 	})
@@ -173,7 +173,7 @@ func TestSummariesWithOneNumberDoNotPileUpTimers(t *testing.T) {
 	}
 }
 
-func TestRewritesUnderAnOldCertificateDoNotPileUpChores(t *testing.T) {
+func TestRewritesUnderAnOldCertificateDoNotPileUpTasks(t *testing.T) {
 	c := newCluster(t, 1, 6)
 	liar, holder := c.Members[5], c.Members[4]
 	own := c.propose(liar, recordSubject("own"), func(book) []*pb.Body { return []*pb.Body{recordOf(liar, "own")} })[0]
@@ -183,10 +183,10 @@ func TestRewritesUnderAnOldCertificateDoNotPileUpChores(t *testing.T) {
 	for n := range uint64(15_000) {
 		hears(holder, liar, &pb.Frame{Kind: &pb.Frame_Ask{Ask: &pb.Ask{Subject: own.subject[:], Entry: c.version(liar, own, n).encoded}}})
 		if c.Run(time.Second / 1500); n%3000 == 2999 {
-			sizes = append(sizes, len(inside(holder).chores.queue))
+			sizes = append(sizes, len(inside(holder).settler.queue))
 		}
 	}
 	if slices.Max(sizes) > 1 {
-		t.Fatalf("chores every 2 s, for %d stored entry: %v", len(inside(holder).store.byID), sizes)
+		t.Fatalf("tasks every 2 s, for %d stored entry: %v", len(inside(holder).holder.store.byID), sizes)
 	}
 }

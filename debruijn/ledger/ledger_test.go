@@ -46,7 +46,7 @@ func (c *cluster) must(err error) {
 
 func (c *cluster) wait(result *sim.Result) (any, error) {
 	c.t.Helper()
-	if !c.RunUntil(Patience+time.Second, func() bool { return result.Done }) {
+	if !c.RunUntil(Timeout+time.Second, func() bool { return result.Done }) {
 		c.t.Fatal("a call got no reply")
 	}
 	return result.Value, result.Err

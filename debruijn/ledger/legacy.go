@@ -10,12 +10,13 @@ import (
 	"github.com/peerd/peerd/internal/machine/notary"
 )
 
-// In earlier releases a write was certified by f+1 witnesses, who each had a quorum of
-// holders reserve its place. This file lets a cluster upgrade while it runs:
+// A legacy member is one whose record has revision 0. It has a write certified by f+1 witnesses,
+// each of which first has a quorum of holders reserve the write's place. This file lets a cluster
+// upgrade while it runs:
 //
 //   - Until a quorum of the replicas has upgraded, every member works in that way.
-//   - From then on, and for good, a member witnesses only what the replicas have certified.
-//     It asks them itself for an author that cannot.
+//   - From then on, and for good, a member witnesses only what the replicas have certified. If the
+//     author is a legacy member, the witness asks the replicas on its behalf.
 //   - While any member has not upgraded, entries carry witnesses too, so that it can read them.
 
 const (
@@ -26,13 +27,16 @@ const (
 	maxReservations = 1024
 )
 
-// legacy is the state of a holder and an author under those rules.
+// legacy is the part that follows those rules. It gathers witnesses for this member's writes, is
+// a witness for others, and keeps the holder's reservations.
 type legacy struct {
-	// retired says that a quorum of replicas has been seen to certify. It is on disk.
-	retired      bool
+	*base
+	store        *store
+	replica      *replica
 	reservations map[subject]reservation
-	reserved     map[member.ID]int
-	requests     map[uint64]*request
+	// reserved counts each author's reservations.
+	reserved tally
+	requests map[uint64]*request
 }
 
 type reservation struct {
@@ -49,10 +53,11 @@ type request struct {
 	done func(*entry)
 }
 
-// certifying reports whether writes go to the replicas. One without a record counts as upgraded.
-func (m *Machine) certifying() bool {
-	old, _, spare := legacyReplicas(m.view, m.replicas)
-	return m.legacy.retired || old <= spare
+// certifying reports whether writes go to the replicas, and not to witnesses. A replica that has no
+// directory record counts as upgraded.
+func (b *base) certifying() bool {
+	old, _, spare := legacyReplicas(b.view, b.replicas)
+	return b.retired || old <= spare
 }
 
 // legacyReplicas counts the replicas that have not upgraded, those without a record, and
@@ -72,52 +77,40 @@ func legacyReplicas(view *step.View, replicas step.Replicas) (old, unknown, spar
 	return old, unknown, len(set) - member.Quorum(len(set))
 }
 
-// noteUpgrade retires the witnesses once a quorum of the replicas has upgraded.
-func (m *Machine) noteUpgrade() {
-	if m.legacy.retired {
-		return
-	}
-	if old, unknown, spare := legacyReplicas(m.view, m.replicas); old+unknown <= spare {
-		m.legacy.retired = true
-		m.out.Put([]byte{keyRetired}, nil)
-		m.findChores()
-	}
-}
-
 // legacyCanCertify reports whether the members that have not upgraded could witness a write
 // among themselves. The replicas must then have the holders reserve its place too.
-func (m *Machine) legacyCanCertify() bool { return m.census().legacy > m.env.Cluster.Faults }
+func (b *base) legacyCanCertify() bool { return b.legacyMembers > b.env.Cluster.Faults }
 
 // gatherWitnesses asks this member and 2f of the holders, so that f of them may fail.
-func (m *Machine) gatherWitnesses(e *entry, holders []member.ID, done func(*entry)) {
-	id, r := m.env.Rand.Uint64(), &request{entry: e, done: done}
-	m.legacy.requests[id] = r
+func (l *legacy) gatherWitnesses(e *entry, holders []member.ID, done func(*entry)) {
+	id, r := l.env.Rand.Uint64(), &request{entry: e, done: done}
+	l.requests[id] = r
 	others := slices.DeleteFunc(slices.Clone(holders), func(id member.ID) bool {
-		known := m.view.Lookup(id)
-		return id == m.env.Self || m.env.Self == m.env.Cluster.Founder || e.grade > 0 && known != nil && known.Legacy
+		known := l.view.Lookup(id)
+		return id == l.env.Self || l.env.Self == l.env.Cluster.Founder || e.grade > 0 && known != nil && known.Legacy
 	})
-	m.env.Rand.Shuffle(len(others), func(i, j int) { others[i], others[j] = others[j], others[i] })
-	r.awaited = append(others[:min(len(others), 2*m.env.Cluster.Faults)], m.env.Self)
-	if e.grade > 0 && len(r.awaited) <= 2*m.env.Cluster.Faults { // the upgraded members are few yet
-		for _, replica := range m.replicas.Sets[e.grade-1] {
+	l.env.Rand.Shuffle(len(others), func(i, j int) { others[i], others[j] = others[j], others[i] })
+	r.awaited = append(others[:min(len(others), 2*l.env.Cluster.Faults)], l.env.Self)
+	if e.grade > 0 && len(r.awaited) <= 2*l.env.Cluster.Faults { // the upgraded members are few yet
+		for _, replica := range l.replicas.Sets[e.grade-1] {
 			if !slices.Contains(r.awaited, replica) {
 				r.awaited = append(r.awaited, replica)
 			}
 		}
 	}
-	m.sendAll(r.awaited, &pb.Frame{Kind: &pb.Frame_Endorse{Endorse: &pb.Endorse{Request: id, Entry: e.encoded, Credential: m.env.Credential}}})
-	m.after(pollTime, func() { m.closeRequest(id, nil) })
+	l.sendAll(r.awaited, &pb.Frame{Kind: &pb.Frame_Endorse{Endorse: &pb.Endorse{Request: id, Entry: e.encoded, Credential: l.env.Credential}}})
+	l.after(pollTime, func() { l.closeRequest(id, nil) })
 }
 
-func (m *Machine) closeRequest(id uint64, witnessed *entry) {
-	if r := m.legacy.requests[id]; r != nil {
-		delete(m.legacy.requests, id)
+func (l *legacy) closeRequest(id uint64, witnessed *entry) {
+	if r := l.requests[id]; r != nil {
+		delete(l.requests, id)
 		r.done(witnessed)
 	}
 }
 
-func (m *Machine) onEndorsed(from member.ID, endorsed *pb.Endorsed) {
-	r, c := m.legacy.requests[endorsed.Request], m.env.Cluster
+func (l *legacy) onEndorsed(from member.ID, endorsed *pb.Endorsed) {
+	r, c := l.requests[endorsed.Request], l.env.Cluster
 	if r == nil || !slices.Contains(r.awaited, from) {
 		return
 	}
@@ -126,40 +119,40 @@ func (m *Machine) onEndorsed(from member.ID, endorsed *pb.Endorsed) {
 		r.witnesses = append(r.witnesses, w)
 	}
 	if suffice(c, r.witnesses) {
-		m.closeRequest(endorsed.Request, r.entry.edited(c, func(e *pb.Entry) { e.Witnesses = r.witnesses }))
+		l.closeRequest(endorsed.Request, r.entry.edited(c, func(e *pb.Entry) { e.Witnesses = r.witnesses }))
 	} else if len(r.awaited) == 0 {
-		m.closeRequest(endorsed.Request, nil)
+		l.closeRequest(endorsed.Request, nil)
 	}
 }
 
-func (m *Machine) onEndorse(from member.ID, endorse *pb.Endorse) {
-	e := m.verify(endorse.Entry)
-	if e == nil || e.author != from || !m.view.Admits(m.env.Cluster, from, endorse.Credential) {
+func (l *legacy) onEndorse(from member.ID, endorse *pb.Endorse) {
+	e := l.verify(endorse.Entry)
+	if e == nil || e.author != from || !l.view.Admits(l.env.Cluster, from, endorse.Credential) {
 		return
 	}
 	answer := func(valid bool) {
 		endorsed := &pb.Endorsed{Request: endorse.Request}
 		if valid {
-			endorsed.Witness = Witness(m.env.Identity, e.signed)
+			endorsed.Witness = Witness(l.env.Identity, e.signed)
 		}
-		m.reply(from, &pb.Frame{Kind: &pb.Frame_Endorsed{Endorsed: endorsed}})
+		l.reply(from, &pb.Frame{Kind: &pb.Frame_Endorsed{Endorsed: endorsed}})
 	}
 	switch {
 	case e.certified():
 		answer(e.grade > 0)
-	case m.certifying():
-		m.charge(from, proxyCost)
-		m.decideFor(notary.NewProposer(m.env.Cluster, e.claim(), e.encoded), e, 3, answer)
+	case l.certifying():
+		l.charge(from, proxyCost)
+		l.decideFor(notary.NewProposer(l.env.Cluster, e.claim(), e.encoded), e, 3, answer)
 	default:
-		m.check(from, e, true, answer)
+		l.replica.check(from, e, true, answer)
 	}
 }
 
 // decideFor has the replicas certify the proposal of an author that cannot ask them.
-func (m *Machine) decideFor(proposer *notary.Proposer, e *entry, attempts int, then func(bool)) {
-	m.decide(proposer, e, func(v verdict) {
+func (l *legacy) decideFor(proposer *notary.Proposer, e *entry, attempts int, then func(bool)) {
+	l.decide(proposer, e, func(v verdict) {
 		if v.certified == nil && !v.taken && attempts > 1 {
-			m.after(m.about(minBackoff), func() { m.decideFor(proposer, e, attempts-1, then) })
+			l.after(l.jitter(retryBackoff.First), func() { l.decideFor(proposer, e, attempts-1, then) })
 		} else {
 			then(v.certified != nil)
 		}
@@ -167,48 +160,46 @@ func (m *Machine) decideFor(proposer *notary.Proposer, e *entry, attempts int, t
 }
 
 // reserve promises to accept no rival of a proposal, unless it has promised that to a rival.
-func (m *Machine) reserve(e *entry) bool {
+func (l *legacy) reserve(e *entry) bool {
 	if e.transfer != nil {
-		m.store.merge(e, m.out)
-		_, locked := m.store.byID[e.id]
+		l.store.merge(e, l.out)
+		_, locked := l.store.byID[e.id]
 		return locked
 	}
-	if held, ok := m.store.find(e.subject, slotRecord); ok || e.record == nil {
+	if held, ok := l.store.find(e.subject, slotRecord); ok || e.record == nil {
 		return ok && held.author == e.author
 	}
-	l, about := &m.legacy, e.subject
+	about := e.subject
 	old, taken := l.reservations[about]
-	if taken && old.owner != e.author || !taken && l.reserved[e.author] >= maxReservations || !m.store.hasRoom(e.header) {
+	if taken && old.owner != e.author || !taken && l.reserved[e.author] >= maxReservations || !l.store.hasRoom(e.header) {
 		return false
 	}
-	if l.reservations[about] = (reservation{e.author, m.now + reservationTime}); !taken {
+	if l.reservations[about] = (reservation{e.author, l.now + reservationTime}); !taken {
 		l.reserved[e.author]++
-		m.expireReservation(about, e.author)
+		l.expireReservation(about, e.author)
 	}
 	return true
 }
 
-func (m *Machine) onRelease(from member.ID, release *pb.Release) {
+func (l *legacy) onRelease(from member.ID, release *pb.Release) {
 	if len(release.Subject) == len(subject{}) {
-		if about := subject(release.Subject); m.legacy.reservations[about].owner == from {
-			delete(m.legacy.reservations, about)
+		if about := subject(release.Subject); l.reservations[about].owner == from {
+			delete(l.reservations, about)
 		}
 	}
 }
 
-// expireReservation returns the author's share only when its time is up, also after a
-// release. So the share bounds the timers too.
-func (m *Machine) expireReservation(about subject, author member.ID) {
-	l := &m.legacy
-	if r := l.reservations[about]; r.owner == author && r.until > m.now {
-		m.after(r.until-m.now, func() { m.expireReservation(about, author) })
+// expireReservation ends a reservation when its time is up. It counts against maxReservations until
+// then, even if it was released earlier. So that limit also bounds the timers that an author can
+// cause.
+func (l *legacy) expireReservation(about subject, author member.ID) {
+	if r := l.reservations[about]; r.owner == author && r.until > l.now {
+		l.after(r.until-l.now, func() { l.expireReservation(about, author) })
 		return
 	} else if r.owner == author {
 		delete(l.reservations, about)
 	}
-	if l.reserved[author]--; l.reserved[author] == 0 {
-		delete(l.reserved, author)
-	}
+	l.reserved.decrement(author)
 }
 
 func (e *entry) witnessedBy(c *member.Cluster, w *pb.Witness) bool {
@@ -227,4 +218,16 @@ func suffice(c *member.Cluster, witnesses []*pb.Witness) bool {
 		distinct[member.ID(w.Id)] = true
 	}
 	return len(distinct) > c.Faults || distinct[c.Founder]
+}
+
+// noteUpgrade retires the witnesses once a quorum of the replicas has upgraded.
+func (m *Machine) noteUpgrade() {
+	if m.retired {
+		return
+	}
+	if old, unknown, spare := legacyReplicas(m.view, m.replicas); old+unknown <= spare {
+		m.retired = true
+		m.out.Put([]byte{keyRetired}, nil)
+		m.settler.findTasks()
+	}
 }

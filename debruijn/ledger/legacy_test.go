@@ -47,7 +47,7 @@ func TestEntriesOfAnEarlierReleaseOpenWholeAndGoOn(t *testing.T) {
 	c.Run(time.Minute)
 	c.wantBalances(map[string]uint64{"a": 7, "b": 13})
 	for about, number := range map[subject]uint64{record.subject: 0, accountSubject("a"): 2, accountSubject("b"): 1} {
-		if lock := notary.Locked(inside(c.Members[0]).registry.Row(about[:])); lock == nil || lock.Number != number {
+		if lock := notary.Locked(inside(c.Members[0]).replica.registry.Row(about[:])); lock == nil || lock.Number != number {
 			t.Errorf("the replica holds %v for place %d", lock, number)
 		}
 	}

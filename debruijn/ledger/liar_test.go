@@ -81,7 +81,7 @@ func TestACreditThatIsStoredAloneBringsItsDebit(t *testing.T) {
 	credit := c.pay(liar, "b", 10)[0].side(c.World.Cluster, true)
 	c.stores(liar, credit)
 	liar.Call(step.Ledger, func(m *Machine) {
-		m.poll(credit.subject, nil, func(p *poll, _ bool) { m.tellSettled(credit, p) })
+		m.poll(credit.subject, nil, func(p *poll, _ bool) { m.writer.tellSettled(credit, p) })
 	})
 	c.Run(time.Second)
 	liar.Crash()
@@ -95,7 +95,7 @@ func TestAPaymentThatOnlyItsPayerHoldsIsSpreadBeforeTheNext(t *testing.T) {
 	liar := c.Members[1]
 	c.openThree(liar)
 	first := c.pay(liar, "b", 4)[0]
-	liar.Call(step.Ledger, func(m *Machine) { m.store.merge(first, m.out) })
+	liar.Call(step.Ledger, func(m *Machine) { m.holder.store.merge(first, m.out) })
 	c.Filter = func(from, _ *sim.Member, p step.Proto, data []byte) bool {
 		frame := decoded(p, data)
 		return frame.GetOffer() == nil && (from != c.Members[2] || frame.GetReply() == nil)

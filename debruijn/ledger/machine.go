@@ -18,12 +18,19 @@
 // A read sees every acknowledged write while the holders' quorums meet, which they may not
 // across a partition.
 //
-// The machine takes the View, pBFT's Replicas, and the overlay's Placed and Located.
+// A member plays up to five parts, each a type with its own state:
+//   - the writer carries out its own commands (operation.go);
+//   - the holder stores its group's entries (holder.go);
+//   - the settler finishes what other writers left half done (settle.go);
+//   - the replica votes on proposals (replica.go);
+//   - legacy works with members that have not upgraded (legacy.go).
+//
+// The machine takes its peers' frames, the directory's View, pBFT's Replicas, and the overlay's
+// Placed and Located. It answers Put, Get, Open, Balance, Transfer, Resume and Inspect. It tells
+// the overlay Locate, and the evidence machine an Equivocation when a payer signs a number twice.
 package ledger
 
 import (
-	"slices"
-	"sort"
 	"time"
 
 	"github.com/peerd/peerd/debruijn"
@@ -35,89 +42,43 @@ import (
 	"github.com/peerd/peerd/internal/machine/notary"
 )
 
-// A peer's requests are charged in tokens of about a microsecond's work.
-const (
-	workRate, workBurst = 250_000, 1_000_000
-	// A request costs frameCost and a token for every bytesPerToken. It costs entryCost or
-	// lockCost for each that is read for it, and pollCost if it makes this member ask the holders.
-	frameCost, bytesPerToken = 20, 4
-	entryCost, lockCost      = 20, 10
-	pollCost, proxyCost      = 300, 1000
-)
-
-// Machine is the ledger at one member.
+// Machine is the ledger at one member. It hands each event to the part that it concerns.
 type Machine struct {
-	env      step.Env
-	view     *step.View
-	counted  *census
-	replicas step.Replicas
-	now      time.Duration
-	out      *step.Output
-	timers   []timer
-	work     *ratelimit.PerPeer
-	// locating holds what to do with each group that the overlay is looking for.
-	locating map[uint64]func(*debruijn.Group)
-	polls    map[uint64]*poll
-	legacy   legacy
-
-	// As a holder.
-	store store
-	// group is nil while the member has none.
-	group    *debruijn.Group
-	chores   chores
-	catchUp  catchUp
-	handOff  handOff
-	sessions map[sessionKey]*session
-
-	// As a writer. signed holds the last number that it has signed for each account in this run.
-	operations int
-	writers    map[subject][]*operation
-	stamp, run uint64
-	signed     map[subject]uint64
-	attempts   map[uint64]*attempt
-
-	// As a replica.
-	registry *notary.Registry
-	handover *notary.Handover
-	leases   map[subject]notary.Claim
-	checks   map[member.ID]int
-}
-
-// census is what the ledger needs to know of a View.
-type census struct {
-	// least is f+1, or the size of a cluster that is smaller.
-	least int
-	// legacy counts the live members that have not upgraded.
-	legacy int
-}
-
-type timer struct {
-	at time.Duration
-	do func()
+	*base
+	writer  writer
+	holder  holder
+	settler settler
+	replica replica
+	legacy  legacy
 }
 
 // New returns the ledger for a member.
 func New(env step.Env) *Machine {
-	return &Machine{
-		env: env, stamp: env.Boot << 20, run: env.Rand.Uint64() | 1, store: newStore(env), work: ratelimit.NewPerPeer(workRate, workBurst),
-		locating: map[uint64]func(*debruijn.Group){}, polls: map[uint64]*poll{},
-		legacy: legacy{reservations: map[subject]reservation{}, reserved: map[member.ID]int{}, requests: map[uint64]*request{}},
-		chores: chores{bySlot: map[place]*chore{}}, sessions: map[sessionKey]*session{},
-		writers: map[subject][]*operation{}, signed: map[subject]uint64{}, attempts: map[uint64]*attempt{},
-		leases: map[subject]notary.Claim{}, checks: map[member.ID]int{},
+	b := &base{
+		env: env, least: env.Cluster.Faults + 1, work: ratelimit.NewPerPeer(workRate, workBurst),
+		locating: map[uint64]func(*debruijn.Group){}, polls: map[uint64]*poll{}, attempts: map[uint64]*attempt{},
 	}
+	m := &Machine{base: b}
+	m.writer = writer{
+		base: b, holder: &m.holder, legacy: &m.legacy,
+		stamp: env.Boot << 20, run: env.Rand.Uint64() | 1, queues: map[subject][]*operation{}, signed: map[subject]uint64{},
+	}
+	m.holder = holder{base: b, settler: &m.settler, legacy: &m.legacy, store: newStore(env), sessions: map[sessionKey]*session{}}
+	m.settler = settler{base: b, holder: &m.holder, writer: &m.writer, bySlot: map[string]*task{}}
+	m.replica = replica{base: b, leases: map[subject]notary.Claim{}, checks: tally{}}
+	m.legacy = legacy{
+		base: b, store: &m.holder.store, replica: &m.replica,
+		reservations: map[subject]reservation{}, reserved: tally{}, requests: map[uint64]*request{},
+	}
+	return m
 }
 
 // Deadline implements step.Machine.
 func (m *Machine) Deadline() time.Duration {
-	deadline := step.Never
-	if m.handover != nil {
-		deadline = m.handover.Deadline()
+	if len(m.timers) == 0 {
+		return m.replica.handover.Deadline()
 	}
-	if len(m.timers) > 0 {
-		deadline = min(deadline, m.timers[0].at)
-	}
-	return deadline
+	return min(m.replica.handover.Deadline(), m.timers[0].at)
 }
 
 // Step implements step.Machine.
@@ -129,15 +90,15 @@ func (m *Machine) Step(now time.Duration, event step.Event, out *step.Output) {
 	case step.Tick:
 		m.tick()
 	case *step.View:
-		m.view, m.counted = e, nil
+		m.setView(e)
 		m.noteUpgrade()
 	case step.Replicas:
 		m.replicas = e
-		m.handover.SetReplicas(now, e, m.legacy.retired, out)
+		m.replica.handover.SetReplicas(now, e, m.retired, out)
 		m.noteUpgrade()
-		m.findChores()
+		m.settler.findTasks()
 	case debruijn.Placed:
-		m.placed(e.Group)
+		m.holder.placed(e.Group)
 	case debruijn.Located:
 		if then := m.locating[e.Tag]; then != nil {
 			delete(m.locating, e.Tag)
@@ -151,40 +112,26 @@ func (m *Machine) Step(now time.Duration, event step.Event, out *step.Output) {
 }
 
 func (m *Machine) start() {
-	m.store.load()
-	if _, m.catchUp.restarted = m.env.Store.Get([]byte{keyStarted}); !m.catchUp.restarted {
+	m.holder.store.load()
+	if _, m.holder.catchUp.restarted = m.env.Store.Get([]byte{keyStarted}); !m.holder.catchUp.restarted {
 		m.out.Put([]byte{keyStarted}, nil)
 	}
-	_, m.legacy.retired = m.env.Store.Get([]byte{keyRetired})
-	m.registry = notary.NewRegistry(m.env)
-	m.handover = notary.NewHandover(m.env, m.registry, m.validLock, m.catchUp.restarted, m.out)
-	m.resumeJournal()
+	_, m.retired = m.env.Store.Get([]byte{keyRetired})
+	m.replica.registry = notary.NewRegistry(m.env)
+	m.replica.handover = notary.NewHandover(m.env, m.replica.registry, m.validLock, m.holder.catchUp.restarted, m.out)
+	m.writer.resumeJournal()
 }
 
-// tick does one thing at a time, so that each can read what the last one wrote.
+// tick runs only one timer, since a step cannot read its own writes. The driver ticks again at once
+// if another is due.
 func (m *Machine) tick() {
-	if m.handover.Deadline() <= m.now {
-		m.handover.Tick(m.now, m.view, m.out)
+	if m.replica.handover.Deadline() <= m.now {
+		m.replica.handover.Tick(m.now, m.view, m.out)
 	} else if m.Deadline() <= m.now {
 		do := m.timers[0].do
-		m.timers[0], m.timers = timer{}, m.timers[1:]
+		m.timers[0], m.timers = callback{}, m.timers[1:]
 		do()
 	}
-}
-
-func (m *Machine) census() *census {
-	if m.counted == nil {
-		m.counted = &census{least: m.env.Cluster.Faults + 1}
-		if m.view != nil && !m.view.Hidden {
-			m.counted.least = min(m.counted.least, m.view.Size())
-		}
-		for i := 0; m.view != nil && i < len(m.view.Members); i++ {
-			if other := &m.view.Members[i]; other.Live && other.Legacy {
-				m.counted.legacy++
-			}
-		}
-	}
-	return m.counted
 }
 
 func (m *Machine) receive(frame step.Frame) {
@@ -199,9 +146,9 @@ func (m *Machine) receive(frame step.Frame) {
 	case *pb.Frame_Vote:
 		m.onVote(from, k.Vote)
 	case *pb.Frame_Locks:
-		m.handover.Take(m.now, from, k.Locks, m.view, m.out)
+		m.replica.handover.Take(m.now, from, k.Locks, m.view, m.out)
 	case *pb.Frame_Endorsed:
-		m.onEndorsed(from, k.Endorsed)
+		m.legacy.onEndorsed(from, k.Endorsed)
 	default:
 		if from == m.env.Self || m.work.Allow(m.now, from, frameCost+len(frame.Data)/bytesPerToken) {
 			m.serve(from, &f)
@@ -215,31 +162,29 @@ func (m *Machine) receive(frame step.Frame) {
 func (m *Machine) serve(from member.ID, f *pb.Frame) {
 	switch k := f.Kind.(type) {
 	case *pb.Frame_Ask:
-		m.onAsk(from, k.Ask)
+		m.holder.onAsk(from, k.Ask)
 	case *pb.Frame_Prepare:
-		m.onPrepare(from, k.Prepare)
+		m.replica.onPrepare(from, k.Prepare)
 	case *pb.Frame_Commit:
-		m.onCommit(from, k.Commit)
+		m.replica.onCommit(from, k.Commit)
 	case *pb.Frame_Fetch:
-		m.onFetch(from, k.Fetch)
+		m.replica.onFetch(from, k.Fetch)
 	case *pb.Frame_Endorse:
-		m.onEndorse(from, k.Endorse)
+		m.legacy.onEndorse(from, k.Endorse)
 	case *pb.Frame_Release:
-		m.onRelease(from, k.Release)
+		m.legacy.onRelease(from, k.Release)
 	case *pb.Frame_Settled:
-		m.onSettled(from, k.Settled)
+		m.settler.onSettled(from, k.Settled)
 	case *pb.Frame_Summary:
-		m.onSummary(from, k.Summary)
+		m.holder.onSummary(from, k.Summary)
 	case *pb.Frame_Offer:
-		m.onOffer(from, k.Offer)
+		m.holder.onOffer(from, k.Offer)
 	case *pb.Frame_Want:
-		m.onWant(from, k.Want)
+		m.holder.onWant(from, k.Want)
 	case *pb.Frame_Push:
-		m.onPush(from, k.Push)
+		m.holder.onPush(from, k.Push)
 	}
 }
-
-func (m *Machine) charge(peer member.ID, tokens int) { m.work.Of(m.now, peer).Spend(m.now, tokens) }
 
 // Status is the answer to step.Inspect.
 type Status struct {
@@ -249,8 +194,8 @@ type Status struct {
 	Voting bool
 	// Operations counts its reads and writes under way.
 	Operations int
-	// Chores counts the entries that it has yet to settle or renew.
-	Chores int
+	// Tasks counts the entries that it has yet to settle or renew.
+	Tasks int
 	// AwaitsLocks says that it is a replica which cannot vote until others hand theirs over.
 	AwaitsLocks bool
 }
@@ -260,72 +205,33 @@ func (m *Machine) call(call step.Call) {
 	var err error
 	switch command := call.Command.(type) {
 	case step.Inspect:
-		voting := m.group != nil && m.catchUp.ready != nil && *m.catchUp.ready == m.group.Prefix
-		m.out.Reply(call.ID, Status{len(m.store.byID), voting, m.operations, len(m.chores.bySlot), m.handover.Waiting()})
+		voting := m.holder.group != nil && m.holder.catchUp.ready != nil && *m.holder.catchUp.ready == m.holder.group.Prefix
+		m.out.Reply(call.ID, Status{len(m.holder.store.byID), voting, m.writer.operations, len(m.settler.bySlot), m.replica.handover.Waiting()})
 		return
 	case Resume:
-		waiting := m.handover.Waiting() && !m.replicas.Behind
+		waiting := m.replica.handover.Waiting() && !m.replicas.Behind
 		if waiting {
-			m.handover.Resume(m.out)
+			m.replica.handover.Resume(m.out)
 		}
 		m.out.Reply(call.ID, waiting)
 		return
 	case Put:
-		err = m.preparePut(o, command)
+		err = m.writer.preparePut(o, command)
 	case Get:
-		err = m.prepareGet(o, command)
+		err = m.writer.prepareGet(o, command)
 	case Open:
-		err = m.prepareOpen(o, command)
+		err = m.writer.prepareOpen(o, command)
 	case Balance:
-		err = m.prepareBalance(o, command)
+		err = m.writer.prepareBalance(o, command)
 	case Transfer:
-		err = m.prepareTransfer(o, command)
+		err = m.writer.prepareTransfer(o, command)
 	default:
 		err = ErrInvalid
 	}
 	if err == nil {
-		err = m.begin(o, Patience)
+		err = m.writer.begin(o, Timeout)
 	}
 	if err != nil {
 		m.out.Fail(call.ID, err)
 	}
-}
-
-func (m *Machine) after(d time.Duration, do func()) {
-	at := m.now + d
-	i := sort.Search(len(m.timers), func(i int) bool { return m.timers[i].at > at })
-	m.timers = slices.Insert(m.timers, i, timer{at, do})
-}
-
-// about returns between a half and one and a half times d.
-func (m *Machine) about(d time.Duration) time.Duration {
-	return d/2 + time.Duration(m.env.Rand.Int64N(int64(d)))
-}
-
-// locate passes on the group that covers point, or nil if none was found.
-func (m *Machine) locate(point debruijn.Point, then func(*debruijn.Group)) {
-	tag := m.env.Rand.Uint64()
-	m.locating[tag] = then
-	m.out.Early.Tell(step.Overlay, debruijn.Locate{Tag: tag, Point: point})
-}
-
-// sendAll sends a frame, to this member too, once all writes so far are on disk.
-func (m *Machine) sendAll(to []member.ID, frame *pb.Frame) {
-	encoded := wire.Encode(frame)
-	for _, id := range to {
-		if id == m.env.Self {
-			m.out.Tell(step.Ledger, step.Frame{From: id, Data: encoded})
-		} else {
-			m.out.Send(id, encoded)
-		}
-	}
-}
-
-func (m *Machine) reply(to member.ID, frame *pb.Frame) { m.sendAll([]member.ID{to}, frame) }
-
-// sign makes a proposal of a body that has been checked.
-func (m *Machine) sign(body *pb.Body) *entry {
-	signed := &pb.Entry{Body: wire.Encode(body)}
-	Sign(m.env.Identity, signed)
-	return parseEntry(m.env.Cluster, wire.Encode(signed))
 }

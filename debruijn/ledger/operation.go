@@ -7,15 +7,30 @@ import (
 
 	"github.com/peerd/peerd/internal/core/member"
 	"github.com/peerd/peerd/internal/core/step"
+	"github.com/peerd/peerd/internal/core/timer"
 	pb "github.com/peerd/peerd/internal/core/wire/ledgerpb"
 	"github.com/peerd/peerd/internal/machine/notary"
 )
 
-const (
-	maxOperations = 1024
-	minBackoff    = 100 * time.Millisecond
-	maxBackoff    = 2 * time.Second
-)
+const maxOperations = 1024
+
+// retryBackoff spaces the attempts of an operation.
+var retryBackoff = timer.Backoff{First: 100 * time.Millisecond, Max: 2 * time.Second}
+
+// writer is the part that carries out this member's reads and writes. record.go and account.go
+// have the steps of each command, and journal.go sees a write through a restart.
+type writer struct {
+	*base
+	holder *holder
+	legacy *legacy
+	// operations counts those under way. queues holds the writes, which take turns for each subject.
+	operations int
+	queues     map[subject][]*operation
+	// stamp orders this member's writes of a record, and run is drawn at random at each start.
+	stamp, run uint64
+	// signed holds the number of the last transfer that it has signed for each account in this run.
+	signed map[subject]uint64
+}
 
 // operation is a read or a write, attempted until it succeeds or time runs out.
 type operation struct {
@@ -25,12 +40,12 @@ type operation struct {
 	writes *subject
 	// attempt is the next try, and afresh the first.
 	attempt, afresh func()
-	backoff         time.Duration
+	retries         int
 	// entry is what the operation has signed so far.
 	entry *entry
 	// proposer carries what the replicas have answered from one attempt to the next.
 	proposer *notary.Proposer
-	// rival is the renewal of another member's doubtful record for the same key.
+	// rival is the renewal of another member's unconfirmed record for the same key.
 	rival *operation
 	// unvoted says that the last attempt failed at the replicas, not at the holders.
 	unvoted bool
@@ -41,14 +56,14 @@ type operation struct {
 	finished  bool
 }
 
-func (m *Machine) begin(o *operation, patience time.Duration) error {
-	if m.operations >= maxOperations {
+func (w *writer) begin(o *operation, timeout time.Duration) error {
+	if w.operations >= maxOperations {
 		return fmt.Errorf("%w: %d operations are under way at this member", ErrLimit, maxOperations)
 	}
-	m.operations++
-	m.after(patience, func() { m.giveUp(o) })
+	w.operations++
+	w.after(timeout, func() { w.giveUp(o) })
 	if o.writes != nil {
-		if m.writers[*o.writes] = append(m.writers[*o.writes], o); len(m.writers[*o.writes]) > 1 {
+		if w.queues[*o.writes] = append(w.queues[*o.writes], o); len(w.queues[*o.writes]) > 1 {
 			return nil
 		}
 	}
@@ -63,97 +78,102 @@ func (o *operation) proposerFor(c *member.Cluster) *notary.Proposer {
 	return o.proposer
 }
 
-func (m *Machine) giveUp(o *operation) {
+func (w *writer) giveUp(o *operation) {
 	if o.finished {
 		return
 	}
 	// A write that is still waiting for its turn fails for the reason of the one before it.
 	first, cause := o, ErrUnavailable
 	if o.writes != nil {
-		first = m.writers[*o.writes][0]
+		first = w.queues[*o.writes][0]
 	}
 	if first.unvoted {
 		cause = ErrNoQuorum
 	}
 	failure := func(format string, args ...any) error {
-		return fmt.Errorf("%w in %v: %s", cause, Patience, fmt.Sprintf(format, args...))
+		return fmt.Errorf("%w in %v: %s", cause, Timeout, fmt.Sprintf(format, args...))
 	}
 	switch {
 	case o.writes == nil:
-		m.finish(o, nil, failure("check that the members are up, and try again"))
+		w.finish(o, nil, failure("check that the members are up, and try again"))
 	case o.journaled && o.entry.transfer != nil:
-		m.answer(o, nil, failure("transfer %d goes on, so repeat it only with the number %[1]d", o.entry.order))
+		w.answer(o, nil, failure("transfer %d goes on, so repeat it only with the number %[1]d", o.entry.order))
 	case o.journaled:
-		m.answer(o, nil, failure("the account will still be opened, and the command is safe to repeat"))
+		w.answer(o, nil, failure("the account will still be opened, and the command is safe to repeat"))
 	case o.entry != nil && o.entry.transfer == nil:
-		m.finish(o, nil, failure("the write may still take effect, and is safe to repeat"))
+		w.finish(o, nil, failure("the write may still take effect, and is safe to repeat"))
 	case first.journaled && first.entry.transfer != nil:
-		m.finish(o, nil, failure("nothing was paid, since transfer %d must go through first", first.entry.order))
+		w.finish(o, nil, failure("nothing was paid, since transfer %d must go through first", first.entry.order))
 	default:
-		m.finish(o, nil, failure("nothing new was written, so try again"))
+		w.finish(o, nil, failure("nothing new was written, so try again"))
 	}
 }
 
-func (m *Machine) answer(o *operation, result any, err error) {
+func (w *writer) answer(o *operation, result any, err error) {
 	if o.call != nil {
-		m.out.Replies = append(m.out.Replies, step.Reply{ID: *o.call, Result: result, Err: err})
+		w.out.Replies = append(w.out.Replies, step.Reply{ID: *o.call, Result: result, Err: err})
 		o.call = nil
 	}
 }
 
-func (m *Machine) finish(o *operation, result any, err error) {
+func (w *writer) finish(o *operation, result any, err error) {
 	if o.finished {
 		return
 	}
 	o.finished = true
-	m.operations--
-	if m.answer(o, result, err); o.ended != nil {
+	w.operations--
+	if w.answer(o, result, err); o.ended != nil {
 		o.ended()
 	}
 	if o.writes == nil {
 		return
 	}
-	queue := m.writers[*o.writes]
+	queue := w.queues[*o.writes]
 	hadTurn := queue[0] == o
 	queue = slices.DeleteFunc(queue, func(other *operation) bool { return other == o })
-	if m.writers[*o.writes] = queue; len(queue) == 0 {
-		delete(m.writers, *o.writes)
+	if w.queues[*o.writes] = queue; len(queue) == 0 {
+		delete(w.queues, *o.writes)
 	} else if hadTurn {
-		m.attemptAfter(queue[0], 0)
+		w.attemptAfter(queue[0], 0)
 	}
 }
 
-func (m *Machine) attemptAfter(o *operation, d time.Duration) {
-	m.after(d, func() {
+func (w *writer) attemptAfter(o *operation, d time.Duration) {
+	w.after(d, func() {
 		if !o.finished {
 			o.attempt()
 		}
 	})
 }
 
-func (m *Machine) retry(o *operation) {
-	m.out.Count("ledger_retries", 1)
-	o.backoff = min(max(2*o.backoff, minBackoff), maxBackoff)
-	m.attemptAfter(o, m.about(o.backoff))
+func (w *writer) retry(o *operation) {
+	w.out.Count("ledger_retries", 1)
+	w.attemptAfter(o, w.jitter(retryBackoff.Wait(o.retries)))
+	o.retries++
+}
+
+// proceed goes on with an operation if its last step worked, and otherwise retries it.
+func (w *writer) proceed(o *operation, ok bool, then func()) {
+	switch {
+	case o.finished:
+	case ok:
+		then()
+	default:
+		w.retry(o)
+	}
 }
 
 // ask polls on behalf of an operation, which starts over if no quorum agrees.
-func (m *Machine) ask(o *operation, about subject, e *entry, then func(*poll)) {
-	m.poll(about, e, func(p *poll, ok bool) {
-		switch {
-		case o.finished:
-		case ok:
-			then(p)
-		default:
-			o.unvoted = false
-			m.retry(o)
-		}
+func (w *writer) ask(o *operation, about subject, e *entry, then func(*poll)) {
+	w.poll(about, e, func(p *poll, ok bool) {
+		o.unvoted = o.unvoted && ok
+		w.proceed(o, ok, func() { then(p) })
 	})
 }
 
 // write certifies and commits the operation's entry. If its place goes to another value, it
 // calls taken instead, with that value's entry unless it is a key's.
-func (m *Machine) write(o *operation, holders []member.ID, then func(), taken func(rival *entry)) {
+func (w *writer) write(o *operation, holders []member.ID, then func(), taken func(rival *entry)) {
 	commit := func(witnessed *entry) {
 		if witnessed != nil {
 			o.entry = witnessed
@@ -161,56 +181,82 @@ func (m *Machine) write(o *operation, holders []member.ID, then func(), taken fu
 		switch {
 		case o.finished:
 		case o.entry.certified():
-			m.commit(o, then)
+			w.commit(o, then)
 		default:
-			m.release(o, holders)
+			w.release(o, holders)
 		}
 	}
-	if o.entry.grade == 0 && m.certifying() {
-		m.decide(o.proposerFor(m.env.Cluster), o.entry, func(v verdict) {
+	if o.entry.grade == 0 && w.certifying() {
+		w.decide(o.proposerFor(w.env.Cluster), o.entry, func(v verdict) {
 			switch o.unvoted = v == (verdict{}); {
 			case o.finished:
 			case v.certified != nil:
 				o.entry = v.certified
-				m.write(o, holders, then, taken)
+				w.write(o, holders, then, taken)
 			case v.taken:
 				taken(v.rival)
 			case v.full:
-				m.finish(o, nil, errKeysUsedUp)
+				w.finish(o, nil, errKeysUsedUp)
 			default:
-				m.release(o, holders)
+				w.release(o, holders)
 			}
 		})
-	} else if o.entry.slot != slotOpening && (o.entry.grade == 0 || m.census().legacy > 0) {
-		m.gatherWitnesses(o.entry, holders, commit)
+	} else if o.entry.slot != slotOpening && (o.entry.grade == 0 || w.legacyMembers > 0) {
+		w.legacy.gatherWitnesses(o.entry, holders, commit)
 	} else {
 		commit(nil)
 	}
 }
 
-// release tries again later. Writers that split the holders' reservations between them must
-// not both hold on.
-func (m *Machine) release(o *operation, holders []member.ID) {
-	if o.entry.record != nil && m.census().legacy > 0 {
-		m.sendAll(holders, &pb.Frame{Kind: &pb.Frame_Release{Release: &pb.Release{Subject: o.entry.subject[:]}}})
+// release retries the operation later. During an upgrade it first gives up its reservations of a
+// key, or two writers that each hold half of them would block each other.
+func (w *writer) release(o *operation, holders []member.ID) {
+	if o.entry.record != nil && w.legacyMembers > 0 {
+		w.sendAll(holders, &pb.Frame{Kind: &pb.Frame_Release{Release: &pb.Release{Subject: o.entry.subject[:]}}})
 	}
-	m.retry(o)
+	w.retry(o)
 }
 
 // commit stores the operation's certified entry at a quorum: for a transfer, at
 // the payer's and then at the payee's.
-func (m *Machine) commit(o *operation, then func()) {
+func (w *writer) commit(o *operation, then func()) {
 	e := o.entry
 	if e.transfer == nil {
-		m.ask(o, e.subject, e, func(*poll) { then() })
+		w.ask(o, e.subject, e, func(*poll) { then() })
 		return
 	}
-	debit, credit := e.side(m.env.Cluster, false), e.side(m.env.Cluster, true)
-	m.ask(o, debit.subject, debit, func(payer *poll) {
-		m.ask(o, credit.subject, credit, func(payee *poll) {
-			m.tellSettled(debit, payer)
-			m.tellSettled(credit, payee)
+	debit, credit := e.side(w.env.Cluster, false), e.side(w.env.Cluster, true)
+	w.ask(o, debit.subject, debit, func(payer *poll) {
+		w.ask(o, credit.subject, credit, func(payee *poll) {
+			w.tellSettled(debit, payer)
+			w.tellSettled(credit, payee)
 			then()
 		})
 	})
+}
+
+// renew has the replicas certify a stored entry, and gives the holders the result.
+func (w *writer) renew(o *operation, done func()) {
+	w.decide(o.proposerFor(w.env.Cluster), o.entry, func(v verdict) {
+		switch {
+		case o.finished:
+		case v.certified != nil:
+			if _, held := w.holder.store.byID[v.certified.id]; held {
+				w.holder.keep(v.certified)
+			}
+			o.entry = v.certified
+			w.commit(o, done)
+		case v.taken || v.full:
+			done()
+		default:
+			o.unvoted = true
+			w.retry(o)
+		}
+	})
+}
+
+// tellSettled spares the holders of one side of a transfer their own check.
+func (w *writer) tellSettled(side *entry, p *poll) {
+	w.holder.store.settle(side.id, w.out)
+	w.sendAll(p.holders, &pb.Frame{Kind: &pb.Frame_Settled{Settled: &pb.Settled{Id: side.id[:]}}})
 }

@@ -21,10 +21,10 @@ type holding struct {
 	least int
 }
 
-func (m *Machine) findHolders(about subject, then func(*holding)) {
-	h, searching := &holding{faults: m.env.Cluster.Faults, least: m.census().least}, copies
+func (b *base) findHolders(about subject, then func(*holding)) {
+	h, searching := &holding{faults: b.env.Cluster.Faults, least: b.least}, copies
 	for i := range copies {
-		m.locate(about.point(i), func(g *debruijn.Group) {
+		b.locate(about.point(i), func(g *debruijn.Group) {
 			if h.groups[i] = g; g != nil {
 				for _, c := range g.Members {
 					if !slices.Contains(h.holders, c.ID) {
@@ -52,8 +52,8 @@ func (h *holding) holds(about subject) bool {
 // tolerated is how many of the holders may lie.
 func (h *holding) tolerated() int { return min(h.faults, member.Tolerated(len(h.holders))) }
 
-// quorum is the fewest holders such that any two quorums share an honest one. However few
-// are within reach, it includes one.
+// quorum is the fewest holders such that any two quorums share an honest one. It is never below
+// f+1, so it includes an honest member even when few holders are within reach.
 func (h *holding) quorum() int { return max((len(h.holders)+h.tolerated()+2)/2, h.least) }
 
 // poll is one question to all of a subject's holders.
@@ -75,9 +75,9 @@ type poll struct {
 }
 
 // poll reads a subject or, given an entry, proposes or stores it.
-func (m *Machine) poll(about subject, e *entry, done func(p *poll, ok bool)) {
-	m.findHolders(about, func(h *holding) {
-		id := m.env.Rand.Uint64()
+func (b *base) poll(about subject, e *entry, done func(p *poll, ok bool)) {
+	b.findHolders(about, func(h *holding) {
+		id := b.env.Rand.Uint64()
 		p := &poll{
 			holding: h, id: id, subject: about, done: done,
 			votes: map[member.ID]bool{}, book: book{}, reporters: map[entryID][]member.ID{}, verified: map[string]*entry{},
@@ -86,36 +86,36 @@ func (m *Machine) poll(about subject, e *entry, done func(p *poll, ok bool)) {
 		if e != nil {
 			ask.Entry = e.encoded
 		}
-		m.polls[id] = p
-		m.sendAll(h.holders, &pb.Frame{Kind: &pb.Frame_Ask{Ask: ask}})
-		m.after(pollTime, func() { m.closePoll(id, false) })
-		m.count(p)
+		b.polls[id] = p
+		b.sendAll(h.holders, &pb.Frame{Kind: &pb.Frame_Ask{Ask: ask}})
+		b.after(pollTime, func() { b.closePoll(id, false) })
+		b.count(p)
 	})
 }
 
-func (m *Machine) onReply(from member.ID, reply *pb.Reply) {
-	p := m.polls[reply.Poll]
+func (b *base) onReply(from member.ID, reply *pb.Reply) {
+	p := b.polls[reply.Poll]
 	if p == nil || !slices.Contains(p.holders, from) || len(reply.Entries) > maxSlots {
 		return
 	}
 	if _, voted := p.votes[from]; voted {
 		return
 	}
-	if p.votes[from] = m.takeEntries(p, from, reply.Entries) && reply.Votes != 0; p.votes[from] {
+	if p.votes[from] = b.takeEntries(p, from, reply.Entries) && reply.Votes != 0; p.votes[from] {
 		p.yes++
 	}
 	if reply.Full {
 		p.full = append(p.full, from)
 	}
-	m.count(p)
+	b.count(p)
 }
 
 // takeEntries reports false if one of them is something that no honest holder stores.
-func (m *Machine) takeEntries(p *poll, from member.ID, entries [][]byte) bool {
+func (b *base) takeEntries(p *poll, from member.ID, entries [][]byte) bool {
 	for _, encoded := range entries {
 		e := p.verified[string(encoded)]
 		if e == nil {
-			e = m.verify(encoded)
+			e = b.verify(encoded)
 		}
 		if e == nil || e.subject != p.subject || !e.storable() {
 			return false
@@ -128,16 +128,16 @@ func (m *Machine) takeEntries(p *poll, from member.ID, entries [][]byte) bool {
 	return true
 }
 
-func (m *Machine) count(p *poll) {
+func (b *base) count(p *poll) {
 	silent := len(p.holders) - len(p.votes)
 	if ok := p.yes >= p.quorum(); ok || p.yes+silent < p.quorum() {
-		m.closePoll(p.id, ok)
+		b.closePoll(p.id, ok)
 	}
 }
 
-func (m *Machine) closePoll(id uint64, ok bool) {
-	if p := m.polls[id]; p != nil {
-		delete(m.polls, id)
+func (b *base) closePoll(id uint64, ok bool) {
+	if p := b.polls[id]; p != nil {
+		delete(b.polls, id)
 		p.done(p, ok)
 	}
 }
@@ -149,3 +149,21 @@ func (p *poll) hasRoom() bool {
 
 // widelyHeld reports whether a quorum sent e.
 func (p *poll) widelyHeld(e *entry) bool { return len(p.reporters[e.id]) >= p.quorum() }
+
+// replicate makes sure that an honest holder has each of the entries, by storing those that fewer
+// than f+1 holders reported. A transfer builds on these entries. A lying payer could otherwise show
+// its last payment to the replicas alone, and the account would never add up for anybody else.
+func (b *base) replicate(p *poll, entries []*entry, then func(ok bool)) {
+	i := slices.IndexFunc(entries, func(e *entry) bool { return e.certified() && len(p.reporters[e.id]) < p.least })
+	if i < 0 {
+		then(true)
+		return
+	}
+	b.poll(p.subject, entries[i], func(_ *poll, ok bool) {
+		if ok {
+			b.replicate(p, entries[i+1:], then)
+		} else {
+			then(false)
+		}
+	})
+}

@@ -93,7 +93,7 @@ func TestTheFounderCannotUseUpAnothersShareOfKeys(t *testing.T) {
 	claim := notary.Claim{Subject: recordSubject("never proposed"), Value: victim.ID}
 	hears(c.Members[1], founder, &pb.Frame{Kind: &pb.Frame_Prepare{Prepare: &pb.Prepare{
 		Ballot: claim.Ballot(3, 0), Justification: c.foundersWord(notary.Prepare, claim)}}})
-	if c.Run(time.Second); inside(c.Members[1]).registry.Row(claim.Subject[:]).Author != nil {
+	if c.Run(time.Second); inside(c.Members[1]).replica.registry.Row(claim.Subject[:]).Author != nil {
 		t.Fatal("a row counts toward the share of a member that signed nothing")
 	}
 }

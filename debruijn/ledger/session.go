@@ -45,10 +45,10 @@ func sharedBy(a, b debruijn.Prefix) func(subject) bool {
 }
 
 // digest sums up the ids of the entries here whose subjects match.
-func (m *Machine) digest(match func(subject) bool) []byte {
+func (h *holder) digest(match func(subject) bool) []byte {
 	digest := make([]byte, len(entryID{}))
-	for id, h := range m.store.byID {
-		if match(h.subject) {
+	for id, held := range h.store.byID {
+		if match(held.subject) {
 			subtle.XORBytes(digest, digest, id[:])
 		}
 	}
@@ -56,75 +56,75 @@ func (m *Machine) digest(match func(subject) bool) []byte {
 }
 
 // pull asks a member of g for what this member lacks, and returns the session's number.
-func (m *Machine) pull(from member.ID, g *debruijn.Group) uint64 {
-	digest := m.digest(sharedBy(m.group.Prefix, g.Prefix))
-	summary := &pb.Summary{Session: m.env.Rand.Uint64(), Prefix: m.group.Prefix.Wire(), YourPrefix: g.Prefix.Wire(), Digest: digest}
-	m.reply(from, &pb.Frame{Kind: &pb.Frame_Summary{Summary: summary}})
+func (h *holder) pull(from member.ID, g *debruijn.Group) uint64 {
+	digest := h.digest(sharedBy(h.group.Prefix, g.Prefix))
+	summary := &pb.Summary{Session: h.env.Rand.Uint64(), Prefix: h.group.Prefix.Wire(), YourPrefix: g.Prefix.Wire(), Digest: digest}
+	h.reply(from, &pb.Frame{Kind: &pb.Frame_Summary{Summary: summary}})
 	return summary.Session
 }
 
-func (m *Machine) onSummary(from member.ID, summary *pb.Summary) {
+func (h *holder) onSummary(from member.ID, summary *pb.Summary) {
 	theirs, okTheirs := debruijn.PrefixFrom(summary.Prefix)
 	ours, okOurs := debruijn.PrefixFrom(summary.YourPrefix)
 	if !okTheirs || !okOurs {
 		return
 	}
 	s := &session{number: summary.Session, prefix: theirs}
-	m.charge(from, len(m.store.byID)/2)
-	if shared := sharedBy(theirs, ours); !bytes.Equal(m.digest(shared), summary.Digest) {
-		s.ids = m.store.ids(m.store.subjects(shared))
+	h.charge(from, len(h.store.byID)/2)
+	if shared := sharedBy(theirs, ours); !bytes.Equal(h.digest(shared), summary.Digest) {
+		s.ids = h.store.ids(h.store.subjects(shared))
 	}
-	m.openSession(sessionKey{peer: from}, s)
+	h.openSession(sessionKey{peer: from}, s)
 }
 
-func (m *Machine) openSession(key sessionKey, s *session) {
-	m.sessions[key] = s
-	m.offerPage(key, s)
-	m.watchSession(key, s)
+func (h *holder) openSession(key sessionKey, s *session) {
+	h.sessions[key] = s
+	h.offerPage(key, s)
+	h.watchSession(key, s)
 }
 
-func (m *Machine) watchSession(key sessionKey, s *session) {
+func (h *holder) watchSession(key sessionKey, s *session) {
 	switch {
-	case m.sessions[key] != s:
-	case m.now >= s.deadline:
-		delete(m.sessions, key)
+	case h.sessions[key] != s:
+	case h.now >= s.deadline:
+		delete(h.sessions, key)
 	default:
-		m.after(s.deadline-m.now, func() { m.watchSession(key, s) })
+		h.after(s.deadline-h.now, func() { h.watchSession(key, s) })
 	}
 }
 
 func (s *session) page() []entryID { return s.ids[:min(len(s.ids), pageEntries)] }
 
-func (m *Machine) offerPage(key sessionKey, s *session) {
+func (h *holder) offerPage(key sessionKey, s *session) {
 	offer := &pb.Offer{Session: s.number, Prefix: s.prefix.Wire()}
 	for _, id := range s.page() {
 		offer.Ids = append(offer.Ids, id[:])
 	}
-	s.pushed, s.deadline = false, m.now+sessionTime
+	s.pushed, s.deadline = false, h.now+sessionTime
 	if len(s.ids) > 0 || !key.handOff {
-		m.reply(key.peer, &pb.Frame{Kind: &pb.Frame_Offer{Offer: offer}})
+		h.reply(key.peer, &pb.Frame{Kind: &pb.Frame_Offer{Offer: offer}})
 	}
 	if len(s.ids) == 0 {
-		delete(m.sessions, key)
+		delete(h.sessions, key)
 	}
 }
 
-// refuse ends a session unless all of its prefix is this member's to hold, and
-// reports whether it did.
-func (m *Machine) refuse(from member.ID, session, wire uint64) bool {
-	if prefix, ok := debruijn.PrefixFrom(wire); ok && m.group != nil && m.group.Prefix.Contains(prefix) {
+// refuse declines a session unless this member's group covers the session's whole prefix, and
+// reports whether it declined.
+func (h *holder) refuse(from member.ID, session, wire uint64) bool {
+	if prefix, ok := debruijn.PrefixFrom(wire); ok && h.group != nil && h.group.Prefix.Contains(prefix) {
 		return false
 	}
-	m.reply(from, &pb.Frame{Kind: &pb.Frame_Want{Want: &pb.Want{Session: session, Refused: true}}})
+	h.reply(from, &pb.Frame{Kind: &pb.Frame_Want{Want: &pb.Want{Session: session, Refused: true}}})
 	return true
 }
 
-func (m *Machine) onOffer(from member.ID, offer *pb.Offer) {
-	if m.refuse(from, offer.Session, offer.Prefix) || len(offer.Ids) > pageEntries {
+func (h *holder) onOffer(from member.ID, offer *pb.Offer) {
+	if h.refuse(from, offer.Session, offer.Prefix) || len(offer.Ids) > pageEntries {
 		return
 	}
 	if len(offer.Ids) == 0 {
-		m.progressed(offer.Session, true)
+		h.progressed(offer.Session, true)
 		return
 	}
 	want := &pb.Want{Session: offer.Session}
@@ -132,23 +132,23 @@ func (m *Machine) onOffer(from member.ID, offer *pb.Offer) {
 		if len(id) != len(entryID{}) {
 			return
 		}
-		if _, held := m.store.byID[entryID(id)]; !held {
+		if _, held := h.store.byID[entryID(id)]; !held {
 			want.Ids = append(want.Ids, id)
 		}
 	}
-	m.reply(from, &pb.Frame{Kind: &pb.Frame_Want{Want: want}})
+	h.reply(from, &pb.Frame{Kind: &pb.Frame_Want{Want: want}})
 }
 
-func (m *Machine) onWant(from member.ID, want *pb.Want) {
+func (h *holder) onWant(from member.ID, want *pb.Want) {
 	key := sessionKey{peer: from}
-	if s := m.sessions[key]; s == nil || s.number != want.Session {
+	if s := h.sessions[key]; s == nil || s.number != want.Session {
 		key.handOff = true
 	}
-	s := m.sessions[key]
+	s := h.sessions[key]
 	switch {
 	case s == nil || s.number != want.Session || len(want.Ids)+len(want.Unkept) > pageEntries:
 	case want.Refused:
-		delete(m.sessions, key)
+		delete(h.sessions, key)
 	case len(want.Ids) == 0:
 		for _, id := range s.page() {
 			if s.kept != nil && !slices.ContainsFunc(want.Unkept, func(unkept []byte) bool { return bytes.Equal(unkept, id[:]) }) {
@@ -156,43 +156,43 @@ func (m *Machine) onWant(from member.ID, want *pb.Want) {
 			}
 		}
 		s.ids = s.ids[len(s.page()):]
-		m.offerPage(key, s)
+		h.offerPage(key, s)
 	case !s.pushed:
 		var wanted []header
 		for _, id := range want.Ids {
 			if len(id) == len(entryID{}) {
-				wanted = append(wanted, m.store.byID[entryID(id)])
+				wanted = append(wanted, h.store.byID[entryID(id)])
 			}
 		}
-		s.pushed, s.deadline = true, m.now+sessionTime
-		push := &pb.Push{Session: s.number, Prefix: s.prefix.Wire(), Entries: m.store.read(wanted)}
-		m.charge(from, entryCost*len(wanted))
-		m.reply(from, &pb.Frame{Kind: &pb.Frame_Push{Push: push}})
+		s.pushed, s.deadline = true, h.now+sessionTime
+		push := &pb.Push{Session: s.number, Prefix: s.prefix.Wire(), Entries: h.store.read(wanted)}
+		h.charge(from, entryCost*len(wanted))
+		h.reply(from, &pb.Frame{Kind: &pb.Frame_Push{Push: push}})
 	}
 }
 
-func (m *Machine) onPush(from member.ID, push *pb.Push) {
-	if m.refuse(from, push.Session, push.Prefix) || len(push.Entries) > pageEntries {
+func (h *holder) onPush(from member.ID, push *pb.Push) {
+	if h.refuse(from, push.Session, push.Prefix) || len(push.Entries) > pageEntries {
 		return
 	}
 	news, answer := 0, &pb.Want{Session: push.Session}
 	for _, encoded := range push.Entries {
-		e := m.verify(encoded)
+		e := h.verify(encoded)
 		if e == nil {
 			return
 		}
-		if _, held := m.store.byID[e.id]; !m.stray(e.subject) && e.storable() && m.keep(e) && !held && m.store.byID[e.id].id == e.id {
+		if _, held := h.store.byID[e.id]; !h.stray(e.subject) && e.storable() && h.keep(e) && !held && h.store.byID[e.id].id == e.id {
 			news++
 		}
 		// One that has lost to another for its slot is as good as stored.
-		if _, taken := m.store.find(e.subject, e.slot); !taken || m.stray(e.subject) {
+		if _, taken := h.store.find(e.subject, e.slot); !taken || h.stray(e.subject) {
 			answer.Unkept = append(answer.Unkept, e.id[:])
 		}
 	}
 	if news > 0 {
-		m.out.Count("ledger_entries_copied", news)
-		m.progressed(push.Session, false)
-		m.missedEntries()
+		h.out.Count("ledger_entries_copied", news)
+		h.progressed(push.Session, false)
+		h.missedEntries()
 	}
-	m.reply(from, &pb.Frame{Kind: &pb.Frame_Want{Want: answer}})
+	h.reply(from, &pb.Frame{Kind: &pb.Frame_Want{Want: answer}})
 }

@@ -2,6 +2,7 @@ package ledger
 
 import (
 	"bytes"
+	"maps"
 	"slices"
 	"strings"
 
@@ -15,7 +16,7 @@ const (
 	keyJournal = 'j'
 	// keyStarted is present from the second start on.
 	keyStarted = 's'
-	// keySettled goes on with the id of a transfer that is settled.
+	// keySettled is followed by the id of a transfer that is settled.
 	keySettled = 'd'
 	// keyRetired is present once the replicas certify writes. Package notary has two more.
 	keyRetired = 'r'
@@ -26,16 +27,25 @@ const maxSlots = 3 * MaxCounterparts
 
 // store is the entries that a member holds: on disk, with their headers in memory.
 type store struct {
-	env     step.Env
-	shelves map[subject][]header
-	byID    map[entryID]header
+	env       step.Env
+	bySubject map[subject][]header
+	byID      map[entryID]header
 	// counts holds each author's number of records or openings.
-	counts  map[member.ID]int
+	counts  tally
 	settled map[entryID]bool
 }
 
+// tally counts something for each member, and keeps no entry for a count of zero.
+type tally map[member.ID]int
+
+func (t tally) decrement(id member.ID) {
+	if t[id]--; t[id] == 0 {
+		delete(t, id)
+	}
+}
+
 func newStore(env step.Env) store {
-	return store{env, map[subject][]header{}, map[entryID]header{}, map[member.ID]int{}, map[entryID]bool{}}
+	return store{env, map[subject][]header{}, map[entryID]header{}, tally{}, map[entryID]bool{}}
 }
 
 func (h header) key() []byte { return append(append([]byte{keyEntry}, h.subject[:]...), h.slot...) }
@@ -81,7 +91,7 @@ func (s *store) settle(id entryID, out *step.Output) {
 }
 
 func (s *store) find(about subject, slot string) (header, bool) {
-	for _, h := range s.shelves[about] {
+	for _, h := range s.bySubject[about] {
 		if h.slot == slot {
 			return h, true
 		}
@@ -90,7 +100,7 @@ func (s *store) find(about subject, slot string) (header, bool) {
 }
 
 func (s *store) index(h header) {
-	s.shelves[h.subject], s.byID[h.id] = append(s.shelves[h.subject], h), h
+	s.bySubject[h.subject], s.byID[h.id] = append(s.bySubject[h.subject], h), h
 	if h.quota() > 0 {
 		s.counts[h.author]++
 	}
@@ -102,20 +112,18 @@ func (s *store) unindex(h header, out *step.Output) {
 		out.Delete(settledKey(h.id))
 	}
 	delete(s.byID, h.id)
-	s.shelves[h.subject] = slices.DeleteFunc(s.shelves[h.subject], func(other header) bool { return other == h })
-	if len(s.shelves[h.subject]) == 0 {
-		delete(s.shelves, h.subject)
+	s.bySubject[h.subject] = slices.DeleteFunc(s.bySubject[h.subject], func(other header) bool { return other == h })
+	if len(s.bySubject[h.subject]) == 0 {
+		delete(s.bySubject, h.subject)
 	}
 	if h.quota() > 0 {
-		if s.counts[h.author]--; s.counts[h.author] == 0 {
-			delete(s.counts, h.author)
-		}
+		s.counts.decrement(h.author)
 	}
 }
 
 // hasRoom reports whether h may take a new slot.
 func (s *store) hasRoom(h header) bool {
-	return len(s.shelves[h.subject]) < maxSlots && (h.quota() == 0 || s.counts[h.author] < h.quota())
+	return len(s.bySubject[h.subject]) < maxSlots && (h.quota() == 0 || s.counts[h.author] < h.quota())
 }
 
 // merge stores a verified entry unless it is superseded, and reports whether it did.
@@ -151,19 +159,15 @@ func (s *store) read(headers []header) (entries [][]byte) {
 }
 
 // subjects returns those that match, in order.
-func (s *store) subjects(match func(subject) bool) (found []subject) {
-	for about := range s.shelves {
-		if match(about) {
-			found = append(found, about)
-		}
-	}
+func (s *store) subjects(match func(subject) bool) []subject {
+	found := slices.DeleteFunc(slices.Collect(maps.Keys(s.bySubject)), func(about subject) bool { return !match(about) })
 	slices.SortFunc(found, func(a, b subject) int { return bytes.Compare(a[:], b[:]) })
 	return found
 }
 
 func (s *store) ids(subjects []subject) (ids []entryID) {
 	for _, about := range subjects {
-		for _, h := range s.shelves[about] {
+		for _, h := range s.bySubject[about] {
 			ids = append(ids, h.id)
 		}
 	}

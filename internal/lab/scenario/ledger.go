@@ -144,7 +144,7 @@ func (b *Bank) audit() error {
 	for _, key := range b.keys {
 		reads = append(reads, b.Get(pick(c.Rand, c.Honest()...), key))
 	}
-	c.RunUntil(2*ledger.Patience, func() bool { return !slices.ContainsFunc(reads, func(r *sim.Result) bool { return !r.Done }) })
+	c.RunUntil(2*ledger.Timeout, func() bool { return !slices.ContainsFunc(reads, func(r *sim.Result) bool { return !r.Done }) })
 	err := b.checkAccounts(reads[:len(b.Accounts)], began)
 	for i, key := range b.keys {
 		err = errors.Join(err, b.checkRecord(key, reads[len(b.Accounts)+i]))

@@ -36,7 +36,7 @@ func audit(t testing.TB, b *Bank, limit time.Duration) {
 }
 
 func outcome(c *Cluster, result *sim.Result) error {
-	c.RunUntil(2*ledger.Patience, func() bool { return result.Done })
+	c.RunUntil(2*ledger.Timeout, func() bool { return result.Done })
 	return result.Err
 }
 

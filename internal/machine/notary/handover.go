@@ -74,9 +74,9 @@ func NewHandover(env step.Env, registry *Registry, valid func(*pb.Lock) bool, in
 
 func (h *Handover) store(out *step.Output) { out.Put([]byte{KeyCoverage}, wire.Encode(h.stored)) }
 
-// Deadline is when Tick is next due.
+// Deadline is when Tick is next due. A nil Handover, as before the member's start, has none.
 func (h *Handover) Deadline() time.Duration {
-	if h.sources == nil {
+	if h == nil || h.sources == nil {
 		return step.Never
 	}
 	return h.round.At

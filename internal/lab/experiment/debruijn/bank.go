@@ -65,9 +65,9 @@ func (b *bank) audit() (result audit) {
 		for range auditReaders {
 			reads[i] = append(reads[i], b.c.Any().Call(step.Ledger, ledger.Balance{Account: a.name}))
 		}
-		b.c.RunUntil(2*ledger.Patience, func() bool { return reads[i][0].Done })
+		b.c.RunUntil(2*ledger.Timeout, func() bool { return reads[i][0].Done })
 	}
-	b.c.Run(ledger.Patience)
+	b.c.Run(ledger.Timeout)
 	for i, a := range b.accounts {
 		result.add(a, reads[i])
 	}

@@ -91,7 +91,7 @@ func (s shrink) run(t trials) ([]experiment.Figure, error) {
 		}
 		ends[i] = len(probes)
 	}
-	c.Run(2 * ledger.Patience)
+	c.Run(2 * ledger.Timeout)
 	start := 0
 	for i, end := range ends {
 		losses(probes[start:end], func(share float64) { f.Add("peerd", float64(goals[i]), 10_000*share) })
