@@ -100,7 +100,7 @@ func TestOneMemberIsServedAtALimitedRate(t *testing.T) {
 		d.tell(f.request(ann, 0, window))
 		served, d.sent = served+d.chunksSent(ann), nil
 	}
-	if served != burst {
+	if served < burst || served > burst+1 { // the last may be on credit
 		t.Fatalf("it served %d chunks in no time, want %d", served, burst)
 	}
 	d.tell(f.request(bob, 0, window))
