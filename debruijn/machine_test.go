@@ -138,26 +138,32 @@ func TestAnIdleMemberSendsLittle(t *testing.T) {
 	}
 }
 
-// FuzzFrame gives any frame to leaders and followers, from groupPeers and strangers.
+// FuzzFrame gives a member any frame, from its own group or another. The overlay must settle all the same.
 func FuzzFrame(f *testing.F) {
-	c := overlaytest.New(1, debruijn.DefaultConfig())
+	// Each input gets a cluster of its own, so that a failure replays from that input alone.
+	start := func(t testing.TB, filter func(from, to *sim.Member, proto step.Proto, data []byte) bool) *overlaytest.Cluster {
+		c := overlaytest.New(1, sized(2, 2, 4))
+		c.Filter = filter
+		must(t, c.Grow(8))
+		return c
+	}
 	kinds := map[byte]int{}
-	c.Filter = func(from, to *sim.Member, proto step.Proto, data []byte) bool {
+	c := start(f, func(from, to *sim.Member, proto step.Proto, data []byte) bool {
 		if proto == step.Overlay && kinds[data[0]] < 3 {
 			kinds[data[0]]++
 			f.Add(uint8(from.Index), uint8(to.Index), data)
 		}
 		return true
-	}
-	must(f, c.Grow(24))
-	for range 14 {
-		c.Any().Crash()
+	})
+	c.Members[0].Call(step.Overlay, debruijn.Lookup{Point: 0})
+	c.Members[0].Call(step.Overlay, debruijn.Lookup{Point: 1 << 63})
+	for range 5 {
 		c.Run(time.Second)
+		c.Any().Crash()
 	}
-	c.Filter = nil
-	f.Fuzz(func(_ *testing.T, from, to uint8, data []byte) {
-		live := c.Live()
-		live[int(to)%len(live)].Tell(step.Overlay, step.Frame{From: live[int(from)%len(live)].ID, Data: data})
-		c.Run(100 * time.Millisecond)
+	f.Fuzz(func(t *testing.T, from, to uint8, data []byte) {
+		c := start(t, nil)
+		c.Members[to%8].Tell(step.Overlay, step.Frame{From: c.Members[from%8].ID, Data: data})
+		must(t, c.Settle(time.Minute))
 	})
 }

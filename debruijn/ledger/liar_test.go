@@ -200,13 +200,20 @@ func FuzzFrame(f *testing.F) {
 		f.Add(wire.Encode(c.payment(b, "c", 1, func(*pb.Transfer) {})))
 		return nil
 	})
-	f.Fuzz(func(_ *testing.T, data []byte) {
+	f.Fuzz(func(t *testing.T, data []byte) {
+		// Each input gets a cluster of its own, so that a failure replays from that input alone.
+		c := newCluster(t, 1, 3)
 		from, to := c.Members[1], c.Members[0]
+		c.do(to, Put{"kept", []byte("true")})
+		c.openThree(from)
 		signed := wire.Encode(&pb.Entry{Body: data, Signature: from.Identity().Sign(kindEntry, data)})
 		endorse := wire.Encode(&pb.Frame{Kind: &pb.Frame_Endorse{Endorse: &pb.Endorse{Entry: signed, Credential: from.Identity().Credential}}})
 		to.Tell(step.Ledger, step.Frame{From: from.ID, Data: data})
 		to.Tell(step.Ledger, step.Frame{From: from.ID, Data: endorse})
 		_, _, _ = DoubleSpend(c.World.Cluster, signed, data)
 		c.Run(50 * time.Millisecond)
+		if got := c.do(c.Members[2], Get{Key: "kept"}).(Record); string(got.Value) != "true" || got.Owner != to.ID {
+			t.Errorf("another member's record has become %+v", got)
+		}
 	})
 }
