@@ -93,10 +93,9 @@ func (m *Machine) dropOffers(w *want, drop func(*offer) bool) {
 		}
 		o.peer.offers--
 		w.settle(o)
-		w.line.Forget(o)
 		return true
 	})
-	if len(w.offers) == 0 {
+	if w.line.Retain(w.offers); len(w.offers) == 0 {
 		delete(m.wants, w.id)
 		if w.link != nil {
 			source := m.source(w.link.Source)

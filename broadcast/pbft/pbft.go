@@ -11,31 +11,27 @@
 // One that loses its data keeps its promises (recovery.go), but one that loses its
 // whole home counts as a liar. The log grows whenever a quorum can talk in good time.
 //
-// It departs from Castro and Liskov in one way: each block names its parent, and
-// the state that follows from it, by hash. So a certificate vouches for a whole
-// prefix of the log, a view change carries one certificate in place of a set, and
-// any commit certificate also certifies a checkpoint. Safety rests on three rules:
+// The protocol itself, with the argument for its safety, is in internal/consensus. Its
+// blocks and certificates are in internal/chain. This package holds the parts around it,
+// each a type with its own state in the file of that name, and Machine joins them.
 //
-//  1. Within a view, a replica prepares blocks of one chain only (vote.go).
-//  2. It votes to commit a block only when a prepare certificate of at least that
-//     rank, by view and then by number, is on its disk: its lock (vote.go).
-//  3. A view starts from a certificate that no lock in a quorum outranks, and
-//     only that block and its descendants are prepared in it (newview.go).
-//
-// If a block commits, every quorum holds an honest lock of at least its rank.
-// By 1 within its view, and by 3 in later ones, all such locks descend from it.
+// The machine takes step.Publish, Change, Resume and step.Inspect as commands; frames from
+// its neighbors and step.Routed from any member; step.Quorum from Votes and step.Pulled from
+// Transfer; and step.View, Neighbors, LinkUp and LinkDown. It tells step.SendRouted to the
+// Courier; step.Window, Open and Cast to Votes; step.Pull and Abandon to Transfer; and
+// step.Replicas, Recovering and Conflict to everyone.
 package pbft
 
 import (
 	"cmp"
-	"fmt"
-	"slices"
 	"time"
 
-	"github.com/peerd/peerd/broadcast/votes"
+	"github.com/peerd/peerd/broadcast/pbft/internal/chain"
+	"github.com/peerd/peerd/broadcast/pbft/internal/consensus"
+	"github.com/peerd/peerd/internal/core/batch"
 	"github.com/peerd/peerd/internal/core/member"
 	"github.com/peerd/peerd/internal/core/step"
-	"github.com/peerd/peerd/internal/core/wire"
+	"github.com/peerd/peerd/internal/core/timer"
 	"github.com/peerd/peerd/internal/core/wire/pbftpb"
 )
 
@@ -57,39 +53,21 @@ func DefaultConfig() Config {
 	return Config{Timeout: 1500 * time.Millisecond, CheckpointEvery: 32, History: 1 << 20}
 }
 
-// Machine is the step.PBFT machine.
+// Machine is the step.PBFT machine. It hands each event to the part that it concerns.
 type Machine struct {
-	env    step.Env
-	config Config
-	// quorumOf is member.Quorum, except in the test that shows why it must be.
-	quorumOf func(replicas int) int
-
-	// now and out belong to the step under way.
-	now      time.Duration
-	out      *step.Output
-	deadline time.Duration
-
-	directory *step.View
-	// sets holds the replicas of every epoch so far.
-	sets [][]member.ID
-	// ends holds the number of the last block of each epoch that is over.
-	ends []uint64
-	// head is the last block executed, and headProof its commit certificate.
-	head      *block
-	headProof *certificate
-
-	agreement
-	pace     pace
-	trips    roundTrips
-	lateness lateness
-	recovery recovery
-	conflict *step.Conflict
-	doubt    doubt
-	source   source
-	pool     pool
-	changes  []*changeCall
-	parcels  []*parcel
-	catchUp  catchUp
+	ctx       *chain.Context
+	consensus *consensus.Agreement // which block comes next, and who the primary is
+	sender    *sender              // this member's own requests, until they are executed
+	changes   *changes             // its operator's changes of replicas, likewise
+	pool      *pool                // what a replica has been asked to order
+	payloads  *payloads            // large payloads, until they are delivered
+	trips     *roundTrips          // how long a commit should take
+	watchdog  *watchdog            // when to suspect the primary
+	archive   *archive             // executed blocks and checkpoints, on disk
+	neighbors *neighbors           // where the neighbors' logs stand, and what they ask for
+	transfer  *stateTransfer       // fetching the blocks that this member has missed
+	forks     *forks               // evidence that the log has forked
+	recovery  *recovery            // the promises that outlive a loss of data
 }
 
 // New returns a machine that resumes, at Start, from what env.Store holds.
@@ -98,160 +76,134 @@ func New(env step.Env, config Config) *Machine {
 	config.Timeout = cmp.Or(config.Timeout, defaults.Timeout)
 	config.CheckpointEvery = cmp.Or(config.CheckpointEvery, defaults.CheckpointEvery)
 	config.History = cmp.Or(config.History, defaults.History)
-	return &Machine{
-		env: env, config: config, quorumOf: member.Quorum, deadline: step.Never,
-		sets:  [][]member.ID{env.Cluster.Replicas},
-		head:  &block{digest: env.Cluster.ID, after: &state{}},
-		trips: roundTrips{byReplica: map[member.ID]time.Duration{}, answerAt: map[member.ID]time.Duration{}}, lateness: lateness{lateAt: step.Never},
+
+	// Each part is given the earlier ones that it uses. What must reach a later one goes through m.
+	x := chain.NewContext(env)
+	m := &Machine{ctx: x}
+	m.consensus = consensus.New(x, host{m})
+	m.archive = &archive{Context: x, config: config}
+	m.trips = &roundTrips{Context: x, byReplica: map[member.ID]time.Duration{}, answerAt: map[member.ID]time.Duration{}}
+	m.pool = &pool{Context: x}
+	m.changes = &changes{Context: x, pool: m.pool}
+	m.neighbors = &neighbors{Context: x, consensus: m.consensus, archive: m.archive}
+	m.payloads = &payloads{Context: x, consensus: m.consensus, neighbors: m.neighbors}
+	m.sender = &sender{Context: x, consensus: m.consensus, pool: m.pool, payloads: m.payloads, trips: m.trips}
+	m.recovery = &recovery{Context: x, consensus: m.consensus, neighbors: m.neighbors, payloads: m.payloads}
+	m.forks = &forks{Context: x, archive: m.archive, failCalls: m.failCalls}
+	m.watchdog = &watchdog{
+		Context: x, consensus: m.consensus, pool: m.pool, payloads: m.payloads, sender: m.sender, trips: m.trips,
+		least: config.Timeout, lateness: lateness{lateAt: step.Never},
 	}
+	m.transfer = &stateTransfer{
+		Context: x, consensus: m.consensus, neighbors: m.neighbors, payloads: m.payloads, sender: m.sender, forks: m.forks,
+		history: config.History, installSnapshot: m.installSnapshot,
+	}
+	return m
 }
 
 // Deadline implements step.Machine.
-func (m *Machine) Deadline() time.Duration { return m.deadline }
+func (m *Machine) Deadline() time.Duration { return m.ctx.Alarm.At() }
 
 // Step implements step.Machine.
 func (m *Machine) Step(now time.Duration, event step.Event, out *step.Output) {
-	m.now, m.out = now, out
+	m.ctx.Now, m.ctx.Out = now, out
 	switch e := event.(type) {
 	case step.Start:
-		m.recover()
+		m.start()
 	case step.Tick:
 		m.tick()
 	case step.Call:
 		m.onCall(e)
 	case step.Cancel:
-		m.onCancel(e.ID)
+		m.changes.onCancel(e.ID)
+		m.sender.onCancel(e.ID)
 	case step.Routed:
 		m.onRouted(e)
 	case step.Frame:
 		m.onFrame(e)
-	case votes.Quorum:
-		m.onQuorum(e)
-	case step.Synced[durable]:
-		m.durable, m.trips.sync = e.Value, average(m.trips.sync, min(now-e.Value.at, maxLatency))
+	case step.Quorum:
+		m.consensus.OnQuorum(e)
+	case step.Synced[consensus.Durable]:
+		m.consensus.Durable = e.Value
+		m.trips.synced(now - e.Value.At)
 	case step.Pulled:
-		m.onPulled(e.Blob)
+		m.payloads.onPulled(e.Blob)
 	case *step.View:
-		m.directory = e
-		m.tidyPool()
-		m.wake(now)
+		m.ctx.Directory = e
+		m.pool.tidy()
+		m.ctx.Wake()
 	case step.Neighbors:
-		m.onNeighbors(e)
+		m.neighbors.set(e)
+		m.transfer.line.Retain(m.neighbors.list)
 	case step.LinkUp:
-		m.onLink(e.Peer, true)
+		m.neighbors.onLink(e.Peer, true)
 	case step.LinkDown:
-		m.onLink(e.Peer, false)
+		m.transfer.endTurn(m.neighbors.onLink(e.Peer, false))
 	}
-	m.storeMark()
+	m.recovery.storeMark()
+}
+
+// start resumes from the disk.
+func (m *Machine) start() {
+	x := m.ctx
+	m.recovery.loadMark()
+	m.archive.load()
+	m.consensus.BeginEpoch()
+	x.Out.Early.Tell(step.Everyone, x.ReplicaSets())
+	m.consensus.RecoverLock()
+	var view pbftpb.ViewState
+	x.Load([]byte{chain.KeyViewState}, &view)
+	m.consensus.Resume(&view, m.recovery.promises())
+	m.forks.load()
+	m.payloads.recover()
+	m.consensus.TellWindow()
+	x.Wake()
 }
 
 // tick does all that is due. Each part asks for the next tick that it needs.
 func (m *Machine) tick() {
-	m.deadline = step.Never
-	m.tendNeighbors() // first, because a step cannot read back its own writes
-	if m.halted() {
+	m.ctx.Alarm = timer.Alarm{}
+	m.neighbors.tend() // first, because a step cannot read back its own writes
+	if m.ctx.Halted {
 		return
 	}
-	m.submit()
-	m.showIfLate()
-	m.resubmit()
-	m.resubmitChanges()
-	m.reviewRecovery()
-	m.reviewDoubt()
-	m.propose()
-	m.repropose()
-	m.watchPrimary()
-	m.pursueView()
-	m.expirePool()
-	m.tendParcels()
-	m.traceLineage()
-	m.fetch()
-}
-
-// wake asks for a tick no later than at.
-func (m *Machine) wake(at time.Duration) { m.deadline = min(m.deadline, at) }
-
-// reached reports whether at has come, and otherwise asks for a tick then.
-func (m *Machine) reached(at time.Duration) bool {
-	if m.now < at {
-		m.wake(at)
-	}
-	return m.now >= at
+	m.sender.submit()
+	m.sender.showIfLate()
+	m.sender.resubmit()
+	m.changes.resubmit()
+	m.recovery.review()
+	m.recovery.reviewWait()
+	m.consensus.Propose()
+	m.consensus.Repropose()
+	m.watchdog.watchPrimary()
+	m.consensus.PursueView()
+	m.pool.expire()
+	m.payloads.expire()
+	m.transfer.traceLineage()
+	m.transfer.fetch()
 }
 
 func (m *Machine) onCall(call step.Call) {
 	switch command := call.Command.(type) {
 	case step.Publish:
-		m.onPublish(call.ID, command)
+		m.sender.onPublish(batch.Call{ID: call.ID, Publish: command})
 	case Change:
-		m.onChangeCall(call.ID, command)
+		m.changes.onCall(call.ID, command)
 	case Resume:
-		m.onResume(call.ID)
-	case step.Inspect:
-		m.out.Early.Reply(call.ID, m.status())
-	default:
-		m.out.Early.Fail(call.ID, fmt.Errorf("the ordered log has no command %T", command))
-	}
-}
-
-func (m *Machine) onRouted(e step.Routed) {
-	var routed pbftpb.Routed
-	if m.halted() || !decodeRouted(e.Data, &routed) {
-		return
-	}
-	switch kind := routed.Kind.(type) {
-	case *pbftpb.Routed_Submission:
-		m.onSubmission(e.From, kind.Submission)
-	case *pbftpb.Routed_Change:
-		m.poolChange(kind.Change)
-	case *pbftpb.Routed_Offer:
-		m.onOffer(kind.Offer)
-	case *pbftpb.Routed_Receipt:
-		m.onReceipt(e.From, kind.Receipt.GetSignature())
-	case *pbftpb.Routed_PrePrepare:
-		m.onPrePrepare(e.From, kind.PrePrepare)
-	case *pbftpb.Routed_Suspicion:
-		m.onSuspicion(e.From, kind.Suspicion)
-	case *pbftpb.Routed_ViewChange:
-		m.onViewChange(e.From, kind.ViewChange)
-	case *pbftpb.Routed_NewView:
-		m.onNewView(kind.NewView)
-	case *pbftpb.Routed_Want:
-		m.onWant(e.From, kind.Want)
-	case *pbftpb.Routed_Wanted:
-		m.onWanted(kind.Wanted)
-	case *pbftpb.Routed_Decided:
-		m.onDecided(parseCertificate(kind.Decided))
-	case *pbftpb.Routed_Ping:
-		m.onPing(e.From, kind.Ping)
-	}
-}
-
-// decodeRouted leaves a pre-prepare's larger bodies as slices of data. A small one
-// is copied, or it could keep a liar's padding in memory.
-func decodeRouted(data []byte, routed *pbftpb.Routed) bool {
-	const fieldPrePrepare, fieldBlock, fieldBodies = 5, 2, 2
-	bodies, ok := wire.DecodeAroundAll(data, routed, maxBlockRequests, fieldPrePrepare, fieldBlock, fieldBodies)
-	if block := routed.GetPrePrepare().GetBlock(); block != nil {
-		for i, body := range bodies {
-			if len(body) < len(data)/4 {
-				bodies[i] = slices.Clone(body)
-			}
+		if err := m.recovery.giveUpLost(m.archive.lastAnchor()); err != nil {
+			m.ctx.Out.Early.Fail(call.ID, err)
+		} else {
+			m.ctx.Out.Reply(call.ID, m.status())
 		}
-		block.Bodies = append(bodies, block.Bodies...)
-	}
-	return ok
-}
-
-// sendRouted sends routed message to the other members among to.
-func (m *Machine) sendRouted(effects *step.Effects, routed *pbftpb.Routed, to ...member.ID) {
-	to = slices.DeleteFunc(slices.Clone(to), func(id member.ID) bool { return id == m.env.Self })
-	if len(to) > 0 {
-		effects.Tell(step.Courier, step.SendRouted{To: to, Proto: step.PBFT, Data: wire.Encode(routed)})
+	case step.Inspect:
+		m.ctx.Out.Early.Reply(call.ID, m.status())
+	default:
+		m.ctx.Out.Early.FailUnknown(call)
 	}
 }
 
-// announce sends routed message to every other member.
-func announce(effects *step.Effects, routed *pbftpb.Routed) {
-	effects.Tell(step.Courier, step.SendRouted{Proto: step.PBFT, Data: wire.Encode(routed)})
+// failCalls ends every call that waits.
+func (m *Machine) failCalls(err error) {
+	m.sender.failCalls(err)
+	m.changes.failCalls(err)
 }

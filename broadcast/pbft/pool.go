@@ -7,22 +7,25 @@ import (
 
 	"google.golang.org/protobuf/proto"
 
+	"github.com/peerd/peerd/broadcast/pbft/internal/chain"
 	"github.com/peerd/peerd/internal/core/member"
+	"github.com/peerd/peerd/internal/core/timer"
 	"github.com/peerd/peerd/internal/core/wire/pbftpb"
 )
 
 const (
-	// maxPoolBytes bounds the pool. Requests that are not due may fill half.
+	// maxPoolBytes bounds the pool. Requests that are not ready may fill half.
 	maxPoolBytes = 64 << 20
 	// pooledOverhead is what a request is charged besides its body.
 	pooledOverhead = 8 << 10
-	// poolPatience is how long a source's requests are kept while none is due.
-	poolPatience = 30 * time.Second
+	// poolLife is how long a source's requests are kept while none is ready.
+	poolLife = 30 * time.Second
 )
 
 // pool holds what a replica has been asked to order, until it is executed. The
 // primary proposes from it, and the others time the primary by it.
 type pool struct {
+	*chain.Context
 	queues []*queue
 	bytes  int
 
@@ -30,12 +33,12 @@ type pool struct {
 	changeClock clock
 }
 
-// queue holds up to maxFlights requests of one source.
+// queue holds up to maxInFlight requests of one source.
 type queue struct {
 	source   member.ID
-	requests []*request
-	// first is the request that is due, or nil.
-	first *request
+	requests []*chain.Request
+	// first is the request that is ready, or nil.
+	first *chain.Request
 	// The clock restarts whenever the source is served, as it was at the height
 	// used. Otherwise a source could frame the primary with two rival streams.
 	used uint64
@@ -45,28 +48,24 @@ type queue struct {
 // clock times the wait for something that the primary should order.
 type clock struct {
 	since   time.Duration
-	forward backoff
+	forward timer.Retry
 }
 
-func (m *Machine) onSubmission(from member.ID, pb *pbftpb.Submission) {
-	t, ok := ticketOf(pb.GetRequest())
-	if ok && from == t.source && m.head.after.turn(t) == spent {
-		m.answerLate(from)
-	}
-	if !ok || !m.wantsRequest(t) {
+func (p *pool) onSubmission(id chain.RequestID, pb *pbftpb.Submission) {
+	if !p.wants(id) {
 		return
 	}
-	if r := parseRequest(pb.Request, pb.Body); r != nil && m.admitted(r) && m.orderable(r) {
-		m.poolRequest(r)
+	if r := chain.ParseRequest(pb.Request, pb.Body); r != nil && p.Admitted(r) && p.Orderable(r) {
+		p.add(r)
 	}
 }
 
-func (m *Machine) wantsRequest(t ticket) bool {
-	if !m.isReplica() || m.head.after.turn(t) == spent {
+func (p *pool) wants(t chain.RequestID) bool {
+	if !p.IsReplica() || p.Readiness(t) == chain.Stale {
 		return false
 	}
-	q := m.pool.queue(t.source)
-	return q == nil || !slices.ContainsFunc(q.requests, func(r *request) bool { return r.ticket == t })
+	q := p.queue(t.Source)
+	return q == nil || !slices.ContainsFunc(q.requests, func(r *chain.Request) bool { return r.RequestID == t })
 }
 
 func (p *pool) queue(source member.ID) *queue {
@@ -78,119 +77,131 @@ func (p *pool) queue(source member.ID) *queue {
 	return nil
 }
 
-// poolRequest adds an orderable request, if there is room. Its source repeats
-// one that is turned away.
-func (m *Machine) poolRequest(r *request) {
-	p := &m.pool
-	isDue := m.head.after.turn(r.ticket) == due
-	if !m.wantsRequest(r.ticket) || p.bytes >= maxPoolBytes || !isDue && p.bytes >= maxPoolBytes/2 {
+// add takes an orderable request, if there is room. Its source repeats one that is turned away.
+func (p *pool) add(r *chain.Request) {
+	ready := p.Readiness(r.RequestID) == chain.Ready
+	if !p.wants(r.RequestID) || p.bytes >= maxPoolBytes || !ready && p.bytes >= maxPoolBytes/2 {
 		return
 	}
-	q := p.queue(r.source)
+	q := p.queue(r.Source)
 	if q == nil {
-		q = &queue{source: r.source, used: m.head.after.cursor(r.source).used, clock: clock{since: m.now}}
+		q = &queue{source: r.Source, used: p.Head.After.Cursor(r.Source).Used, clock: clock{since: p.Now}}
 		p.queues = append(p.queues, q)
 	}
-	if len(q.requests) == maxFlights {
-		if !isDue || q.first != nil {
+	if len(q.requests) == maxInFlight {
+		if !ready || q.first != nil {
 			return
 		}
-		last := q.requests[maxFlights-1]
-		p.remove(q, func(r *request) bool { return r == last })
+		last := q.requests[maxInFlight-1]
+		p.remove(q, func(r *chain.Request) bool { return r == last })
 	}
 	q.requests = append(q.requests, r)
-	p.bytes += len(r.body) + pooledOverhead
-	if isDue && q.first == nil {
-		q.first, q.clock = r, clock{since: m.now}
+	p.bytes += len(r.Body) + pooledOverhead
+	if ready && q.first == nil {
+		q.first, q.clock = r, clock{since: p.Now}
 	}
-	m.wake(m.now)
+	p.Wake()
 }
 
-func (m *Machine) poolChange(c *pbftpb.Change) {
-	if m.isReplica() && m.pool.change == nil && m.checkChange(c) == nil {
-		m.pool.change, m.pool.changeClock = c, clock{since: m.now}
-		m.wake(m.now)
+func (p *pool) addChange(c *pbftpb.Change) {
+	if p.IsReplica() && p.change == nil && checkChange(p.Context, c) == nil {
+		p.change, p.changeClock = c, clock{since: p.Now}
+		p.Wake()
 	}
 }
 
-func (p *pool) remove(q *queue, unwanted func(*request) bool) {
-	q.requests = slices.DeleteFunc(q.requests, func(r *request) bool {
+func (p *pool) remove(q *queue, unwanted func(*chain.Request) bool) {
+	q.requests = slices.DeleteFunc(q.requests, func(r *chain.Request) bool {
 		drop := unwanted(r)
 		if drop {
-			p.bytes -= len(r.body) + pooledOverhead
+			p.bytes -= len(r.Body) + pooledOverhead
 		}
 		return drop
 	})
 }
 
-func (q *queue) dueIn(s *state) *request {
+func (q *queue) readyIn(s *chain.State) *chain.Request {
 	for _, r := range q.requests {
-		if s.turn(r.ticket) == due {
+		if s.Readiness(r.RequestID) == chain.Ready {
 			return r
 		}
 	}
 	return nil
 }
 
-// tidyPool drops what can no longer be ordered, and finds what is due now.
-func (m *Machine) tidyPool() {
-	m.pool.queues = slices.DeleteFunc(m.pool.queues, func(q *queue) bool {
-		m.pool.remove(q, func(r *request) bool {
-			return !m.isReplica() || m.head.after.turn(r.ticket) == spent || !m.admitted(r)
+// tidy drops what can no longer be ordered, and finds each source's request that is ready now.
+func (p *pool) tidy() {
+	p.queues = slices.DeleteFunc(p.queues, func(q *queue) bool {
+		p.remove(q, func(r *chain.Request) bool {
+			return !p.IsReplica() || p.Readiness(r.RequestID) == chain.Stale || !p.Admitted(r)
 		})
-		first, used := q.dueIn(m.head.after), m.head.after.cursor(q.source).used
+		first, used := q.readyIn(p.Head.After), p.Head.After.Cursor(q.source).Used
 		if first != q.first || used != q.used {
-			q.first, q.used, q.clock = first, used, clock{since: m.now}
+			q.first, q.used, q.clock = first, used, clock{since: p.Now}
 		}
 		return len(q.requests) == 0
 	})
 }
 
-func (m *Machine) expirePool() {
-	m.pool.queues = slices.DeleteFunc(m.pool.queues, func(q *queue) bool {
-		expired := q.first == nil && m.reached(q.since+poolPatience)
+func (p *pool) expire() {
+	p.queues = slices.DeleteFunc(p.queues, func(q *queue) bool {
+		expired := q.first == nil && p.Reached(q.since+poolLife)
 		if expired {
-			m.pool.remove(q, func(*request) bool { return true })
+			p.remove(q, func(*chain.Request) bool { return true })
 		}
 		return expired
 	})
 }
 
-// endEpoch drops what held only for the old replicas: the change, and receipts.
+// endEpoch drops what held only for the old replicas: the change, and the large requests,
+// whose payloads the new ones have yet to acknowledge.
 func (p *pool) endEpoch() {
 	p.change = nil
 	for _, q := range p.queues {
-		p.remove(q, func(r *request) bool { return r.large != nil })
+		p.remove(q, func(r *chain.Request) bool { return r.Large != nil })
 	}
 }
 
-func (p *pool) restartClocks(now time.Duration) {
-	p.changeClock = clock{since: now}
+func (p *pool) restartClocks() {
+	p.changeClock = clock{since: p.Now}
 	for _, q := range p.queues {
-		q.clock = clock{since: now}
+		q.clock = clock{since: p.Now}
 	}
 }
 
-// pick takes a block's worth of requests into draft. Sources take turns, the
-// one that has waited longest first.
-func (p *pool) pick(draft *state) (requests []*request, size int) {
+// pick implements consensus.Host.Pick.
+func (p *pool) pick(parent *chain.State, bulkOnly bool) (*chain.State, []*chain.Request, *pbftpb.Change) {
+	if len(p.queues) == 0 && p.change == nil {
+		return nil, nil, nil
+	}
+	draft := parent.Draft()
+	requests, size := p.fill(draft)
+	if p.change == nil && (len(requests) == 0 || bulkOnly && size < chain.MaxBlockBytes/2) {
+		return nil, nil, nil
+	}
+	return draft, requests, p.change
+}
+
+// fill takes a block's worth of requests into draft. Sources take turns, and the one that
+// was served longest ago goes first.
+func (p *pool) fill(draft *chain.State) (requests []*chain.Request, size int) {
 	slices.SortStableFunc(p.queues, func(a, b *queue) int {
-		return cmp.Compare(draft.cursor(a.source).used, draft.cursor(b.source).used)
+		return cmp.Compare(draft.Cursor(a.source).Used, draft.Cursor(b.source).Used)
 	})
 	headerSize := 1 << 10 // for the header's other fields
 	for more := true; more; {
 		more = false
 		for _, q := range p.queues {
-			r := q.dueIn(draft)
+			r := q.readyIn(draft)
 			if r == nil {
 				continue
 			}
-			headerSize += proto.Size(r.signed) + 4
-			if len(requests) == maxBlockRequests || headerSize > maxHeaderBytes || size+len(r.body) > maxBlockBytes {
-				return requests, maxBlockBytes
+			headerSize += proto.Size(r.Signed) + 4
+			if len(requests) == chain.MaxBlockRequests || headerSize > chain.MaxHeaderBytes || size+len(r.Body) > chain.MaxBlockBytes {
+				return requests, chain.MaxBlockBytes
 			}
-			draft.take(r)
-			requests, size, more = append(requests, r), size+len(r.body), true
+			draft.Take(r)
+			requests, size, more = append(requests, r), size+len(r.Body), true
 		}
 	}
 	return requests, size

@@ -4,11 +4,21 @@ import (
 	"errors"
 	"log/slog"
 	"slices"
+	"time"
 
+	"github.com/peerd/peerd/broadcast/pbft/internal/chain"
+	"github.com/peerd/peerd/broadcast/pbft/internal/consensus"
 	"github.com/peerd/peerd/internal/core/member"
 	"github.com/peerd/peerd/internal/core/step"
 	"github.com/peerd/peerd/internal/core/wire"
 	"github.com/peerd/peerd/internal/core/wire/pbftpb"
+)
+
+// After a start, a neighbor gets reportTimeout to say its height. One that says that it is
+// ahead gets proofTimeout to prove it, which leaves time to install a snapshot.
+const (
+	reportTimeout = 2 * time.Second
+	proofTimeout  = snapshotTimeout + 10*time.Second
 )
 
 // ErrNothingLost is the answer to a Resume that is not needed.
@@ -27,159 +37,135 @@ type Resume struct{}
 // blocks from the others. If it had added replicas since, its mark names a later
 // epoch, and in the earlier ones it only follows.
 type recovery struct {
-	// anchor is the latest epoch known: from the token, the mark or the log.
-	anchor member.Anchor
+	*chain.Context
+	consensus *consensus.Agreement
+	neighbors *neighbors
+	payloads  *payloads
+
 	// promised is the mark that this run started with.
 	promised *pbftpb.Mark
-	// markDue says that the mark is out of date.
-	markDue bool
+	wait     recoveryWait
 	// told is the last note.
 	told step.Recovering
 }
 
+// recoveryWait is a replica's wait, once after each start, to learn whether it has lost part of
+// the log together with its mark, as when its whole home is restored from a backup.
+//
+// Such a replica counts as a liar, so it would fork a set of fewer than four. Large clusters are
+// not exempt: a founder that has lost everything takes itself for the sole replica of epoch 0.
+type recoveryWait struct {
+	waiting, over bool
+	// since is when the wait began, or the head last moved, to height.
+	since  time.Duration
+	height uint64
+}
+
 // LatestAnchor returns the latest epoch that a member knows, from its token or its mark.
 func LatestAnchor(self *member.Identity, mark []byte) member.Anchor {
-	var r recovery
-	r.load(self, mark)
-	return r.anchor
+	r := recovery{Context: &chain.Context{Env: step.Env{Identity: self, Mark: mark}}}
+	r.loadMark()
+	return r.Anchor
 }
 
-func (r *recovery) load(self *member.Identity, mark []byte) {
-	r.promised = &pbftpb.Mark{}
-	mustBeIntact([]byte("mark"), wire.Decode(mark, r.promised))
-	r.markDue = true
-	r.learn(self.Anchor)
-	r.learn(member.AnchorFrom(r.promised.Anchor))
+func (r *recovery) loadMark() {
+	r.promised, r.MarkStale = &pbftpb.Mark{}, true
+	chain.MustBeIntact([]byte("mark"), wire.Decode(r.Env.Mark, r.promised))
+	r.LearnAnchor(r.Env.Anchor)
+	r.LearnAnchor(member.AnchorFrom(r.promised.Anchor))
 }
 
-func (r *recovery) learn(anchor member.Anchor) {
-	if anchor.Epoch > r.anchor.Epoch {
-		r.anchor = anchor
-	}
-}
-
-// promisesIn returns what the mark said of an epoch when this run started, or nil.
-func (r *recovery) promisesIn(epoch uint64) *pbftpb.Mark {
-	if r.promised.GetAnchor().GetEpoch() != epoch {
+// promises returns what the mark said of the current epoch when this run started, or nil.
+func (r *recovery) promises() *pbftpb.Mark {
+	if r.promised.GetAnchor().GetEpoch() != r.Epoch() {
 		return nil
 	}
 	return r.promised
 }
 
-// behindAnchor reports whether the log is in an epoch that is known to be over.
-func (m *Machine) behindAnchor() bool { return m.epoch() < m.recovery.anchor.Epoch }
-
-// lostEpochs reports whether only its mark keeps the member from acting as a replica.
-func (m *Machine) lostEpochs() bool {
-	return m.behindAnchor() && m.env.Anchor.Epoch <= m.epoch() && slices.Contains(m.replicas(), m.env.Self)
-}
-
-// lacksLock reports whether the replica has lost blocks that it voted to commit.
-func (m *Machine) lacksLock() bool {
-	return m.isReplica() && m.lock.rank().seq > m.head.seq && m.chainTo(m.lock) == nil
-}
-
-func (m *Machine) recovering() bool { return m.lostEpochs() || m.lacksLock() }
-
 // storeMark ends each step. A mark of a later epoch stands until the log is there.
-func (m *Machine) storeMark() {
-	r := &m.recovery
-	if !r.markDue || m.behindAnchor() {
+func (r *recovery) storeMark() {
+	if !r.MarkStale || r.BehindAnchor() {
 		return
 	}
-	mark := &pbftpb.Mark{Anchor: r.anchor.Wire()}
-	if m.isReplica() {
-		mark.Standing, mark.Lock = m.standing(), m.lock.encode()
-		mark.Height = max(m.head.seq, r.promisesIn(m.epoch()).GetHeight())
+	mark := &pbftpb.Mark{Anchor: r.Anchor.Wire()}
+	if r.IsReplica() {
+		mark.ViewState, mark.Lock = r.consensus.ViewState(), r.consensus.Lock.Encode()
+		mark.Height = max(r.Head.Seq, r.promises().GetHeight())
 	}
 	// A mark is never empty, so that it can replace an earlier one.
-	m.out.Mark, r.markDue = append([]byte{}, wire.Encode(mark)...), false
+	r.Out.Mark, r.MarkStale = append([]byte{}, wire.Encode(mark)...), false
 }
 
-// resume takes up the member's standing in the epoch, from its data or from its mark,
-// whichever is further on.
-func (m *Machine) resume(standing *pbftpb.Standing) {
-	promised := m.recovery.promisesIn(m.epoch())
-	if progressOf(promised.GetStanding()).above(progressOf(standing)) {
-		standing = promised.Standing
-	}
-	if lock := parseCertificate(promised.GetLock()); lock.rank().above(m.lock.rank()) {
-		m.lock = lock
-	}
-	m.view, m.newView, m.leaving, m.spoke = standing.GetView(), standing.GetNewView(), standing.GetViewChange(), standing.GetSpoke()
-	m.base = parseCertificate(m.newView.GetBase())
-	if m.spoke {
-		m.silentUntil = max(m.head.seq, promised.GetHeight()) + window
-	}
-	if m.leaving != nil {
-		m.noteClaim(m.self, m.leaving)
-	}
+// lostEpochs reports whether the member is a replica as far as its log goes, but its mark says
+// that it had seen that epoch end.
+func (r *recovery) lostEpochs() bool {
+	return r.BehindAnchor() && r.Env.Anchor.Epoch <= r.Epoch() && slices.Contains(r.Replicas(), r.Env.Self)
 }
 
-// progressOf orders standings: by view, and within one by waiting, entering and speaking.
-func progressOf(s *pbftpb.Standing) rank {
-	switch {
-	case s.GetViewChange() != nil:
-		return rank{s.GetView(), 0}
-	case !s.GetSpoke():
-		return rank{s.GetView(), 1}
-	}
-	return rank{s.GetView(), 2}
-}
+func (r *recovery) recovering() bool { return r.lostEpochs() || r.consensus.LacksLock() }
 
-// reviewRecovery asks for a new view, which brings a lost block back if another replica
-// has locked it. Among four or more, the others settle its fate without this one.
+// review tells the other machines when recovery begins and ends. In a set of fewer than four, it
+// also asks for a new view, which brings a lost block back if another replica has locked it. A
+// larger set has a quorum without this replica, which commits the block or another.
 //
 // The replica never gives the block up by itself: a liar could deny having it, and show
 // it once another had committed in its place.
-func (m *Machine) reviewRecovery() {
-	if r := &m.recovery; r.told != step.Recovering(m.recovering()) {
+func (r *recovery) review() {
+	if r.told != step.Recovering(r.recovering()) {
 		r.told = !r.told
-		m.out.Early.Tell(step.Everyone, r.told)
+		r.Out.Early.Tell(step.Everyone, r.told)
 	}
-	if member.Tolerated(len(m.replicas())) == 0 && m.lacksLock() && m.active() && m.lock.View == m.view {
-		m.suspect()
+	if r.Faults() == 0 && r.consensus.LacksLock() && r.consensus.Active() && r.consensus.Lock.View == r.consensus.View {
+		r.consensus.Suspect()
 	}
 }
 
-func (m *Machine) onResume(id step.CallID) {
-	if !m.recovering() {
-		m.out.Early.Fail(id, ErrNothingLost)
-		return
+// giveUpLost carries out Resume: the replica goes on from the blocks that it has, in the epoch
+// that its log has reached.
+func (r *recovery) giveUpLost(reached member.Anchor) error {
+	if !r.recovering() {
+		return ErrNothingLost
 	}
-	if m.lostEpochs() {
-		m.recovery.anchor, m.recovery.promised = m.lastAnchor(), nil
-		m.self = slices.Index(m.replicas(), m.env.Self)
-		m.out.Tell(step.Everyone, m.replicaSets())
+	if r.lostEpochs() {
+		r.Anchor = reached
+		r.FindSelf()
+		r.Out.Tell(step.Everyone, r.ReplicaSets())
 	}
-	m.giveUpLost()
-	m.out.Reply(id, m.status())
+	r.Out.Log(slog.LevelWarn, "giving up the last blocks of the ordered log, which this member lost with its data",
+		"position", r.Head.After.Position)
+	r.promised, r.wait.over = nil, true
+	r.consensus.GiveUpLock()
+	r.Wake()
+	return nil
 }
 
-// giveUpLost lets the replica go on from the blocks that it has.
-func (m *Machine) giveUpLost() {
-	m.out.Log(slog.LevelWarn, "giving up the last blocks of the ordered log, which this member lost with its data",
-		"position", m.head.after.position)
-	if m.lock = nil; m.head.change == nil {
-		m.lock = m.headProof
+// mayHaveForgotten reports whether the replica must hold back a proposal or a
+// prepare that is ready to go.
+func (r *recovery) mayHaveForgotten() bool {
+	d := &r.wait
+	if d.over {
+		return false
 	}
-	m.recovery.promised, m.doubt.over = nil, true
-	m.logLock(nil)
-	if !m.active() {
-		m.leave(m.view, m.leaving.Suspicions) // its claim named the lost lock
+	if !d.waiting || d.height != r.Head.Seq {
+		d.since, d.height = r.Now, r.Head.Seq
 	}
-	m.wake(m.now)
+	d.waiting = r.Faults() == 0 && r.awaitsNeighbors(d.since)
+	d.over = !d.waiting
+	return d.waiting
 }
 
-// lastAnchor is that of the epoch which the log has reached.
-func (m *Machine) lastAnchor() member.Anchor {
-	if b, _ := parseHeader(m.endOf(m.epoch() - 1).GetHeader()); b != nil {
-		return b.anchor()
-	}
-	return member.Anchor{}
+func (r *recovery) awaitsNeighbors(since time.Duration) bool {
+	neighbors := r.neighbors.list
+	ahead := slices.ContainsFunc(neighbors, func(n *neighbor) bool { return n.at.height > r.Head.Seq })
+	unheard := slices.ContainsFunc(neighbors, func(n *neighbor) bool { return !n.known && !n.down }) ||
+		len(neighbors) == 0 && r.Directory != nil && len(r.Directory.Members) > 1
+	return r.payloads.awaited() || ahead && !r.Reached(since+proofTimeout) || unheard && !r.Reached(since+reportTimeout)
 }
 
-// anchor is that of the epoch after b, which holds a change.
-func (b *block) anchor() member.Anchor {
-	return member.Anchor{Epoch: b.epoch + 1, Height: b.seq, Digest: b.digest}
+// reviewWait casts the prepares that were held back, if their time has come.
+func (r *recovery) reviewWait() {
+	if r.wait.waiting && r.consensus.Active() && r.IsReplica() && !r.consensus.Silent() {
+		r.consensus.Prepare()
+	}
 }

@@ -233,8 +233,8 @@ func TestAnInvalidBlockGetsNoPrepare(t *testing.T) {
 			newcomer := sim.Key(4).ID()
 			h.Change = &pbftpb.Change{Member: newcomer[:]}
 		}, nil},
-		"a receipt short": {2, func(h *pbftpb.Header) {
-			r := h.Requests[0].Receipts
+		"an acknowledgement short": {2, func(h *pbftpb.Header) {
+			r := h.Requests[0].PayloadAcks
 			r.Signers, r.Signatures = r.Signers[1:], r.Signatures[64:]
 		}, []uint64{1}},
 	} {
@@ -267,24 +267,24 @@ func TestASourceIsAnsweredOnlyOnceItsMessageIsOnItsDisk(t *testing.T) {
 	}
 }
 
-func TestAReceiptWaitsForTheDisk(t *testing.T) {
+func TestAPayloadAckWaitsForTheDisk(t *testing.T) {
 	c := startWithSlowDisks(t)
-	pulledAt, receipts := map[*sim.Member]time.Duration{}, 0
+	pulledAt, acks := map[*sim.Member]time.Duration{}, 0
 	c.Watch(func(m *sim.Member, _ step.Proto, event step.Event, _ *step.Output) {
 		var routed pbftpb.Routed
 		switch e := event.(type) {
 		case step.Pulled:
 			pulledAt[m] = c.Now()
 		case step.SendRouted:
-			if wire.Decode(e.Data, &routed) && routed.GetReceipt() != nil {
-				if receipts++; c.Now() == pulledAt[m] {
-					t.Errorf("%s gave a receipt the instant that it had the payload", m.Name)
+			if wire.Decode(e.Data, &routed) && routed.GetPayloadAck() != nil {
+				if acks++; c.Now() == pulledAt[m] {
+					t.Errorf("%s gave an acknowledgement the instant that it had the payload", m.Name)
 				}
 			}
 		}
 	})
-	if c.await(c.Publish(c.Members[4], step.Ordered, 2*payload.ChunkBytes), time.Second); receipts < 3 {
-		t.Errorf("%d receipts were seen", receipts)
+	if c.await(c.Publish(c.Members[4], step.Ordered, 2*payload.ChunkBytes), time.Second); acks < 3 {
+		t.Errorf("%d acknowledgements were seen", acks)
 	}
 }
 

@@ -154,11 +154,11 @@ func (s *solo) signNumbers(replica int, kind string, numbers ...uint64) []byte {
 	return s.Members[replica].Identity().Sign(kind, statement)
 }
 
-// newView starts a view from base. The other three replicas all claim the given lock.
+// newView starts a view from base. The other three replicas all report the given lock.
 func (s *solo) newView(view uint64, base, lock *pbftpb.Certificate) *pbftpb.NewView {
 	pb := &pbftpb.NewView{View: view, Base: base}
 	for i := range 3 {
-		pb.Claims = append(pb.Claims, &pbftpb.Claim{
+		pb.Locks = append(pb.Locks, &pbftpb.ReportedLock{
 			Replica: uint32(i), LockView: lock.GetView(), LockSeq: lock.GetSeq(),
 			Signature: s.signNumbers(i, "pbft view change", 0, view, lock.GetView(), lock.GetSeq()),
 		})

@@ -30,17 +30,18 @@ type Status struct {
 }
 
 func (m *Machine) status() Status {
+	x := m.ctx
 	s := Status{
-		Epoch: m.epoch(), View: m.view, Primary: m.primary(), Replicas: slices.Clone(m.replicas()), Quorum: m.quorum(),
-		Committed: m.head.after.position, Height: m.head.seq, ViewChanging: !m.active(),
-		Pending: len(m.source.waiting) + len(m.changes), Stalled: m.stalled(),
-		Recovering: m.recovering(),
+		Epoch: x.Epoch(), View: m.consensus.View, Primary: m.consensus.Primary(), Replicas: slices.Clone(x.Replicas()), Quorum: x.Quorum(),
+		Committed: x.Head.After.Position, Height: x.Head.Seq, ViewChanging: !m.consensus.Active(),
+		Pending: m.sender.waiting.Len() + len(m.changes.calls), Stalled: m.stalled(),
+		Recovering: m.recovery.recovering(),
 	}
-	for _, f := range m.source.flights {
+	for _, f := range m.sender.inFlight {
 		s.Pending += len(f.calls)
 	}
 	for _, q := range m.pool.queues {
-		if q.source != m.env.Self {
+		if q.source != x.Env.Self {
 			s.Pending += len(q.requests)
 		}
 	}
@@ -48,42 +49,43 @@ func (m *Machine) status() Status {
 }
 
 func (m *Machine) stalled() string {
-	oldest, flights := m.now, m.source.flights
-	if len(flights) > 0 {
-		oldest = m.source.since
+	x := m.ctx
+	oldest, inFlight := x.Now, m.sender.inFlight
+	if len(inFlight) > 0 {
+		oldest = m.sender.since
 	}
 	for _, q := range m.pool.queues {
 		if q.first != nil {
 			oldest = min(oldest, q.since)
 		}
 	}
-	for _, call := range m.changes {
+	for _, call := range m.changes.calls {
 		oldest = min(oldest, call.since)
 	}
-	switch waited := m.now - oldest; {
-	case m.halted():
+	switch waited := x.Now - oldest; {
+	case x.Halted:
 		return ErrConflict.Error()
-	case m.lostEpochs() || m.behindAnchor() && m.now-m.pace.progressAt >= m.timeout():
-		return fmt.Sprintf("catching up: the log has reached epoch %d elsewhere, and epoch %d here", m.recovery.anchor.Epoch, m.epoch())
-	case m.lacksLock():
-		return fmt.Sprintf("catching up after a loss of data: this replica had voted up to block %d, and has %d", m.lock.Seq, m.head.seq)
-	case !m.active() && len(m.claims) < m.quorum():
+	case m.recovery.lostEpochs() || x.BehindAnchor() && x.Now-m.watchdog.progressAt >= m.watchdog.timeout():
+		return fmt.Sprintf("catching up: the log has reached epoch %d elsewhere, and epoch %d here", x.Anchor.Epoch, x.Epoch())
+	case m.consensus.LacksLock():
+		return fmt.Sprintf("catching up after a loss of data: this replica had voted up to block %d, and has %d", m.consensus.Lock.Seq, x.Head.Seq)
+	case !m.consensus.Active() && m.consensus.Joined() < x.Quorum():
 		return fmt.Sprintf("no quorum: %d of %d replicas have joined the change to view %d, and it takes %d",
-			len(m.claims), len(m.replicas()), m.view, m.quorum())
-	case !m.active():
-		return fmt.Sprintf("waiting for the next primary to begin view %d", m.view)
-	case m.awaitsParcel():
+			m.consensus.Joined(), len(x.Replicas()), m.consensus.View, x.Quorum())
+	case !m.consensus.Active():
+		return fmt.Sprintf("waiting for the next primary to begin view %d", m.consensus.View)
+	case m.payloads.awaited():
 		return "fetching a large payload that is next in the log"
-	case m.catchUp.stuck:
+	case m.transfer.stuck:
 		return "behind, and looking for a neighbor that retains the next messages"
-	case waited < m.timeout():
+	case waited < m.watchdog.timeout():
 		return ""
-	case m.doubt.waiting && m.isReplica():
+	case m.recovery.wait.waiting && x.IsReplica():
 		return "making sure that no neighbor has a longer log, before voting for the first time since it started"
-	case len(flights) > 0 && flights[0].receipts != nil:
-		return fmt.Sprintf("a large payload has reached %d of the %d replicas that must hold it", len(flights[0].receipts), m.quorum())
+	case len(inFlight) > 0 && inFlight[0].acks != nil:
+		return fmt.Sprintf("a large payload has reached %d of the %d replicas that must hold it", len(inFlight[0].acks), x.Quorum())
 	default:
 		return fmt.Sprintf("a request has waited %v: a commit takes the primary and a quorum (%d of %d replicas)",
-			waited.Round(time.Second), m.quorum(), len(m.replicas()))
+			waited.Round(time.Second), x.Quorum(), len(x.Replicas()))
 	}
 }

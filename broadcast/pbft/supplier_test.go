@@ -150,7 +150,7 @@ func TestAWipedFounderCatchesUpBeforeItOrders(t *testing.T) {
 	}
 }
 
-func TestAClaimToBeAheadHoldsUpASoleReplicaOnce(t *testing.T) {
+func TestAFalseHeightHoldsUpASoleReplicaOnce(t *testing.T) {
 	c := complete(t, 1, 2)
 	c.crash(1)
 	c.Run(time.Second)

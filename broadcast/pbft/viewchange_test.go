@@ -211,13 +211,13 @@ func TestAForgedNewViewIsRefused(t *testing.T) {
 			v.Signers[1] = v.Signers[0]
 			copy(v.Signatures[64:128], v.Signatures)
 		},
-		"a claim short":     func(pb *pbftpb.NewView) { pb.Claims = pb.Claims[1:] },
-		"a claim twice":     func(pb *pbftpb.NewView) { pb.Claims[1] = pb.Claims[0] },
-		"an unknown signer": func(pb *pbftpb.NewView) { pb.Claims[2].Replica = 4 },
-		"lowered claims": func(pb *pbftpb.NewView) {
+		"a lock short":      func(pb *pbftpb.NewView) { pb.Locks = pb.Locks[1:] },
+		"a lock twice":      func(pb *pbftpb.NewView) { pb.Locks[1] = pb.Locks[0] },
+		"an unknown signer": func(pb *pbftpb.NewView) { pb.Locks[2].Replica = 4 },
+		"lowered locks": func(pb *pbftpb.NewView) {
 			pb.Base = nil
-			for _, claim := range pb.Claims {
-				claim.LockSeq = 0
+			for _, lock := range pb.Locks {
+				lock.LockSeq = 0
 			}
 		},
 	} {

@@ -113,8 +113,10 @@ func (l *Line[S]) MoveLast(s S) {
 	l.MoveBack(s, last+1)
 }
 
-// Forget drops the place of a supplier that is gone.
-func (l *Line[S]) Forget(s S) { l.places = without(l.places, s) }
+// Retain forgets the places of the suppliers that are neither candidates nor being asked.
+func (l *Line[S]) Retain(candidates []S) {
+	l.places = slices.DeleteFunc(l.places, func(t timed[S]) bool { return !slices.Contains(candidates, t.supplier) && !l.Asked(t.supplier) })
+}
 
 // RoundOver reports whether every candidate has had a turn since the round began.
 func (l *Line[S]) RoundOver(candidates []S) bool {

@@ -27,7 +27,7 @@ func TestSuppliersTakeTurns(t *testing.T) {
 	if got := oneAtATime(&l, abc, 3); got != "cab" || !l.RoundOver(abc) {
 		t.Fatalf("asked %q; the round is over: %v", got, l.RoundOver(abc))
 	}
-	if l.Forget("b"); oneAtATime(&l, abc, 1) != "b" {
+	if l.Retain([]string{"a", "c"}); oneAtATime(&l, abc, 1) != "b" {
 		t.Error("a supplier that came back kept its old place")
 	}
 	if l.NewRound(); oneAtATime(&l, abc, 3) != "abc" || l.Rounds() != 1 {

@@ -50,8 +50,8 @@ func TestEverySignedMessageIsSignedAgainOrNamed(t *testing.T) {
 		t.Fatal(err)
 	}
 	cannot := map[string]string{
-		"pbftpb.Change": "the authority signs it", "pbftpb.Claim": "another replica signs it",
-		"pbftpb.Receipt": "it does not hold what it signs", "ledgerpb.Vote": "it does not hold what it signs",
+		"pbftpb.Change": "the authority signs it", "pbftpb.ReportedLock": "another replica signs it",
+		"pbftpb.PayloadAck": "it does not hold what it signs", "ledgerpb.Vote": "it does not hold what it signs",
 		"directorypb.Revocation": "the authority signs it", "ledgerpb.Witness": "another member signs it",
 	}
 	seen := map[protoreflect.FullName]bool{}

@@ -30,7 +30,7 @@ type Routed struct {
 	//	*Routed_Submission
 	//	*Routed_Change
 	//	*Routed_Offer
-	//	*Routed_Receipt
+	//	*Routed_PayloadAck
 	//	*Routed_PrePrepare
 	//	*Routed_Suspicion
 	//	*Routed_ViewChange
@@ -108,10 +108,10 @@ func (x *Routed) GetOffer() *Submission {
 	return nil
 }
 
-func (x *Routed) GetReceipt() *Receipt {
+func (x *Routed) GetPayloadAck() *PayloadAck {
 	if x != nil {
-		if x, ok := x.Kind.(*Routed_Receipt); ok {
-			return x.Receipt
+		if x, ok := x.Kind.(*Routed_PayloadAck); ok {
+			return x.PayloadAck
 		}
 	}
 	return nil
@@ -203,12 +203,12 @@ type Routed_Change struct {
 }
 
 type Routed_Offer struct {
-	// A large payload for everyone to fetch, and a replica's receipt for it.
+	// A large payload for everyone to fetch, and a replica's acknowledgement that it has it.
 	Offer *Submission `protobuf:"bytes,3,opt,name=offer,proto3,oneof"`
 }
 
-type Routed_Receipt struct {
-	Receipt *Receipt `protobuf:"bytes,4,opt,name=receipt,proto3,oneof"`
+type Routed_PayloadAck struct {
+	PayloadAck *PayloadAck `protobuf:"bytes,4,opt,name=payload_ack,json=payloadAck,proto3,oneof"`
 }
 
 type Routed_PrePrepare struct {
@@ -251,7 +251,7 @@ func (*Routed_Change) isRouted_Kind() {}
 
 func (*Routed_Offer) isRouted_Kind() {}
 
-func (*Routed_Receipt) isRouted_Kind() {}
+func (*Routed_PayloadAck) isRouted_Kind() {}
 
 func (*Routed_PrePrepare) isRouted_Kind() {}
 
@@ -603,8 +603,8 @@ type Request struct {
 	BodyDigest []byte `protobuf:"bytes,5,opt,name=body_digest,json=bodyDigest,proto3" json:"body_digest,omitempty"`
 	Signature  []byte `protobuf:"bytes,6,opt,name=signature,proto3" json:"signature,omitempty"`
 	Credential []byte `protobuf:"bytes,7,opt,name=credential,proto3" json:"credential,omitempty"`
-	// For a large payload: a quorum's receipts.
-	Receipts      *Signatures `protobuf:"bytes,8,opt,name=receipts,proto3" json:"receipts,omitempty"`
+	// For a large payload: a quorum's PayloadAcks.
+	PayloadAcks   *Signatures `protobuf:"bytes,8,opt,name=payload_acks,json=payloadAcks,proto3" json:"payload_acks,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -688,9 +688,9 @@ func (x *Request) GetCredential() []byte {
 	return nil
 }
 
-func (x *Request) GetReceipts() *Signatures {
+func (x *Request) GetPayloadAcks() *Signatures {
 	if x != nil {
-		return x.Receipts
+		return x.PayloadAcks
 	}
 	return nil
 }
@@ -747,28 +747,28 @@ func (x *Submission) GetBody() []byte {
 	return nil
 }
 
-// Receipt is a replica's promise that a blob is on its disk.
-type Receipt struct {
+// PayloadAck is a replica's promise that a blob is on its disk.
+type PayloadAck struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Signature     []byte                 `protobuf:"bytes,1,opt,name=signature,proto3" json:"signature,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
-func (x *Receipt) Reset() {
-	*x = Receipt{}
+func (x *PayloadAck) Reset() {
+	*x = PayloadAck{}
 	mi := &file_internal_core_wire_pbftpb_pbft_proto_msgTypes[6]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
 
-func (x *Receipt) String() string {
+func (x *PayloadAck) String() string {
 	return protoimpl.X.MessageStringOf(x)
 }
 
-func (*Receipt) ProtoMessage() {}
+func (*PayloadAck) ProtoMessage() {}
 
-func (x *Receipt) ProtoReflect() protoreflect.Message {
+func (x *PayloadAck) ProtoReflect() protoreflect.Message {
 	mi := &file_internal_core_wire_pbftpb_pbft_proto_msgTypes[6]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
@@ -780,12 +780,12 @@ func (x *Receipt) ProtoReflect() protoreflect.Message {
 	return mi.MessageOf(x)
 }
 
-// Deprecated: Use Receipt.ProtoReflect.Descriptor instead.
-func (*Receipt) Descriptor() ([]byte, []int) {
+// Deprecated: Use PayloadAck.ProtoReflect.Descriptor instead.
+func (*PayloadAck) Descriptor() ([]byte, []int) {
 	return file_internal_core_wire_pbftpb_pbft_proto_rawDescGZIP(), []int{6}
 }
 
-func (x *Receipt) GetSignature() []byte {
+func (x *PayloadAck) GetSignature() []byte {
 	if x != nil {
 		return x.Signature
 	}
@@ -1381,8 +1381,8 @@ func (x *ViewChange) GetSignature() []byte {
 	return nil
 }
 
-// Claim is the signed part of a ViewChange.
-type Claim struct {
+// ReportedLock is the signed part of a ViewChange: the rank of its sender's lock.
+type ReportedLock struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Replica       uint32                 `protobuf:"varint,1,opt,name=replica,proto3" json:"replica,omitempty"`
 	LockView      uint64                 `protobuf:"varint,2,opt,name=lock_view,json=lockView,proto3" json:"lock_view,omitempty"`
@@ -1392,20 +1392,20 @@ type Claim struct {
 	sizeCache     protoimpl.SizeCache
 }
 
-func (x *Claim) Reset() {
-	*x = Claim{}
+func (x *ReportedLock) Reset() {
+	*x = ReportedLock{}
 	mi := &file_internal_core_wire_pbftpb_pbft_proto_msgTypes[16]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
 
-func (x *Claim) String() string {
+func (x *ReportedLock) String() string {
 	return protoimpl.X.MessageStringOf(x)
 }
 
-func (*Claim) ProtoMessage() {}
+func (*ReportedLock) ProtoMessage() {}
 
-func (x *Claim) ProtoReflect() protoreflect.Message {
+func (x *ReportedLock) ProtoReflect() protoreflect.Message {
 	mi := &file_internal_core_wire_pbftpb_pbft_proto_msgTypes[16]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
@@ -1417,45 +1417,45 @@ func (x *Claim) ProtoReflect() protoreflect.Message {
 	return mi.MessageOf(x)
 }
 
-// Deprecated: Use Claim.ProtoReflect.Descriptor instead.
-func (*Claim) Descriptor() ([]byte, []int) {
+// Deprecated: Use ReportedLock.ProtoReflect.Descriptor instead.
+func (*ReportedLock) Descriptor() ([]byte, []int) {
 	return file_internal_core_wire_pbftpb_pbft_proto_rawDescGZIP(), []int{16}
 }
 
-func (x *Claim) GetReplica() uint32 {
+func (x *ReportedLock) GetReplica() uint32 {
 	if x != nil {
 		return x.Replica
 	}
 	return 0
 }
 
-func (x *Claim) GetLockView() uint64 {
+func (x *ReportedLock) GetLockView() uint64 {
 	if x != nil {
 		return x.LockView
 	}
 	return 0
 }
 
-func (x *Claim) GetLockSeq() uint64 {
+func (x *ReportedLock) GetLockSeq() uint64 {
 	if x != nil {
 		return x.LockSeq
 	}
 	return 0
 }
 
-func (x *Claim) GetSignature() []byte {
+func (x *ReportedLock) GetSignature() []byte {
 	if x != nil {
 		return x.Signature
 	}
 	return nil
 }
 
-// NewView starts a view from a block that no claim of a quorum outranks.
+// NewView starts a view from a block that no lock of a quorum outranks.
 type NewView struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Epoch         uint64                 `protobuf:"varint,1,opt,name=epoch,proto3" json:"epoch,omitempty"`
 	View          uint64                 `protobuf:"varint,2,opt,name=view,proto3" json:"view,omitempty"`
-	Claims        []*Claim               `protobuf:"bytes,3,rep,name=claims,proto3" json:"claims,omitempty"`
+	Locks         []*ReportedLock        `protobuf:"bytes,3,rep,name=locks,proto3" json:"locks,omitempty"`
 	Base          *Certificate           `protobuf:"bytes,4,opt,name=base,proto3" json:"base,omitempty"`
 	Signature     []byte                 `protobuf:"bytes,5,opt,name=signature,proto3" json:"signature,omitempty"`
 	unknownFields protoimpl.UnknownFields
@@ -1506,9 +1506,9 @@ func (x *NewView) GetView() uint64 {
 	return 0
 }
 
-func (x *NewView) GetClaims() []*Claim {
+func (x *NewView) GetLocks() []*ReportedLock {
 	if x != nil {
-		return x.Claims
+		return x.Locks
 	}
 	return nil
 }
@@ -1847,8 +1847,8 @@ func (x *Checkpoint) GetState() *State {
 	return nil
 }
 
-// Standing is the stored record of a member's view.
-type Standing struct {
+// ViewState is the stored record of a member's view.
+type ViewState struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	View  uint64                 `protobuf:"varint,1,opt,name=view,proto3" json:"view,omitempty"`
 	// What began the last view that it entered.
@@ -1861,20 +1861,20 @@ type Standing struct {
 	sizeCache     protoimpl.SizeCache
 }
 
-func (x *Standing) Reset() {
-	*x = Standing{}
+func (x *ViewState) Reset() {
+	*x = ViewState{}
 	mi := &file_internal_core_wire_pbftpb_pbft_proto_msgTypes[23]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
 
-func (x *Standing) String() string {
+func (x *ViewState) String() string {
 	return protoimpl.X.MessageStringOf(x)
 }
 
-func (*Standing) ProtoMessage() {}
+func (*ViewState) ProtoMessage() {}
 
-func (x *Standing) ProtoReflect() protoreflect.Message {
+func (x *ViewState) ProtoReflect() protoreflect.Message {
 	mi := &file_internal_core_wire_pbftpb_pbft_proto_msgTypes[23]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
@@ -1886,33 +1886,33 @@ func (x *Standing) ProtoReflect() protoreflect.Message {
 	return mi.MessageOf(x)
 }
 
-// Deprecated: Use Standing.ProtoReflect.Descriptor instead.
-func (*Standing) Descriptor() ([]byte, []int) {
+// Deprecated: Use ViewState.ProtoReflect.Descriptor instead.
+func (*ViewState) Descriptor() ([]byte, []int) {
 	return file_internal_core_wire_pbftpb_pbft_proto_rawDescGZIP(), []int{23}
 }
 
-func (x *Standing) GetView() uint64 {
+func (x *ViewState) GetView() uint64 {
 	if x != nil {
 		return x.View
 	}
 	return 0
 }
 
-func (x *Standing) GetNewView() *NewView {
+func (x *ViewState) GetNewView() *NewView {
 	if x != nil {
 		return x.NewView
 	}
 	return nil
 }
 
-func (x *Standing) GetViewChange() *ViewChange {
+func (x *ViewState) GetViewChange() *ViewChange {
 	if x != nil {
 		return x.ViewChange
 	}
 	return nil
 }
 
-func (x *Standing) GetSpoke() bool {
+func (x *ViewState) GetSpoke() bool {
 	if x != nil {
 		return x.Spoke
 	}
@@ -1988,7 +1988,7 @@ type Mark struct {
 	// The latest epoch that it has seen.
 	Anchor *memberpb.Anchor `protobuf:"bytes,1,opt,name=anchor,proto3" json:"anchor,omitempty"`
 	// A replica's promises in that epoch, and the height that it had executed.
-	Standing      *Standing    `protobuf:"bytes,2,opt,name=standing,proto3" json:"standing,omitempty"`
+	ViewState     *ViewState   `protobuf:"bytes,2,opt,name=view_state,json=viewState,proto3" json:"view_state,omitempty"`
 	Lock          *Certificate `protobuf:"bytes,3,opt,name=lock,proto3" json:"lock,omitempty"`
 	Height        uint64       `protobuf:"varint,4,opt,name=height,proto3" json:"height,omitempty"`
 	unknownFields protoimpl.UnknownFields
@@ -2032,9 +2032,9 @@ func (x *Mark) GetAnchor() *memberpb.Anchor {
 	return nil
 }
 
-func (x *Mark) GetStanding() *Standing {
+func (x *Mark) GetViewState() *ViewState {
 	if x != nil {
-		return x.Standing
+		return x.ViewState
 	}
 	return nil
 }
@@ -2119,14 +2119,15 @@ var File_internal_core_wire_pbftpb_pbft_proto protoreflect.FileDescriptor
 
 const file_internal_core_wire_pbftpb_pbft_proto_rawDesc = "" +
 	"\n" +
-	"$internal/core/wire/pbftpb/pbft.proto\x12\rpeerd.pbft.v1\x1a(internal/core/wire/memberpb/member.proto\"\xf9\x04\n" +
+	"$internal/core/wire/pbftpb/pbft.proto\x12\rpeerd.pbft.v1\x1a(internal/core/wire/memberpb/member.proto\"\x83\x05\n" +
 	"\x06Routed\x12;\n" +
 	"\n" +
 	"submission\x18\x01 \x01(\v2\x19.peerd.pbft.v1.SubmissionH\x00R\n" +
 	"submission\x12/\n" +
 	"\x06change\x18\x02 \x01(\v2\x15.peerd.pbft.v1.ChangeH\x00R\x06change\x121\n" +
-	"\x05offer\x18\x03 \x01(\v2\x19.peerd.pbft.v1.SubmissionH\x00R\x05offer\x122\n" +
-	"\areceipt\x18\x04 \x01(\v2\x16.peerd.pbft.v1.ReceiptH\x00R\areceipt\x12<\n" +
+	"\x05offer\x18\x03 \x01(\v2\x19.peerd.pbft.v1.SubmissionH\x00R\x05offer\x12<\n" +
+	"\vpayload_ack\x18\x04 \x01(\v2\x19.peerd.pbft.v1.PayloadAckH\x00R\n" +
+	"payloadAck\x12<\n" +
 	"\vpre_prepare\x18\x05 \x01(\v2\x19.peerd.pbft.v1.PrePrepareH\x00R\n" +
 	"prePrepare\x128\n" +
 	"\tsuspicion\x18\x06 \x01(\v2\x18.peerd.pbft.v1.SuspicionH\x00R\tsuspicion\x12<\n" +
@@ -2163,7 +2164,7 @@ const file_internal_core_wire_pbftpb_pbft_proto_rawDesc = "" +
 	"\x03seq\x18\x03 \x01(\x04R\x03seq\x12\x16\n" +
 	"\x06commit\x18\x04 \x01(\bR\x06commit\x12\x16\n" +
 	"\x06digest\x18\x05 \x01(\fR\x06digest\x12/\n" +
-	"\x05votes\x18\x06 \x01(\v2\x19.peerd.pbft.v1.SignaturesR\x05votes\"\xf5\x01\n" +
+	"\x05votes\x18\x06 \x01(\v2\x19.peerd.pbft.v1.SignaturesR\x05votes\"\xfc\x01\n" +
 	"\aRequest\x12\x16\n" +
 	"\x06source\x18\x01 \x01(\fR\x06source\x12\x14\n" +
 	"\x05label\x18\x02 \x01(\fR\x05label\x12\x14\n" +
@@ -2174,13 +2175,14 @@ const file_internal_core_wire_pbftpb_pbft_proto_rawDesc = "" +
 	"\tsignature\x18\x06 \x01(\fR\tsignature\x12\x1e\n" +
 	"\n" +
 	"credential\x18\a \x01(\fR\n" +
-	"credential\x125\n" +
-	"\breceipts\x18\b \x01(\v2\x19.peerd.pbft.v1.SignaturesR\breceipts\"R\n" +
+	"credential\x12<\n" +
+	"\fpayload_acks\x18\b \x01(\v2\x19.peerd.pbft.v1.SignaturesR\vpayloadAcks\"R\n" +
 	"\n" +
 	"Submission\x120\n" +
 	"\arequest\x18\x01 \x01(\v2\x16.peerd.pbft.v1.RequestR\arequest\x12\x12\n" +
-	"\x04body\x18\x02 \x01(\fR\x04body\"'\n" +
-	"\aReceipt\x12\x1c\n" +
+	"\x04body\x18\x02 \x01(\fR\x04body\"*\n" +
+	"\n" +
+	"PayloadAck\x12\x1c\n" +
 	"\tsignature\x18\x01 \x01(\fR\tsignature\"l\n" +
 	"\x06Change\x12\x14\n" +
 	"\x05epoch\x18\x01 \x01(\x04R\x05epoch\x12\x16\n" +
@@ -2225,16 +2227,16 @@ const file_internal_core_wire_pbftpb_pbft_proto_rawDesc = "" +
 	"suspicions\x18\x03 \x01(\v2\x19.peerd.pbft.v1.SignaturesR\n" +
 	"suspicions\x12.\n" +
 	"\x04lock\x18\x04 \x01(\v2\x1a.peerd.pbft.v1.CertificateR\x04lock\x12\x1c\n" +
-	"\tsignature\x18\x05 \x01(\fR\tsignature\"w\n" +
-	"\x05Claim\x12\x18\n" +
+	"\tsignature\x18\x05 \x01(\fR\tsignature\"~\n" +
+	"\fReportedLock\x12\x18\n" +
 	"\areplica\x18\x01 \x01(\rR\areplica\x12\x1b\n" +
 	"\tlock_view\x18\x02 \x01(\x04R\blockView\x12\x19\n" +
 	"\block_seq\x18\x03 \x01(\x04R\alockSeq\x12\x1c\n" +
-	"\tsignature\x18\x04 \x01(\fR\tsignature\"\xaf\x01\n" +
+	"\tsignature\x18\x04 \x01(\fR\tsignature\"\xb4\x01\n" +
 	"\aNewView\x12\x14\n" +
 	"\x05epoch\x18\x01 \x01(\x04R\x05epoch\x12\x12\n" +
-	"\x04view\x18\x02 \x01(\x04R\x04view\x12,\n" +
-	"\x06claims\x18\x03 \x03(\v2\x14.peerd.pbft.v1.ClaimR\x06claims\x12.\n" +
+	"\x04view\x18\x02 \x01(\x04R\x04view\x121\n" +
+	"\x05locks\x18\x03 \x03(\v2\x1b.peerd.pbft.v1.ReportedLockR\x05locks\x12.\n" +
 	"\x04base\x18\x04 \x01(\v2\x1a.peerd.pbft.v1.CertificateR\x04base\x12\x1c\n" +
 	"\tsignature\x18\x05 \x01(\fR\tsignature\"\x87\x01\n" +
 	"\bProgress\x12\x14\n" +
@@ -2259,8 +2261,8 @@ const file_internal_core_wire_pbftpb_pbft_proto_rawDesc = "" +
 	"Checkpoint\x12\x16\n" +
 	"\x06header\x18\x01 \x01(\fR\x06header\x12<\n" +
 	"\vcertificate\x18\x02 \x01(\v2\x1a.peerd.pbft.v1.CertificateR\vcertificate\x12*\n" +
-	"\x05state\x18\x03 \x01(\v2\x14.peerd.pbft.v1.StateR\x05state\"\xa3\x01\n" +
-	"\bStanding\x12\x12\n" +
+	"\x05state\x18\x03 \x01(\v2\x14.peerd.pbft.v1.StateR\x05state\"\xa4\x01\n" +
+	"\tViewState\x12\x12\n" +
 	"\x04view\x18\x01 \x01(\x04R\x04view\x121\n" +
 	"\bnew_view\x18\x02 \x01(\v2\x16.peerd.pbft.v1.NewViewR\anewView\x12:\n" +
 	"\vview_change\x18\x03 \x01(\v2\x19.peerd.pbft.v1.ViewChangeR\n" +
@@ -2269,10 +2271,11 @@ const file_internal_core_wire_pbftpb_pbft_proto_rawDesc = "" +
 	"\bArchived\x12\x16\n" +
 	"\x06stream\x18\x01 \x01(\fR\x06stream\x12\x10\n" +
 	"\x03seq\x18\x02 \x01(\x04R\x03seq\x12*\n" +
-	"\x05block\x18\x03 \x01(\v2\x14.peerd.pbft.v1.BlockR\x05block\"\xb4\x01\n" +
+	"\x05block\x18\x03 \x01(\v2\x14.peerd.pbft.v1.BlockR\x05block\"\xb8\x01\n" +
 	"\x04Mark\x12/\n" +
-	"\x06anchor\x18\x01 \x01(\v2\x17.peerd.member.v1.AnchorR\x06anchor\x123\n" +
-	"\bstanding\x18\x02 \x01(\v2\x17.peerd.pbft.v1.StandingR\bstanding\x12.\n" +
+	"\x06anchor\x18\x01 \x01(\v2\x17.peerd.member.v1.AnchorR\x06anchor\x127\n" +
+	"\n" +
+	"view_state\x18\x02 \x01(\v2\x18.peerd.pbft.v1.ViewStateR\tviewState\x12.\n" +
 	"\x04lock\x18\x03 \x01(\v2\x1a.peerd.pbft.v1.CertificateR\x04lock\x12\x16\n" +
 	"\x06height\x18\x04 \x01(\x04R\x06height\"t\n" +
 	"\bConflict\x12&\n" +
@@ -2300,7 +2303,7 @@ var file_internal_core_wire_pbftpb_pbft_proto_goTypes = []any{
 	(*Certificate)(nil),     // 3: peerd.pbft.v1.Certificate
 	(*Request)(nil),         // 4: peerd.pbft.v1.Request
 	(*Submission)(nil),      // 5: peerd.pbft.v1.Submission
-	(*Receipt)(nil),         // 6: peerd.pbft.v1.Receipt
+	(*PayloadAck)(nil),      // 6: peerd.pbft.v1.PayloadAck
 	(*Change)(nil),          // 7: peerd.pbft.v1.Change
 	(*Header)(nil),          // 8: peerd.pbft.v1.Header
 	(*Block)(nil),           // 9: peerd.pbft.v1.Block
@@ -2310,14 +2313,14 @@ var file_internal_core_wire_pbftpb_pbft_proto_goTypes = []any{
 	(*PrePrepare)(nil),      // 13: peerd.pbft.v1.PrePrepare
 	(*Suspicion)(nil),       // 14: peerd.pbft.v1.Suspicion
 	(*ViewChange)(nil),      // 15: peerd.pbft.v1.ViewChange
-	(*Claim)(nil),           // 16: peerd.pbft.v1.Claim
+	(*ReportedLock)(nil),    // 16: peerd.pbft.v1.ReportedLock
 	(*NewView)(nil),         // 17: peerd.pbft.v1.NewView
 	(*Progress)(nil),        // 18: peerd.pbft.v1.Progress
 	(*History)(nil),         // 19: peerd.pbft.v1.History
 	(*State)(nil),           // 20: peerd.pbft.v1.State
 	(*Source)(nil),          // 21: peerd.pbft.v1.Source
 	(*Checkpoint)(nil),      // 22: peerd.pbft.v1.Checkpoint
-	(*Standing)(nil),        // 23: peerd.pbft.v1.Standing
+	(*ViewState)(nil),       // 23: peerd.pbft.v1.ViewState
 	(*Archived)(nil),        // 24: peerd.pbft.v1.Archived
 	(*Mark)(nil),            // 25: peerd.pbft.v1.Mark
 	(*Conflict)(nil),        // 26: peerd.pbft.v1.Conflict
@@ -2327,7 +2330,7 @@ var file_internal_core_wire_pbftpb_pbft_proto_depIdxs = []int32{
 	5,  // 0: peerd.pbft.v1.Routed.submission:type_name -> peerd.pbft.v1.Submission
 	7,  // 1: peerd.pbft.v1.Routed.change:type_name -> peerd.pbft.v1.Change
 	5,  // 2: peerd.pbft.v1.Routed.offer:type_name -> peerd.pbft.v1.Submission
-	6,  // 3: peerd.pbft.v1.Routed.receipt:type_name -> peerd.pbft.v1.Receipt
+	6,  // 3: peerd.pbft.v1.Routed.payload_ack:type_name -> peerd.pbft.v1.PayloadAck
 	13, // 4: peerd.pbft.v1.Routed.pre_prepare:type_name -> peerd.pbft.v1.PrePrepare
 	14, // 5: peerd.pbft.v1.Routed.suspicion:type_name -> peerd.pbft.v1.Suspicion
 	15, // 6: peerd.pbft.v1.Routed.view_change:type_name -> peerd.pbft.v1.ViewChange
@@ -2342,7 +2345,7 @@ var file_internal_core_wire_pbftpb_pbft_proto_depIdxs = []int32{
 	9,  // 15: peerd.pbft.v1.Frame.conflict:type_name -> peerd.pbft.v1.Block
 	11, // 16: peerd.pbft.v1.Frame.ancestry:type_name -> peerd.pbft.v1.Ancestry
 	2,  // 17: peerd.pbft.v1.Certificate.votes:type_name -> peerd.pbft.v1.Signatures
-	2,  // 18: peerd.pbft.v1.Request.receipts:type_name -> peerd.pbft.v1.Signatures
+	2,  // 18: peerd.pbft.v1.Request.payload_acks:type_name -> peerd.pbft.v1.Signatures
 	4,  // 19: peerd.pbft.v1.Submission.request:type_name -> peerd.pbft.v1.Request
 	4,  // 20: peerd.pbft.v1.Header.requests:type_name -> peerd.pbft.v1.Request
 	7,  // 21: peerd.pbft.v1.Header.change:type_name -> peerd.pbft.v1.Change
@@ -2352,17 +2355,17 @@ var file_internal_core_wire_pbftpb_pbft_proto_depIdxs = []int32{
 	9,  // 25: peerd.pbft.v1.PrePrepare.block:type_name -> peerd.pbft.v1.Block
 	2,  // 26: peerd.pbft.v1.ViewChange.suspicions:type_name -> peerd.pbft.v1.Signatures
 	3,  // 27: peerd.pbft.v1.ViewChange.lock:type_name -> peerd.pbft.v1.Certificate
-	16, // 28: peerd.pbft.v1.NewView.claims:type_name -> peerd.pbft.v1.Claim
+	16, // 28: peerd.pbft.v1.NewView.locks:type_name -> peerd.pbft.v1.ReportedLock
 	3,  // 29: peerd.pbft.v1.NewView.base:type_name -> peerd.pbft.v1.Certificate
 	9,  // 30: peerd.pbft.v1.History.blocks:type_name -> peerd.pbft.v1.Block
 	21, // 31: peerd.pbft.v1.State.sources:type_name -> peerd.pbft.v1.Source
 	3,  // 32: peerd.pbft.v1.Checkpoint.certificate:type_name -> peerd.pbft.v1.Certificate
 	20, // 33: peerd.pbft.v1.Checkpoint.state:type_name -> peerd.pbft.v1.State
-	17, // 34: peerd.pbft.v1.Standing.new_view:type_name -> peerd.pbft.v1.NewView
-	15, // 35: peerd.pbft.v1.Standing.view_change:type_name -> peerd.pbft.v1.ViewChange
+	17, // 34: peerd.pbft.v1.ViewState.new_view:type_name -> peerd.pbft.v1.NewView
+	15, // 35: peerd.pbft.v1.ViewState.view_change:type_name -> peerd.pbft.v1.ViewChange
 	9,  // 36: peerd.pbft.v1.Archived.block:type_name -> peerd.pbft.v1.Block
 	27, // 37: peerd.pbft.v1.Mark.anchor:type_name -> peerd.member.v1.Anchor
-	23, // 38: peerd.pbft.v1.Mark.standing:type_name -> peerd.pbft.v1.Standing
+	23, // 38: peerd.pbft.v1.Mark.view_state:type_name -> peerd.pbft.v1.ViewState
 	3,  // 39: peerd.pbft.v1.Mark.lock:type_name -> peerd.pbft.v1.Certificate
 	9,  // 40: peerd.pbft.v1.Conflict.own:type_name -> peerd.pbft.v1.Block
 	9,  // 41: peerd.pbft.v1.Conflict.other:type_name -> peerd.pbft.v1.Block
@@ -2382,7 +2385,7 @@ func file_internal_core_wire_pbftpb_pbft_proto_init() {
 		(*Routed_Submission)(nil),
 		(*Routed_Change)(nil),
 		(*Routed_Offer)(nil),
-		(*Routed_Receipt)(nil),
+		(*Routed_PayloadAck)(nil),
 		(*Routed_PrePrepare)(nil),
 		(*Routed_Suspicion)(nil),
 		(*Routed_ViewChange)(nil),
