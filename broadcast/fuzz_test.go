@@ -56,8 +56,11 @@ func FuzzFrames(f *testing.F) {
 		liar, call := c.Members[3].ID, c.Publish(c.Members[2], step.Reliable, payload.MaxInlineBytes+1)
 		c.Run(time.Duration(len(data)%32) * time.Millisecond)
 		for _, victim := range []*sim.Member{c.Members[0], c.Members[2]} {
-			victim.Tell(step.Proto(proto%step.Protos), step.Frame{From: liar, Data: data})
-			victim.Tell(step.Proto(proto%step.Protos), step.Routed{From: liar, Data: data})
+			for _, event := range []step.Event{step.Frame{From: liar, Data: data}, step.Routed{From: liar, Data: data}} {
+				if to := step.Proto(proto % step.Protos); to.Takes(event) {
+					victim.Tell(to, event)
+				}
+			}
 		}
 		settle(t, c, call)
 		if _, err := c.Accused(c.Members[0]); err != nil {

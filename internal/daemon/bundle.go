@@ -4,6 +4,7 @@ import (
 	"context"
 	"slices"
 
+	"github.com/peerd/peerd/internal/core/batch"
 	"github.com/peerd/peerd/internal/core/flow"
 	"github.com/peerd/peerd/internal/core/payload"
 	"github.com/peerd/peerd/internal/core/step"
@@ -11,15 +12,15 @@ import (
 
 // A bundle is a small part of a batch, so that batches are still filled well.
 const (
-	bundleBytes    = payload.MaxBodyBytes / 16
-	bundleMessages = payload.MaxMessages / 16
+	bundlesPerBatch = 16
+	bundleBytes     = payload.MaxBodyBytes / bundlesPerBatch
 )
 
 // bundle makes one call of the messages that are submitted while their machine is
 // busy. Under load, a call for each would cost the source more than all else.
 // Its event loop's mutex guards it, and it grows only until the event loop seals it.
 type bundle struct {
-	step.Publish
+	batch.Builder
 	call   *call
 	weight int64
 	// abandoned counts the messages whose senders have stopped waiting.
@@ -32,9 +33,10 @@ func (s *Sender) bundle(g step.Guarantee, m payload.Message, weight int64) *Pend
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	b := l.open
-	if b == nil || b.Guarantee != g || b.Count == bundleMessages || len(b.Body)+size > bundleBytes {
+	if b == nil || b.Guarantee != g || !b.HasRoom(size, bundlesPerBatch) {
 		l.seal()
-		b = &bundle{Publish: step.Publish{Guarantee: g, Body: make([]byte, 0, size)}}
+		b = &bundle{}
+		b.Guarantee, b.Body = g, make([]byte, 0, size)
 		b.call = s.machines.calls.add(l, func() { s.intake[g].Release(b.weight) })
 		l.open = b
 		signal(l.wake)
@@ -42,7 +44,8 @@ func (s *Sender) bundle(g step.Guarantee, m payload.Message, weight int64) *Pend
 		b.Body = slices.Grow(b.Body, min(7*len(b.Body)+size, bundleBytes-len(b.Body)))
 	}
 	p := &Pending{sender: s, call: b.call, guarantee: g, count: 1, bundle: b, index: b.Count}
-	b.Body, b.Count, b.weight = payload.Append(b.Body, m), b.Count+1, b.weight+weight
+	b.Add(m)
+	b.weight += weight
 	return p
 }
 

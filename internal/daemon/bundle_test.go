@@ -39,7 +39,7 @@ func describe(events []step.Event) (texts []string) {
 
 func TestABundleEndsAtItsLimitsAndBeforeAnythingElse(t *testing.T) {
 	s, l := stalled(t)
-	for range bundleMessages + 1 {
+	for range payload.MaxMessages/bundlesPerBatch + 1 {
 		bundled(s, step.Signed, 0)
 	}
 	bundled(s, step.Reliable, 0)

@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"github.com/peerd/peerd/client"
+	"github.com/peerd/peerd/internal/core/batch"
 	"github.com/peerd/peerd/internal/core/payload"
 	"github.com/peerd/peerd/internal/core/text"
 )
@@ -59,8 +60,7 @@ type lineSender struct {
 	pending chan *Pending
 	err     error
 
-	body  []byte
-	count int
+	lines batch.Builder
 }
 
 // wait leaves a batch under way when it gives up on it. To withdraw it while a
@@ -84,8 +84,7 @@ func (s *lineSender) send(ctx context.Context, r *bufio.Reader) error {
 		case errors.Is(err, bufio.ErrBufferFull) || len(trimEnd(line)) > payload.MaxInlineBytes:
 			err = s.sendLong(ctx, line, err, r)
 		case err == nil || errors.Is(err, io.EOF) && len(line) > 0:
-			s.body = payload.Append(s.body, payload.Message{Topic: s.options.Topic, Data: trimEnd(line)})
-			s.count++
+			s.lines.Add(payload.Message{Topic: s.options.Topic, Data: trimEnd(line)})
 		case !errors.Is(err, io.EOF):
 			err = fmt.Errorf("reading the lines: %w", err)
 		}
@@ -96,7 +95,7 @@ func (s *lineSender) send(ctx context.Context, r *bufio.Reader) error {
 		}
 		// Send before a read that could block, and before the body could overflow.
 		buffered, _ := r.Peek(r.Buffered())
-		if bytes.IndexByte(buffered, '\n') < 0 || len(s.body) > payload.MaxBodyBytes/2 || s.count == payload.MaxMessages {
+		if bytes.IndexByte(buffered, '\n') < 0 || !s.lines.HasRoom(payload.MaxBodyBytes/2, 1) {
 			if err := s.flush(ctx); err != nil {
 				return err
 			}
@@ -112,11 +111,11 @@ func trimEnd(line []byte) []byte {
 }
 
 func (s *lineSender) flush(ctx context.Context) error {
-	if s.count == 0 {
+	if s.lines.Count == 0 {
 		return nil
 	}
-	body, count := s.body, s.count
-	s.body, s.count = nil, 0
+	body, count := s.lines.Body, s.lines.Count
+	s.lines = batch.Builder{}
 	return s.submit(ctx, func(ctx context.Context) (*Pending, error) { return s.sender.submitBody(ctx, s.options, body, count) })
 }
 

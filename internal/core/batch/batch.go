@@ -16,10 +16,23 @@ type Size struct{ Bytes, Messages int }
 // Plus returns the size of two bodies together.
 func (s Size) Plus(other Size) Size { return Size{s.Bytes + other.Bytes, s.Messages + other.Messages} }
 
-// Fits reports whether s is at most one part in so many of the largest body.
-func (s Size) Fits(parts int) bool {
+// fits reports whether s is at most one part in so many of the largest body.
+func (s Size) fits(parts int) bool {
 	return s.Bytes <= payload.MaxBodyBytes/parts && s.Messages <= payload.MaxMessages/parts
 }
+
+// Builder packs small messages into one step.Publish. The daemon does that before a machine
+// sees them, since a call for each message would cost more than all else.
+type Builder struct{ step.Publish }
+
+// HasRoom reports whether one more message of so many bytes keeps the body within one part
+// in so many of the largest.
+func (b *Builder) HasRoom(bytes, parts int) bool {
+	return Size{len(b.Body) + bytes, b.Count + 1}.fits(parts)
+}
+
+// Add appends a message.
+func (b *Builder) Add(m payload.Message) { b.Body, b.Count = payload.Append(b.Body, m), b.Count+1 }
 
 // Call is a user's step.Publish that is not answered yet.
 type Call struct {
@@ -71,7 +84,7 @@ func (q *Queue) Cancel(id step.CallID, out *step.Output) {
 // payload goes alone.
 func (q *Queue) Take() Batch {
 	n, size := 1, q.calls[0].size()
-	for !q.calls[0].Large() && n < len(q.calls) && !q.calls[n].Large() && size.Plus(q.calls[n].size()).Fits(1) {
+	for !q.calls[0].Large() && n < len(q.calls) && !q.calls[n].Large() && size.Plus(q.calls[n].size()).fits(1) {
 		n, size = n+1, size.Plus(q.calls[n].size())
 	}
 	taken := slices.Clone(q.calls[:n])

@@ -95,3 +95,15 @@ func TestAFailedQueueAnswersEveryCall(t *testing.T) {
 		t.Errorf("replies %v, blobs %v, %d calls left", out.Replies, out.Blobs, q.Len())
 	}
 }
+
+func TestABuilderFillsItsShareOfABody(t *testing.T) {
+	for size, want := range map[int]int{0: payload.MaxMessages / 4, payload.MaxBodyBytes / 16: 3} {
+		var b Builder
+		for b.HasRoom(size+16, 4) {
+			b.Add(payload.Message{Data: make([]byte, size)})
+		}
+		if count, _, err := payload.Check(b.Body); err != nil || count != want || b.Count != want {
+			t.Errorf("messages of %d bytes: %d in the body and %d counted, want %d: %v", size, count, b.Count, want, err)
+		}
+	}
+}
