@@ -21,7 +21,7 @@ import (
 // next group needs one fewer, so a route has at most ⌈level/shift⌉ hops.
 //
 // Take a shift of 2, p = 0110 and a target 1011…. Without its first digit p is 10, which begins the
-// target. So the packet is thought of as standing at 01·1011…, and moves to 1011….
+// target. So the packet counts as being at 01·1011…, and moves to 1011….
 func (p Prefix) toward(target Point, shift, digits int) Point {
 	out := shift * max(digits, 1)
 	for !p.drop(out).Covers(target) {
