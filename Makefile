@@ -61,7 +61,7 @@ race-test: export CGO_ENABLED := 1
 race-test:
 	$(GO) build -race -o bin/race/ ./cmd/peerd
 	CGO_ENABLED=0 $(BUILD) -o bin/race/ ./cmd/peerctl
-	$(GO) test -race -short ./api ./node ./p2p ./internal/daemon/handler ./internal/daemon/store
+	$(GO) test -race -short ./api ./client ./node ./p2p ./internal/daemon ./internal/daemon/handler ./internal/daemon/store
 	CGO_ENABLED=0 PEERD_BIN='$(CURDIR)/bin/race' $(GO) test -count=1 ./e2e \
 		-run 'KillsUnderLoad|RelaysThatDrop|Revocation|ReplicasGrow|CopiedHome|LedgerCommands|Operate'
 

@@ -5,10 +5,13 @@ import (
 	"go/parser"
 	"go/token"
 	"maps"
+	"os"
 	"path/filepath"
+	"regexp"
 	"slices"
 	"strings"
 	"testing"
+	"unicode"
 )
 
 const root = "../../.."
@@ -57,6 +60,35 @@ func TestEveryEventIsTaken(t *testing.T) {
 			} else if !cases[machine][event] {
 				t.Errorf("step.%s goes to %s, which has no case for it", event, machine)
 			}
+		}
+	}
+}
+
+func TestTheArchitecturePageShowsEveryEvent(t *testing.T) {
+	page, err := os.ReadFile(filepath.Join(root, "docs/architecture.md"))
+	if err != nil {
+		t.Fatal(err)
+	}
+	_, section, _ := strings.Cut(string(page), "## Who tells whom")
+	section, _, _ = strings.Cut(section, "\n## ")
+	words := strings.FieldsFunc(section, func(r rune) bool { return !unicode.IsLetter(r) })
+	for event := range declaredTakers(t) {
+		if !slices.Contains(words, event) {
+			t.Errorf("step.%s is missing from the section Who tells whom", event)
+		}
+	}
+}
+
+// Each row of the page's walk through the code names a file and a function in it.
+func TestTheArchitecturePageNamesRealFunctions(t *testing.T) {
+	page, _ := os.ReadFile(filepath.Join(root, "docs/architecture.md"))
+	rows := regexp.MustCompile(`\(\.\./(\S+\.go)\), .(\w+). \|`).FindAllStringSubmatch(string(page), -1)
+	if len(rows) == 0 {
+		t.Fatal("found no row")
+	}
+	for _, row := range rows {
+		if source, _ := os.ReadFile(filepath.Join(root, row[1])); !strings.Contains(string(source), ") "+row[2]+"(") {
+			t.Errorf("%s has no method %s", row[1], row[2])
 		}
 	}
 }
