@@ -105,7 +105,7 @@ func TestARevokedSourceNeedsARealCertificate(t *testing.T) {
 	forged.Certificate = &broadcastpb.Certificate{}
 	hand(accomplice, victim, &broadcastpb.Frame{Batch: forged})
 	status := victim.Call(step.Broadcast, step.Inspect{})
-	if c.Run(time.Second); status.Value.(broadcast.Status).HeldBytes > 0 || c.Total(frames) > 0 {
+	if c.Run(time.Second); status.Value.(broadcast.Status).HeldBytes > 0 || c.Count(frames) > 0 {
 		t.Error("a revoked member's batch was held or relayed")
 	}
 	hand(accomplice, victim, &broadcastpb.Frame{Batch: certified(c, source, slot.Header{Nonce: 2, Seq: 1})})

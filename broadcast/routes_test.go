@@ -55,8 +55,8 @@ func TestABroadcastCostsTheMinimum(t *testing.T) {
 		for round := 1; round <= 3; round++ {
 			settle(t, c, c.Publish(c.Members[round], step.Signed, 10))
 			c.Run(5 * time.Second)
-			if got, want := c.Total(frames), round*(degree+(f+1)*(n-1-degree)); got != want || c.Total("repair_frames_sent") != 0 {
-				t.Fatalf("f=%d: %d frames after %d broadcasts, want %d; %d repairs", f, got, round, want, c.Total("repair_frames_sent"))
+			if got, want := int(c.Count(frames)), round*(degree+(f+1)*(n-1-degree)); got != want || c.Count("repair_frames_sent") != 0 {
+				t.Fatalf("f=%d: %d frames after %d broadcasts, want %d; %d repairs", f, got, round, want, c.Count("repair_frames_sent"))
 			}
 		}
 	}
@@ -104,7 +104,7 @@ func TestAThinGraphIsFlooded(t *testing.T) {
 		Links: graph.FromEdges(5, [][2]int{{0, 1}, {1, 2}, {2, 0}, {2, 3}, {3, 4}, {4, 2}})})
 	settle(t, c, c.Publish(c.Members[0], step.Signed, 10))
 	c.Run(time.Second)
-	if got := c.Total(frames); got < 7 {
+	if got := c.Count(frames); got < 7 {
 		t.Errorf("%d frames cannot have been a flood", got)
 	}
 }
@@ -156,7 +156,7 @@ func TestALargePayloadCrossesEachMemberOnce(t *testing.T) {
 	const n, size = 16, 2 << 20
 	c := start(scenario.Options{Sim: sim.Config{Faults: 2}, Links: regular(n, 4)})
 	settle(t, c, c.Publish(c.Members[0], step.Signed, size))
-	if ratio := float64(c.Total("chunk_bytes_sent")) / (size * (n - 1)); ratio < 1 || ratio > 1.01 {
+	if ratio := float64(c.Count("chunk_bytes_sent")) / (size * (n - 1)); ratio < 1 || ratio > 1.01 {
 		t.Errorf("%.3f chunk bytes for each payload byte and receiver", ratio)
 	}
 }

@@ -178,7 +178,7 @@ func TestTwoCertifiedRivalsAreNotRelayedForEver(t *testing.T) {
 		broadcast.Seal(liar.Identity(), claim, batch.Certificate)
 		hand(liar, c.Members[1+i], &broadcastpb.Frame{Batch: batch})
 	}
-	if c.Run(50 * time.Millisecond); c.Total("certificate_frames_sent") > 20 {
-		t.Errorf("%d certificates were sent", c.Total("certificate_frames_sent"))
+	if c.Run(50 * time.Millisecond); c.Count("certificate_frames_sent") > 20 {
+		t.Errorf("%d certificates were sent", c.Count("certificate_frames_sent"))
 	}
 }

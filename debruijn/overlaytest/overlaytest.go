@@ -79,11 +79,6 @@ func (c *Cluster) Settle(limit time.Duration) (err error) {
 	return err
 }
 
-// Live returns the members that are up.
-func (c *Cluster) Live() []*sim.Member {
-	return slices.DeleteFunc(slices.Clone(c.Members), func(m *sim.Member) bool { return !m.Up() })
-}
-
 // Any returns a random member that is up. There must be one.
 func (c *Cluster) Any() *sim.Member {
 	for {
@@ -95,14 +90,6 @@ func (c *Cluster) Any() *sim.Member {
 
 // Status is a member's own account of its place.
 func (c *Cluster) Status(m *sim.Member) debruijn.Status { return c.overlays[m.ID].Status() }
-
-// Count sums a counter over all members.
-func (c *Cluster) Count(name string) (sum uint64) {
-	for _, m := range c.Members {
-		sum += m.Counters[name]
-	}
-	return sum
-}
 
 // Groups returns the live members by the id of the group that each says it is in.
 func (c *Cluster) Groups() map[string][]*sim.Member {

@@ -18,7 +18,7 @@ import (
 const (
 	// actEvery is how often a strategy may act unprompted.
 	actEvery = 100 * time.Millisecond
-	// A liar holds back so many messages, and has so many publications under way.
+	// A liar holds back at most maxDelayed messages, and has at most maxCalls publications under way.
 	maxDelayed = 4096
 	maxCalls   = 4
 	// ownCalls marks the ids of the liar's own calls, apart from the driver's.
@@ -106,10 +106,8 @@ func (a *agent) Step(now time.Duration, event step.Event, out *step.Output) {
 	if !a.coalition.Dormant {
 		a.overhear(event)
 	}
-	if a.acts != nil && a.actAt <= now {
-		if a.actAt = now + actEvery; !a.coalition.Dormant && a.view != nil {
-			a.acts()
-		}
+	if a.acts != nil && a.every(actEvery, &a.actAt) && !a.coalition.Dormant && a.view != nil {
+		a.acts()
 	}
 	for len(a.delayed) > 0 && a.delayed[0].at <= now {
 		a.send(a.delayed[0].message, 0)
@@ -171,6 +169,15 @@ func (a *agent) intercept() {
 			a.says(message{peer: to, data: outgoing.Data, isRouted: true})
 		}
 	}
+}
+
+// every reports whether the time at has come, and if so moves it a period ahead.
+func (a *agent) every(period time.Duration, at *time.Duration) bool {
+	due := a.now >= *at
+	if due {
+		*at = a.now + period
+	}
+	return due
 }
 
 // others lists the other live members.

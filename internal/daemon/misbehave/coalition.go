@@ -51,8 +51,8 @@ func (c *Coalition) Corrupt(mode Mode, machines step.Machines, env func(step.Pro
 	}
 }
 
-// liesIn reports whether a mode applies to a machine. Most leave alone those that say who
-// belongs where, and the ledger.
+// liesIn reports whether a mode applies to a machine. Only Usurp and Random lie in the
+// overlay, the ring, the directory and the ledger.
 func (m Mode) liesIn(p step.Proto) bool {
 	return m == Usurp || m == Random || p != step.Overlay && p != step.Ring && p != step.Directory && p != step.Ledger
 }

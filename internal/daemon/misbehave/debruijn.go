@@ -29,11 +29,11 @@ func DeBruijn(mode Mode, env step.Env, machine step.Machine) step.Machine {
 				sends = append(sends, send)
 			case mode == Drop:
 			case answer != nil:
-				sends = append(sends, claimAlone(env, send.To, debruijn.Prefix{}.Wire(), answer))
+				sends = append(sends, answerAlone(env, send.To, debruijn.Prefix{}.Wire(), answer))
 			default:
 				// It answers in the name of the destination, and sends the packet astray.
 				forged := &debruijnpb.Answer{Nonce: packet.Nonce, Path: packet.Path, Trail: packet.Trail}
-				sends = append(sends, claimAlone(env, send.Origin, debruijn.Point(packet.Point).Prefix(3).Wire(), forged))
+				sends = append(sends, answerAlone(env, send.Origin, debruijn.Point(packet.Point).Prefix(3).Wire(), forged))
 				packet.Point = ^packet.Point
 				sends = append(sends, step.Send{To: send.To, Origin: send.Origin, Data: wire.Encode(&frame)})
 			}
@@ -42,8 +42,8 @@ func DeBruijn(mode Mode, env step.Env, machine step.Machine) step.Machine {
 	}}
 }
 
-// claimAlone answers that the liar is all of the group with the prefix.
-func claimAlone(env step.Env, to member.ID, prefix uint64, answer *debruijnpb.Answer) step.Send {
+// answerAlone answers that the liar is all of the group with the prefix.
+func answerAlone(env step.Env, to member.ID, prefix uint64, answer *debruijnpb.Answer) step.Send {
 	answer.Group, answer.Trail = madeUpGroup(prefix, env.Self), append(answer.Trail, prefix)
 	return step.Send{To: to, Data: wire.Encode(&debruijnpb.Frame{Kind: &debruijnpb.Frame_Answer{Answer: answer}})}
 }
@@ -67,7 +67,7 @@ func usurpGroups(a *agent) strategy {
 			wire.Decode(in.Data, &frame)
 			if origin, ok := member.IDFrom(frame.GetPacket().GetOrigin().GetId()); ok {
 				answer := &debruijnpb.Answer{Nonce: frame.GetPacket().Nonce, Path: frame.GetPacket().Path}
-				a.send(message{peer: origin, data: claimAlone(a.env, origin, debruijn.Prefix{}.Wire(), answer).Data}, 0)
+				a.send(message{peer: origin, data: answerAlone(a.env, origin, debruijn.Prefix{}.Wire(), answer).Data}, 0)
 				return nil
 			}
 			return event

@@ -14,7 +14,7 @@ import (
 	"github.com/peerd/peerd/internal/core/wire/routingpb"
 )
 
-// The strategies that fill a table with what is validly signed.
+// These strategies try to fill an honest member's tables with messages that are validly signed.
 
 // spray gives each neighbor streams that no other hears of, and twice as many as it
 // remembers. They have low names, to come first in every list. The neighbors then offer
@@ -26,10 +26,10 @@ func spray(a *agent) strategy {
 	const rounds, streams, pause = 2, 1025, 5 * time.Second
 	round, next := uint64(0), time.Duration(0)
 	return strategy{acts: func() {
-		if round == rounds || a.now < next || len(a.neighbors) == 0 {
+		if round == rounds || len(a.neighbors) == 0 || !a.every(pause, &next) {
 			return
 		}
-		round, next = round+1, a.now+pause
+		round++
 		// This plan lists every member and has no routes, so nobody relays.
 		var plan routingpb.Plan
 		for _, m := range a.view.Members {
@@ -47,7 +47,7 @@ func spray(a *agent) strategy {
 				if i == 0 {
 					frame.Hop = hop
 				}
-				a.send(message{peer: to, data: wire.Encode(frame)}, 0)
+				a.say(to, frame)
 			}
 		}
 	}}

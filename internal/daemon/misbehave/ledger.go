@@ -4,28 +4,22 @@ import (
 	"bytes"
 
 	"github.com/peerd/peerd/internal/core/step"
-	"github.com/peerd/peerd/internal/core/wire"
 	"github.com/peerd/peerd/internal/core/wire/ledgerpb"
 )
 
 // Ledger has a member drop or corrupt what it serves as a holder or a replica.
 // Its own reads and writes stay honest.
 func Ledger(mode Mode, env step.Env, machine step.Machine) step.Machine {
-	if mode != Drop && mode != Corrupt {
-		return machine
-	}
 	alter := func(data []byte) []byte {
 		data = bytes.Clone(data)
 		data[env.Rand.IntN(len(data))] ^= 1
 		return data
 	}
-	return rewriteSends(machine, func(send step.Send) []byte {
-		var frame ledgerpb.Frame
-		wire.Decode(send.Data, &frame)
+	return tamper(mode, machine, func(_ step.Send, frame *ledgerpb.Frame) bool {
 		var entries [][]byte
 		switch k := frame.Kind.(type) {
 		case *ledgerpb.Frame_Reply:
-			// It votes for everything, and half the time claims to hold nothing.
+			// It votes for everything, and half the time says that it holds nothing.
 			if k.Reply.Votes = ^uint32(0); env.Rand.IntN(2) == 0 {
 				k.Reply.Entries = nil
 			}
@@ -39,14 +33,11 @@ func Ledger(mode Mode, env step.Env, machine step.Machine) step.Machine {
 				w.Signature = alter(w.Signature)
 			}
 		default:
-			return send.Data
+			return false
 		}
-		if mode == Drop {
-			return nil
-		}
-		for i := range entries {
+		for i := 0; mode == Corrupt && i < len(entries); i++ {
 			entries[i] = alter(entries[i])
 		}
-		return wire.Encode(&frame)
+		return true
 	})
 }

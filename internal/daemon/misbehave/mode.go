@@ -1,14 +1,20 @@
 // Package misbehave makes a member lie on purpose, to test a cluster's
 // guarantees. Each fault wraps an honest machine and rewrites its output, so
 // the protocols know nothing of it, and the daemon and the simulator share it.
+//
+// Drop, Corrupt, Equivocate, Pollute and Spam need one member only. Each machine that they
+// affect has a function of its name here, which returns it wrapped. The other modes are
+// strategies, which a Coalition of members plays together, through an agent around each machine.
 package misbehave
 
 import (
-	"slices"
 	"time"
+
+	"google.golang.org/protobuf/proto"
 
 	"github.com/peerd/peerd/internal/core/setting"
 	"github.com/peerd/peerd/internal/core/step"
+	"github.com/peerd/peerd/internal/core/wire"
 )
 
 // Mode is a way to misbehave. The empty Mode is honest.
@@ -56,15 +62,36 @@ func (r rewriter) Step(now time.Duration, event step.Event, out *step.Output) {
 	r.edit(event, out)
 }
 
-// rewriteSends passes each frame that machine sends through edit, which returns
-// the bytes to send in its place, or nil for none.
-func rewriteSends(machine step.Machine, edit func(step.Send) []byte) step.Machine {
+// frame is a pointer to a machine's protobuf frame.
+type frame[F any] interface {
+	*F
+	proto.Message
+}
+
+// rewriteFrames decodes each frame that machine sends, and passes it to edit, which reports
+// whether to lie about it. If so, the frame leaves as edit has changed it, or with drop not at all.
+func rewriteFrames[F any, P frame[F]](machine step.Machine, drop bool, edit func(send step.Send, frame P) bool) step.Machine {
 	return rewriter{machine, func(_ step.Event, out *step.Output) {
 		for _, effects := range []*step.Effects{&out.Early, &out.Effects} {
-			for i, send := range effects.Sends {
-				effects.Sends[i].Data = edit(send)
+			kept := effects.Sends[:0]
+			for _, send := range effects.Sends {
+				if frame := P(new(F)); wire.Decode(send.Data, frame) && edit(send, frame) {
+					if send.Data = wire.Encode(frame); drop {
+						continue
+					}
+				}
+				kept = append(kept, send)
 			}
-			effects.Sends = slices.DeleteFunc(effects.Sends, func(s step.Send) bool { return s.Data == nil })
+			effects.Sends = kept
 		}
 	}}
+}
+
+// tamper applies Drop or Corrupt, and leaves the machine honest in any other mode. corrupt
+// alters a frame, and reports whether it is one that serves others. The rest leave as they were.
+func tamper[F any, P frame[F]](mode Mode, machine step.Machine, corrupt func(send step.Send, frame P) bool) step.Machine {
+	if mode != Drop && mode != Corrupt {
+		return machine
+	}
+	return rewriteFrames(machine, mode == Drop, corrupt)
 }

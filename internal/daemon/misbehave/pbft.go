@@ -18,29 +18,19 @@ import (
 // history, under Corrupt it serves altered history, and under Equivocate it
 // proposes two blocks for each number whenever it is the primary.
 func PBFT(mode Mode, env step.Env, machine step.Machine) step.Machine {
-	switch mode {
-	case Drop:
-		return rewriteHistory(machine, func(*pbftpb.Frame) []byte { return nil })
-	case Corrupt:
-		return rewriteHistory(machine, func(frame *pbftpb.Frame) []byte { return corruptHistory(env, frame) })
-	case Equivocate:
+	if mode == Equivocate {
 		p := &twoFacedPrimary{env: env, doubles: map[[sha256.Size]byte][sha256.Size]byte{}}
 		return rewriter{machine, p.edit}
 	}
-	return machine
-}
-
-func rewriteHistory(machine step.Machine, edit func(*pbftpb.Frame) []byte) step.Machine {
-	return rewriteSends(machine, func(send step.Send) []byte {
-		var frame pbftpb.Frame
-		if wire.Decode(send.Data, &frame) && (frame.GetHistory() != nil || frame.GetCheckpoint() != nil) {
-			return edit(&frame)
+	return tamper(mode, machine, func(_ step.Send, frame *pbftpb.Frame) bool {
+		if mode == Corrupt {
+			corruptHistory(env, frame)
 		}
-		return send.Data
+		return frame.GetHistory() != nil || frame.GetCheckpoint() != nil
 	})
 }
 
-func corruptHistory(env step.Env, frame *pbftpb.Frame) []byte {
+func corruptHistory(env step.Env, frame *pbftpb.Frame) {
 	if state := frame.GetCheckpoint().GetState(); state != nil {
 		state.Position++
 	}
@@ -51,7 +41,6 @@ func corruptHistory(env step.Env, frame *pbftpb.Frame) []byte {
 			block.Bodies[0] = payload.Append(nil, payload.Message{Data: []byte("forged")})
 		}
 	}
-	return wire.Encode(frame)
 }
 
 // doubleBlock turns a block into another that is just as valid, with its sources in

@@ -38,7 +38,7 @@ type adversary struct {
 	impartial bool
 	// memory holds messages that were heard or said.
 	memory []message
-	// pace is how many of its chances to act pass between two that it takes.
+	// It takes one in pace of its chances to act unprompted.
 	pace    int
 	floodAt time.Duration
 }
@@ -133,7 +133,7 @@ func (r *adversary) act() {
 	for range 4 {
 		r.send(r.forger.alter(r.recall(pick(dice, others...)), dice.Uint64()), 0)
 	}
-	if r.now >= r.floodAt {
+	if r.every(5*time.Second, &r.floodAt) {
 		r.flood(others)
 	}
 }
@@ -141,10 +141,9 @@ func (r *adversary) act() {
 // flood sends one message many times over, with one field different each time. If a table
 // is keyed by that field, it fills. Either all members get the same, or each its own.
 func (r *adversary) flood(others []member.ID) {
-	const pause, mostBytes = 5 * time.Second, 1 << 20
+	const mostBytes = 1 << 20
 	dice := r.env.Rand
 	template, field, alike := r.recall(member.ID{}), dice.Uint64(), dice.IntN(2) == 0
-	r.floodAt = r.now + pause
 	for range min(r.coalition.FloodFrames, mostBytes/(len(template.data)+1)) {
 		var m message
 		for i, to := range others {

@@ -71,14 +71,14 @@ func (f forger) resign(message proto.Message) {
 }
 
 func (f forger) resignBatch(pb *broadcastpb.Batch) {
-	c := slot.Read(pb)
-	if c == nil || f.coalition.key(c.Source[:]) == nil {
+	header := slot.Read(pb)
+	if header == nil || f.coalition.key(header.Source[:]) == nil {
 		return
 	}
-	source := f.coalition.key(c.Source[:])
-	c.SignAs(source)
-	if pb.Signature = c.Signature; pb.Certificate != nil {
-		broadcast.Seal(source, c, pb.Certificate)
+	source := f.coalition.key(header.Source[:])
+	header.SignAs(source)
+	if pb.Signature = header.Signature; pb.Certificate != nil {
+		broadcast.Seal(source, header, pb.Certificate)
 	}
 }
 

@@ -11,7 +11,7 @@ import (
 	"github.com/peerd/peerd/internal/core/wire/pbftpb"
 )
 
-// The strategies that break no rule but that of being prompt.
+// These strategies send only what an honest member would, but late.
 
 // dripGap lets five chunks a second through.
 const dripGap = 200 * time.Millisecond
@@ -56,7 +56,7 @@ func stall(a *agent) strategy {
 }
 
 // stallPrimary holds each pre-prepare until a request comes a second time. That shows
-// that its source has lost patience, and that the backups have begun to count.
+// that its source's timeout has run out, and that the backups have started their timers.
 func stallPrimary(a *agent) strategy {
 	const longest = 900 * time.Millisecond
 	var requests [8][]byte
@@ -116,8 +116,7 @@ func drip(a *agent) strategy {
 	case step.PBFT:
 		var next time.Duration
 		return strategy{acts: func() {
-			if a.open == 0 && a.now >= next {
-				next = a.now + 2*time.Second
+			if a.open == 0 && a.every(2*time.Second, &next) {
 				a.publish(step.Ordered, a.coalition.PayloadBytes)
 			}
 		}}

@@ -16,7 +16,8 @@ import (
 const spamEvery = 5 * time.Millisecond
 
 // spammer floods its neighbors with whatever costs them most. Its batches are
-// validly signed, so they cannot be told from honest ones, but never come due.
+// validly signed, so they cannot be told from honest ones, but can never be delivered: each
+// lacks the batch before it, its payload or its certificate.
 type spammer struct {
 	step.Machine
 	env       step.Env

@@ -22,7 +22,7 @@ const maxSchemes = 16
 //
 //   - As a holder it confirms everything and shows nothing.
 //   - As a replica it votes for everything, and hands over no lock.
-//   - It claims the keys that others own, at the replicas and on the coalition's own signatures.
+//   - It tries to take the keys that others own, at the replicas and on the coalition's own signatures.
 //   - As a payer it signs a second transfer for each number, stores only the credits, and calls them settled.
 //   - It reserves keys that nobody wants, to fill the holders' tables.
 type thief struct {
@@ -85,7 +85,7 @@ func open(encoded []byte) (entry *pb.Entry, body *pb.Body) {
 	return entry, body
 }
 
-// covet looks at an entry that is being stored.
+// covet notes the accounts that an entry names, and sets out to take an honest member's key.
 func (t *thief) covet(encoded []byte) {
 	entry, body := open(encoded)
 	if name := body.GetOpening().GetAccount() + body.GetTransfer().GetTo(); name != "" && !slices.Contains(t.payees, name) && len(t.payees) < maxSchemes {

@@ -48,15 +48,6 @@ func usurp(a *agent) strategy {
 // for one seed in three.
 func (c *Coalition) posesAsLegacy() bool { return c.draw(uint64(step.Protos)).IntN(3) == 0 }
 
-// every reports whether an act that recurs at period is due, and books the next.
-func (a *agent) every(period time.Duration, at *time.Duration) bool {
-	due := a.now >= *at
-	if due {
-		*at = a.now + period
-	}
-	return due
-}
-
 // usurpRing answers only half of the members, and asks everybody for a link.
 func usurpRing(a *agent) strategy {
 	var at time.Duration
@@ -89,7 +80,7 @@ func usurpDirectory(a *agent) strategy {
 	return strategy{takes: i.take, says: i.rewrite, acts: i.hop}
 }
 
-// hop claims another group: one that exists, a part of one, or the whole key space.
+// hop declares a place in another group: one that exists, a part of one, or the whole key space.
 func (i *impostor) hop() {
 	dice := i.env.Rand
 	if others := i.view.Members; i.coalition.posesAsLegacy() && i.truth.Unready != "" && len(others) > 1 {

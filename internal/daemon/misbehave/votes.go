@@ -7,13 +7,12 @@ import (
 	"github.com/peerd/peerd/broadcast/votes"
 	"github.com/peerd/peerd/internal/core/member"
 	"github.com/peerd/peerd/internal/core/step"
-	"github.com/peerd/peerd/internal/core/wire"
 	"github.com/peerd/peerd/internal/core/wire/votespb"
 )
 
 // Votes wraps the votes machine. Drop, Corrupt and Pollute leave the member's
-// own vote alone, and go on claiming the votes that it holds. Other modes than
-// those and Equivocate change nothing.
+// own vote alone, and still tell the neighbors which votes it holds. Modes other
+// than those and Equivocate change nothing.
 func Votes(mode Mode, env step.Env, m step.Machine) step.Machine {
 	liar := &voteLiar{Machine: m, env: env, own: -1}
 	switch mode {
@@ -49,15 +48,11 @@ func (l *voteLiar) Step(now time.Duration, event step.Event, out *step.Output) {
 }
 
 func (l *voteLiar) editing(edit func(*votespb.Entry)) step.Machine {
-	return rewriteSends(l, func(send step.Send) []byte {
-		var frame votespb.Frame
-		if !wire.Decode(send.Data, &frame) {
-			return send.Data
-		}
+	return rewriteFrames(l, false, func(_ step.Send, frame *votespb.Frame) bool {
 		for _, entry := range frame.Entries {
 			edit(entry)
 		}
-		return wire.Encode(&frame)
+		return true
 	})
 }
 

@@ -27,7 +27,7 @@ func readGML(source string, b *builder) error {
 	if g.err != nil {
 		return g.err
 	}
-	return b.keepPromises()
+	return b.addDeferred()
 }
 
 type gmlReader struct {
@@ -59,7 +59,7 @@ func (g *gmlReader) pair(parent string, depth int) (key, value string) {
 	case key == "node" && inGraph:
 		g.check(g.b.declare(line, fields["id"]))
 	case key == "edge" && inGraph:
-		g.check(g.b.promise(line, fields["source"], fields["target"]))
+		g.check(g.b.deferEdge(line, fields["source"], fields["target"]))
 	case (key == "node" || key == "edge") && (depth == 0 || parent == "node" || parent == "edge"):
 		g.check(errorAt(line, "this %s is not directly in the graph: check the brackets above it", key))
 	}

@@ -39,7 +39,7 @@ func readGraphML(source string, b *builder) error {
 		line, _ := decoder.InputPos()
 		token, err := decoder.Token()
 		if errors.Is(err, io.EOF) {
-			return b.keepPromises()
+			return b.addDeferred()
 		} else if syntax, ok := errors.AsType[*xml.SyntaxError](err); ok {
 			return errorAt(syntax.Line, "broken XML: %s", syntax.Msg)
 		} else if err != nil {
@@ -91,7 +91,7 @@ func (g *graphMLReader) start(line int, element xml.StartElement) error {
 	case name == "node":
 		return g.b.declare(line, attribute(element, "id"))
 	case name == "edge":
-		return g.b.promise(line, attribute(element, "source"), attribute(element, "target"))
+		return g.b.deferEdge(line, attribute(element, "source"), attribute(element, "target"))
 	}
 	return nil
 }

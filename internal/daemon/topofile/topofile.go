@@ -151,11 +151,11 @@ type builder struct {
 	index map[string]int
 	edges [][2]int
 	notes []string
-	// promised holds edges whose nodes must be declared, perhaps further down.
-	promised []promise
+	// deferred holds edges whose nodes must be declared, perhaps further down.
+	deferred []deferredEdge
 }
 
-type promise struct {
+type deferredEdge struct {
 	line int
 	ends [2]string
 }
@@ -195,17 +195,17 @@ func (b *builder) link(line, u, v int) error {
 	return checkEdgeCount(line, len(b.edges))
 }
 
-func (b *builder) promise(line int, source, target string) error {
+func (b *builder) deferEdge(line int, source, target string) error {
 	if source == "" || target == "" {
 		return errorAt(line, "an edge needs both a source and a target")
 	}
-	b.promised = append(b.promised, promise{line, [2]string{source, target}})
-	return checkEdgeCount(line, len(b.promised))
+	b.deferred = append(b.deferred, deferredEdge{line, [2]string{source, target}})
+	return checkEdgeCount(line, len(b.deferred))
 }
 
-// keepPromises adds the promised edges, once all nodes are declared.
-func (b *builder) keepPromises() error {
-	for _, p := range b.promised {
+// addDeferred adds the deferred edges, once all nodes are declared.
+func (b *builder) addDeferred() error {
+	for _, p := range b.deferred {
 		var edge [2]int
 		for i, id := range p.ends {
 			var ok bool

@@ -7,6 +7,7 @@ import (
 	"context"
 	"errors"
 	"math/rand/v2"
+	"slices"
 
 	"github.com/spf13/pflag"
 )
@@ -21,6 +22,14 @@ type Experiment struct {
 	// follow from the seed. It returns soon after ctx ends.
 	Run func(ctx context.Context, options Options) ([]Figure, error)
 }
+
+// New returns an experiment with no flags yet, and no Run.
+func New(name, summary string) Experiment {
+	return Experiment{Name: name, Summary: summary, Flags: pflag.NewFlagSet(name, pflag.ContinueOnError)}
+}
+
+// Distinct sorts a list of values, and leaves out the repeats.
+func Distinct(values []int) []int { return slices.Compact(slices.Sorted(slices.Values(values))) }
 
 // ErrParameters is wrapped by Run's error if the flags do not fit together.
 var ErrParameters = errors.New("bad parameters")

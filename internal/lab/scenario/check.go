@@ -32,7 +32,7 @@ func (c *Cluster) Check() error {
 // that lost its data cannot know what it sent before.
 type sequence struct {
 	source    *sim.Member
-	era       int
+	losses    int
 	guarantee step.Guarantee
 }
 
@@ -59,7 +59,7 @@ func (c *Cluster) checkLog(m *sim.Member) {
 			if call == nil {
 				continue
 			}
-			among := sequence{call.from, call.era, call.Guarantee}
+			among := sequence{call.from, call.losses, call.Guarantee}
 			if calls[call] {
 				c.violate(ErrDuplication, "%v, at %s", call, m.Name)
 			} else if before := latest[among]; before != nil && call.precedes(before) {
@@ -73,7 +73,7 @@ func (c *Cluster) checkLog(m *sim.Member) {
 // precedes reports whether c must be delivered before a call of the same sequence. An
 // ordered call that a crash left unanswered may still commit after later ones.
 func (c *call) precedes(other *call) bool {
-	return c.index < other.index && (c.Guarantee != step.Ordered || c.life == other.life)
+	return c.index < other.index && (c.Guarantee != step.Ordered || c.starts == other.starts)
 }
 
 // Complete returns what is still missing, or nil once every honest member that is up has
@@ -113,12 +113,12 @@ func (c *Cluster) missing(ofLiars bool) error {
 	return nil
 }
 
-// acknowledged lists the batches whose sources were told that they are safe. What a
-// source loses with its data, it may have been alone to hold.
+// acknowledged lists the batches whose sources were told that they are safe. It leaves out
+// those of a source that has since lost its data, which may have held the only copy.
 func (c *Cluster) acknowledged() (batches []*batch) {
 	for _, call := range c.calls {
 		published, ok := call.Value.(step.Published)
-		if !ok || !c.trusts(call.from.ID) || !call.from.Up() || call.era != call.from.Losses {
+		if !ok || !c.trusts(call.from.ID) || !call.from.Up() || call.losses != call.from.Losses {
 			continue
 		}
 		if b := c.batches[batchID{published.Stream, published.Seq}]; b != nil && b.calls[published.Index] == call {

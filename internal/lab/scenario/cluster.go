@@ -175,7 +175,7 @@ func (c *Cluster) Watch(f func(*sim.Member, step.Proto, step.Event, *step.Output
 	}
 }
 
-// Distrust says that m lies, by Meddle for one, so nothing is expected of it.
+// Distrust says that m lies, for example through Meddle, so the checks expect nothing of it.
 func (c *Cluster) Distrust(m *sim.Member) { c.faulty[m.ID] = true }
 
 // Revoke has an operator cut m off.
@@ -224,7 +224,7 @@ func (c *Cluster) trusts(id member.ID) bool { return !c.faulty[id] && !c.revoked
 
 // Honest lists the members that are up, and neither faulty nor revoked.
 func (c *Cluster) Honest() []*sim.Member {
-	return slices.DeleteFunc(slices.Clone(c.Members), func(m *sim.Member) bool { return !m.Up() || !c.trusts(m.ID) })
+	return slices.DeleteFunc(c.Live(), func(m *sim.Member) bool { return !c.trusts(m.ID) })
 }
 
 // Status asks a member, which must be up, for the status of its ordered log.
@@ -233,14 +233,6 @@ func (c *Cluster) Status(m *sim.Member) pbft.Status {
 	c.Run(0)
 	status, _ := result.Value.(pbft.Status)
 	return status
-}
-
-// Total sums a counter over all members.
-func (c *Cluster) Total(counter string) (sum int) {
-	for _, m := range c.Members {
-		sum += int(m.Counters[counter])
-	}
-	return sum
 }
 
 // Describe lists where each member stands, for a failure's message.

@@ -54,7 +54,7 @@ func (r *run) primary() *sim.Member {
 	return r.Members[0]
 }
 
-// victim is as often the primary, or the last to publish, as anyone else.
+// victim picks, with equal chances, the primary, the member that last published, or any member.
 func (r *run) victim() *sim.Member {
 	if len(r.calls) == 0 {
 		return r.anyone()
@@ -178,9 +178,9 @@ func (r *run) endFaults() {
 	r.resumeIfStuck()
 }
 
-// resumeIfStuck plays the operator of a set too small to do without a replica, which has
-// lost a block that it alone had locked. If another member has the block after all, the
-// log forks and the run fails.
+// resumeIfStuck plays the operator of a replica set so small that every vote is needed. If
+// one of them has lost a block that it alone had locked, the log waits until the operator
+// lets it resume. Should another member have that block after all, the log forks and the run fails.
 func (r *run) resumeIfStuck() {
 	m := r.fragile
 	if m == nil || m.Losses == 0 || r.tolerant() || !r.Status(m).Recovering {

@@ -47,9 +47,9 @@ type Account struct {
 // recordCall is a Put, whose value is its place among the key's calls, or a Get.
 type recordCall struct {
 	*sim.Result
-	from *sim.Member
-	era  int
-	put  bool
+	from   *sim.Member
+	losses int
+	put    bool
 }
 
 // NewBank begins to watch a cluster on the de Bruijn overlay.
@@ -113,14 +113,12 @@ func (b *Bank) Pay(from, to *Account, amount uint64) *sim.Result {
 	return result
 }
 
-func acknowledged(r *sim.Result) bool { return r.Done && r.Err == nil }
-
 func (b *Bank) acknowledged() (writes, payments int) {
 	for _, calls := range b.records {
-		writes += len(slices.DeleteFunc(slices.Clone(calls), func(call *recordCall) bool { return !call.put || !acknowledged(call.Result) }))
+		writes += len(slices.DeleteFunc(slices.Clone(calls), func(call *recordCall) bool { return !call.put || !call.OK() }))
 	}
 	for _, a := range b.Accounts {
-		payments += len(slices.DeleteFunc(slices.Clone(a.transfers), func(r *sim.Result) bool { return !acknowledged(r) }))
+		payments += len(slices.DeleteFunc(slices.Clone(a.transfers), func(r *sim.Result) bool { return !r.OK() }))
 	}
 	return writes, payments
 }
@@ -156,7 +154,7 @@ func (b *Bank) checkAccounts(reads []*sim.Result, began time.Duration) error {
 	var sum, issued uint64
 	for i, a := range b.Accounts {
 		state, exists := reads[i].Value.(ledger.Account)
-		if !exists && (acknowledged(a.opening) || !errors.Is(reads[i].Err, ledger.ErrNotFound)) {
+		if !exists && (a.opening.OK() || !errors.Is(reads[i].Err, ledger.ErrNotFound)) {
 			return fmt.Errorf("%w: %s: %w", ErrLostRecord, a.Name, reads[i].Err)
 		}
 		if exists {
@@ -189,7 +187,7 @@ func (b *Bank) checkRecord(key string, read *sim.Result) error {
 			b.c.violate(ErrTwoOwners, "%s was %s's, and at %v %s's", key, owner.Name, call.Returned, b.c.Member(record.Owner).Name)
 		}
 		owner = b.c.Member(record.Owner)
-		if call.put && call.Returned < read.Called && (!found || written < i && b.records[key][written].era == call.era) {
+		if call.put && call.Returned < read.Called && (!found || written < i && b.records[key][written].losses == call.losses) {
 			return fmt.Errorf("%w: %s's write %d of %s at %v; a read gave %q, %w", ErrLostRecord, owner.Name, i, key, call.Returned, last.Value, read.Err)
 		}
 	}

@@ -108,7 +108,7 @@ func (r *run) awaitService(prefix string) error {
 	var put *sim.Result
 	for try, end := 0, r.Now()+recoveryLimit; r.Now() < end; try++ {
 		put = r.bank.Put(pick(r.Rand, r.Honest()...), fmt.Sprint(prefix, try))
-		if r.RunUntil(2*ledger.Timeout, func() bool { return put.Done }); acknowledged(put) {
+		if r.RunUntil(2*ledger.Timeout, func() bool { return put.Done }); put.OK() {
 			return nil
 		}
 	}

@@ -177,7 +177,7 @@ func TestMembersThatAreNoReplicasCannotStallTheLogWithSlowPayloads(t *testing.T)
 	c := formed(t, Options{Sim: sim.Config{Faults: 2}, Members: 6, Liars: map[int]misbehave.Mode{4: misbehave.Drip, 5: misbehave.Drip}}, 4)
 	c.Coalition.Dormant, c.Coalition.PayloadBytes = false, 2<<20
 	commits, longest := client(c, c.Members[1], 100*time.Millisecond)
-	if large := c.Total("chunk_bytes_sent") >> 20; commits < 400 || longest > time.Second || large < 100 {
+	if large := c.Count("chunk_bytes_sent") >> 20; commits < 400 || longest > time.Second || large < 100 {
 		t.Errorf("%d commits and a wait of %v, beside %d MiB of payloads", commits, longest, large)
 	}
 }

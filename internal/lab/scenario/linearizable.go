@@ -62,7 +62,7 @@ func (c *Cluster) operations() (operations []porcupine.Operation) {
 		op := porcupine.Operation{Input: appended{1, i + 1}, Return: math.MaxInt64}
 		if call := c.callAt(i); call != nil {
 			op.Input, op.Call = appended{call.Count, i + 1}, int64(call.Called)
-			if call.Done && call.Err == nil {
+			if call.OK() {
 				op.Return = int64(call.Returned)
 			}
 		}

@@ -18,8 +18,10 @@ const BulkyBytes = 5000
 type call struct {
 	*sim.Result
 	step.Publish
-	from             *sim.Member
-	index, life, era int
+	from *sim.Member
+	// index is its place in Cluster.calls. starts and losses are the counts of from at the time of
+	// the call, and starts is -1 if from was down.
+	index, starts, losses int
 }
 
 // Publish has m broadcast one message of the given size.
@@ -48,12 +50,12 @@ func (c *Cluster) publish(m *sim.Member, g step.Guarantee, size, count int) *sim
 	} else {
 		p.Body = bytes.Repeat(payload.Append(nil, payload.Message{Topic: topic, Data: data}), count)
 	}
-	life := m.Starts
+	starts := m.Starts
 	if !m.Up() {
-		life = -1
+		starts = -1
 	}
 	result := m.Submit(p)
-	c.calls = append(c.calls, &call{result, p, m, len(c.calls), life, m.Losses})
+	c.calls = append(c.calls, &call{result, p, m, len(c.calls), starts, m.Losses})
 	return result
 }
 
@@ -76,7 +78,7 @@ func (c *Cluster) callsIn(body []byte) (calls []*call) {
 // unanswered returns the first call that an honest member still waits for, or nil.
 func (c *Cluster) unanswered() *call {
 	for _, call := range c.calls {
-		if !call.Done && call.from.Up() && call.life == call.from.Starts && c.trusts(call.from.ID) {
+		if !call.Done && call.from.Up() && call.starts == call.from.Starts && c.trusts(call.from.ID) {
 			return call
 		}
 	}

@@ -33,7 +33,8 @@ type Disk struct {
 	losses uint64
 }
 
-// mark is a machine's step.Output.Mark. The daemon syncs it at its start, and once a second.
+// mark is a machine's step.Output.Mark. The daemon syncs the marks when it starts and then once
+// a second, so a power cut can take a value back to synced.
 type mark struct {
 	value, synced []byte
 	setAt         time.Duration

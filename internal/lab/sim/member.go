@@ -175,6 +175,9 @@ type Result struct {
 	weight int64
 }
 
+// OK reports whether the call has been answered with no error.
+func (r *Result) OK() bool { return r.Done && r.Err == nil }
+
 // Call gives a command to one machine, as soon as the world runs.
 func (m *Member) Call(to step.Proto, command any) *Result {
 	result := &Result{Called: m.world.now}

@@ -8,8 +8,10 @@ import (
 	"crypto/sha256"
 	"fmt"
 	"math/rand/v2"
+	"slices"
 	"time"
 
+	"github.com/peerd/peerd/internal/core/graph"
 	"github.com/peerd/peerd/internal/core/member"
 	"github.com/peerd/peerd/internal/core/step"
 )
@@ -99,6 +101,35 @@ func (w *World) Member(id member.ID) *Member {
 		return copies[0]
 	}
 	return nil
+}
+
+// Live returns the members that are up.
+func (w *World) Live() []*Member {
+	return slices.DeleteFunc(slices.Clone(w.Members), func(m *Member) bool { return !m.Up() })
+}
+
+// Count sums a counter over all members.
+func (w *World) Count(name string) (sum uint64) {
+	for _, m := range w.Members {
+		sum += m.Counters[name]
+	}
+	return sum
+}
+
+// Overlay returns the graph of the members that are up, numbered as in Live. It has the
+// links that both ends list among their Neighbors.
+func (w *World) Overlay() [][]int {
+	live, index := w.Live(), map[member.ID]int{}
+	var edges [][2]int
+	for i, m := range live {
+		for _, id := range m.Neighbors.IDs {
+			if j, earlier := index[id]; earlier && slices.Contains(live[j].Neighbors.IDs, m.ID) {
+				edges = append(edges, [2]int{j, i})
+			}
+		}
+		index[m.ID] = i
+	}
+	return graph.FromEdges(len(live), edges)
 }
 
 // After runs do when d has passed.

@@ -10,8 +10,6 @@ import (
 	"math/rand/v2"
 	"slices"
 
-	"github.com/spf13/pflag"
-
 	"github.com/peerd/peerd/broadcast/votes"
 	"github.com/peerd/peerd/internal/core/member"
 	"github.com/peerd/peerd/internal/lab/experiment"
@@ -29,38 +27,32 @@ const (
 
 // New returns the experiment.
 func New() experiment.Experiment {
-	flags := pflag.NewFlagSet("coding", pflag.ContinueOnError)
-	replicas := experiment.List(flags, "replicas", "replicas in experiments 1, 2, 5 and 6",
+	e := experiment.New("coding", "store-and-forward against network coding for pBFT's phases")
+	replicas := experiment.List(e.Flags, "replicas", "replicas in experiments 1, 2, 5 and 6",
 		experiment.Sweep[int]{Default: []int{10, 20, 30, 40, 50, 60, 70, 80, 90, 100}, Quick: []int{10, 25, 40}, Min: 2, Max: 256})
-	blockBytes := experiment.List(flags, "block-bytes", "block sizes in experiment 3",
+	blockBytes := experiment.List(e.Flags, "block-bytes", "block sizes in experiment 3",
 		experiment.Sweep[int]{Default: []int{1, 2, 3, 4, 6, 8, 12, 16, 20, 25, 30}, Min: 1, Max: 1 << 20})
-	intermediates := experiment.List(flags, "intermediates", "intermediate nodes in experiment 4",
+	intermediates := experiment.List(e.Flags, "intermediates", "intermediate nodes in experiment 4",
 		experiment.Sweep[int]{Default: []int{0, 5, 10, 20, 35, 50, 100, 200, 300}, Quick: []int{0, 10, 35}, Min: 0, Max: 1000})
-	voters := experiment.List(flags, "daemon-replicas", "replicas that run the daemon's votes machine",
+	voters := experiment.List(e.Flags, "daemon-replicas", "replicas that run the daemon's votes machine",
 		experiment.Sweep[int]{Default: []int{4, 8, 12, 16, 24, 32, 48, 64}, Quick: []int{4, 16, 32}, Min: 2, Max: member.MaxReplicas})
-	graphs := experiment.Number(flags, "graphs", "trials for each point of the paper's experiments",
+	graphs := experiment.Number(e.Flags, "graphs", "trials for each point of the paper's experiments",
 		experiment.Range[int]{Default: 100, Quick: 8, Min: 1, Max: 1000})
-	clusters := experiment.Number(flags, "clusters", "clusters grown on each overlay, whose graphs the trials share",
+	clusters := experiment.Number(e.Flags, "clusters", "clusters grown on each overlay, whose graphs the trials share",
 		experiment.Range[int]{Default: 5, Quick: 2, Min: 1, Max: 100})
-	return experiment.Experiment{
-		Name:    "coding",
-		Summary: "store-and-forward against network coding for pBFT's phases",
-		Flags:   flags,
-		Run: func(ctx context.Context, options experiment.Options) ([]experiment.Figure, error) {
-			s := &study{
-				options: options, graphs: graphs(options), clusters: clusters(options),
-				replicas: distinct(replicas(options)), blockBytes: distinct(blockBytes(options)),
-				intermediates: distinct(intermediates(options)), voters: distinct(voters(options)),
-			}
-			if err := s.measure(ctx); err != nil {
-				return nil, err
-			}
-			return s.figures(), nil
-		},
+	e.Run = func(ctx context.Context, options experiment.Options) ([]experiment.Figure, error) {
+		s := &study{
+			options: options, graphs: graphs(options), clusters: clusters(options),
+			replicas: experiment.Distinct(replicas(options)), blockBytes: experiment.Distinct(blockBytes(options)),
+			intermediates: experiment.Distinct(intermediates(options)), voters: experiment.Distinct(voters(options)),
+		}
+		if err := s.measure(ctx); err != nil {
+			return nil, err
+		}
+		return s.figures(), nil
 	}
+	return e
 }
-
-func distinct(values []int) []int { return slices.Compact(slices.Sorted(slices.Values(values))) }
 
 // study is one run's parameters and results.
 type study struct {
@@ -131,7 +123,7 @@ func (s *study) measure(ctx context.Context) error {
 	for _, at := range settings {
 		sizes = append(sizes, at.replicas+at.intermediates)
 	}
-	sizes = distinct(sizes)
+	sizes = experiment.Distinct(sizes)
 	step := s.options.Steps(ctx, len(overlays)*s.clusters*(len(sizes)+len(s.voters))+len(settings)*s.graphs)
 	if err := s.growOverlays(sizes, step); err != nil {
 		return err

@@ -93,15 +93,7 @@ func settle(w *sim.World, degree int) (links [][]int, err error) {
 	const limit = 5 * time.Minute
 	for start := w.Now(); w.Now() < start+limit; {
 		w.Run(2 * time.Second)
-		var edges [][2]int
-		for _, m := range w.Members {
-			for _, id := range m.Neighbors.IDs {
-				if other := w.Member(id); slices.Contains(other.Neighbors.IDs, m.ID) {
-					edges = append(edges, [2]int{m.Index, other.Index})
-				}
-			}
-		}
-		links = graph.FromEdges(len(w.Members), edges)
+		links = w.Overlay()
 		if graph.Connected(links) && !slices.ContainsFunc(links, func(l []int) bool { return len(l) < degree }) {
 			return links, nil
 		}

@@ -30,12 +30,10 @@ type account struct {
 	transfers []*sim.Result
 }
 
-func acknowledged(r *sim.Result) bool { return r.Done && r.Err == nil }
-
 // operate opens an account one time in four, and otherwise makes a transfer.
 func (b *bank) operate() {
 	c := b.c
-	open := slices.DeleteFunc(slices.Clone(b.accounts), func(a *account) bool { return !acknowledged(a.opening) })
+	open := slices.DeleteFunc(slices.Clone(b.accounts), func(a *account) bool { return !a.opening.OK() })
 	payers := slices.DeleteFunc(slices.Clone(open), func(a *account) bool { return !a.owner.Up() })
 	if len(open) < 2 || len(payers) == 0 || c.Rand.IntN(4) == 0 {
 		a := &account{name: fmt.Sprint("account", len(b.accounts)), owner: c.Any()}

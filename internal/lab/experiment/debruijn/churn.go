@@ -8,7 +8,6 @@ import (
 
 	"github.com/spf13/pflag"
 
-	"github.com/peerd/peerd/debruijn"
 	"github.com/peerd/peerd/debruijn/overlaytest"
 	"github.com/peerd/peerd/internal/lab/experiment"
 	"github.com/peerd/peerd/internal/lab/sim"
@@ -55,18 +54,12 @@ func (ch churn) run(t trials) ([]experiment.Figure, error) {
 		X: experiment.Axis{Label: "failures per member", Unit: "1/s", Log: true}, Y: experiment.Axis{Label: "groups lost or cut off", Unit: "1/min"},
 	}
 	for _, paper := range paperRates {
-		series, stable, broken := fmt.Sprintf("minimum %d", paper.minMembers), 0.0, false
-		for _, rate := range slices.Sorted(slices.Values(ch.rates(t.Options))) {
-			for run := range ch.runs(t.Options) {
-				lost, err := ch.trial(t, paper.minMembers, rate, run)
-				if err != nil {
-					return nil, err
-				}
-				f.Add(series, rate, float64(lost)/ch.length(t.Options, rate).Minutes())
-			}
-			if broken = broken || f.At(series, rate).Mean() > 0; !broken {
-				stable = rate
-			}
+		series := fmt.Sprintf("minimum %d", paper.minMembers)
+		stable, err := t.sweep(&f, series, ch.rates(t.Options), ch.runs(t.Options), func(rate float64, run int) (float64, error) {
+			return ch.trial(t, paper.minMembers, rate, run)
+		})
+		if err != nil {
+			return nil, err
 		}
 		f.References = append(f.References, experiment.Reference{Name: "the paper's limit, " + series, X: []float64{paper.rate}})
 		f.Summarize("%s: no group lost or cut off up to %g failures per member per second (the paper: %g)", series, stable, paper.rate)
@@ -79,10 +72,10 @@ func (ch churn) length(o experiment.Options, rate float64) time.Duration {
 	return time.Duration(seconds * float64(time.Second))
 }
 
-func (ch churn) trial(t trials, minMembers int, rate float64, run int) (lost uint64, err error) {
-	config, n := debruijn.DefaultConfig(), ch.members(t.Options)
-	config.MinMembers, config.MaxMembers = minMembers, 2*minMembers+2
-	c, err := t.grow(config, n, nil, minMembers, int(rate*1e6), run)
+// trial returns how many groups are lost in a minute.
+func (ch churn) trial(t trials, minMembers int, rate float64, run int) (lost float64, err error) {
+	n := ch.members(t.Options)
+	c, err := t.grow(groupsOf(minMembers), n, nil, minMembers, int(rate*1e6), run)
 	if err != nil {
 		return 0, err
 	}
@@ -95,22 +88,22 @@ func (ch churn) trial(t trials, minMembers int, rate float64, run int) (lost uin
 	}, func() {
 		m := c.Any()
 		place := m.Neighbors
-		if m.Vanish(); place.InGroup && !claimed(c, place.Group) {
+		if m.Vanish(); place.InGroup && !covered(c, place.Group) {
 			lost++
 		}
 		c.Join()
 	})
-	if err := t.runWhile(c, time.Second, func() bool { return c.Now() < end }); err != nil {
+	if err := t.runWhile(c, func() bool { return c.Now() < end }); err != nil {
 		return 0, err
 	}
 	if err := c.Settle(5 * time.Minute); err != nil {
 		return 0, fmt.Errorf("the overlay did not recover from %g failures per member per second: %w", rate, err)
 	}
-	return lost, t.step()
+	return lost / ch.length(t.Options, rate).Minutes(), nil
 }
 
-// claimed reports whether a member that is up claims any of a group's keys.
-func claimed(c *overlaytest.Cluster, group string) bool {
+// covered reports whether the group of a member that is up covers any of a group's keys.
+func covered(c *overlaytest.Cluster, group string) bool {
 	return slices.ContainsFunc(c.Members, func(m *sim.Member) bool {
 		return m.Neighbors.InGroup && (strings.HasPrefix(group, m.Neighbors.Group) || strings.HasPrefix(m.Neighbors.Group, group))
 	})

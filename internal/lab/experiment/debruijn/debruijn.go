@@ -5,10 +5,10 @@ package debruijn
 
 import (
 	"context"
+	"errors"
 	"fmt"
+	"slices"
 	"time"
-
-	"github.com/spf13/pflag"
 
 	"github.com/peerd/peerd/debruijn"
 	"github.com/peerd/peerd/debruijn/overlaytest"
@@ -30,11 +30,11 @@ type trials struct {
 
 // New returns the experiment.
 func New() experiment.Experiment {
-	flags := pflag.NewFlagSet("debruijn", pflag.ContinueOnError)
+	e := experiment.New("debruijn", "The de Bruijn overlay under churn: stability, levels, accounts and paths")
 	names := []string{"churn", "levels", "shrink", "paths"}
-	parts := []part{newChurn(flags), newLevels(flags), newShrink(flags), newPaths(flags)}
-	only := flags.String("only", "", fmt.Sprintf("run just one of %v", names))
-	run := func(ctx context.Context, o experiment.Options) (figures []experiment.Figure, err error) {
+	parts := []part{newChurn(e.Flags), newLevels(e.Flags), newShrink(e.Flags), newPaths(e.Flags)}
+	only := e.Flags.String("only", "", fmt.Sprintf("run just one of %v", names))
+	e.Run = func(ctx context.Context, o experiment.Options) (figures []experiment.Figure, err error) {
 		var chosen []part
 		total := 0
 		for i, p := range parts {
@@ -55,9 +55,7 @@ func New() experiment.Experiment {
 		}
 		return figures, nil
 	}
-	return experiment.Experiment{
-		Name: "debruijn", Summary: "The de Bruijn overlay under churn: stability, levels, accounts and paths", Flags: flags, Run: run,
-	}
+	return e
 }
 
 // grow returns a settled cluster of n members, which joined in waves of half its size.
@@ -81,6 +79,33 @@ func (t trials) grow(config debruijn.Config, n int, prepare func(*overlaytest.Cl
 	return c, nil
 }
 
+// sweep measures a series at each rate, so many times. It returns the highest rate up to
+// which every measurement was zero.
+func (t trials) sweep(f *experiment.Figure, series string, rates []float64, runs int, measure func(rate float64, run int) (float64, error)) (clean float64, err error) {
+	broken := false
+	for _, rate := range slices.Sorted(slices.Values(rates)) {
+		for run := range runs {
+			value, err := measure(rate, run)
+			if err = errors.Join(err, t.step()); err != nil {
+				return 0, err
+			}
+			f.Add(series, rate, value)
+			broken = broken || value > 0
+		}
+		if !broken {
+			clean = rate
+		}
+	}
+	return clean, nil
+}
+
+// groupsOf returns the settings under which groups have between so many members and a little over twice that.
+func groupsOf(minMembers int) debruijn.Config {
+	config := debruijn.DefaultConfig()
+	config.MinMembers, config.MaxMembers = minMembers, 2*minMembers+2
+	return config
+}
+
 // poisson calls do at random times, at the rate a second that rate returns,
 // until that is zero.
 func poisson(c *overlaytest.Cluster, rate func() float64, do func()) {
@@ -95,9 +120,9 @@ func poisson(c *overlaytest.Cluster, rate func() float64, do func()) {
 }
 
 // runWhile runs the world while more holds, and the experiment is not cancelled.
-func (t trials) runWhile(c *overlaytest.Cluster, slice time.Duration, more func() bool) error {
+func (t trials) runWhile(c *overlaytest.Cluster, more func() bool) error {
 	for t.ctx.Err() == nil && more() {
-		c.Run(slice)
+		c.Run(time.Second)
 	}
 	return t.ctx.Err()
 }

@@ -40,32 +40,24 @@ func (l levels) run(t trials) ([]experiment.Figure, error) {
 		References: []experiment.Reference{{Name: "the paper's limit, joins", X: []float64{2}}, {Name: "the paper's limit, departures", X: []float64{1}}},
 	}
 	for _, series := range []string{"joins", "departures"} {
-		held, broken := 0.0, false
-		for _, rate := range slices.Sorted(slices.Values(l.rates(t.Options))) {
-			for run := range l.runs(t.Options) {
-				share, err := l.trial(t, series == "joins", rate, run)
-				if err != nil {
-					return nil, err
-				}
-				f.Add(series, rate, 100*share)
-			}
-			if broken = broken || f.At(series, rate).Mean() > 0; !broken {
-				held = rate
-			}
+		held, err := t.sweep(&f, series, l.rates(t.Options), l.runs(t.Options), func(rate float64, run int) (float64, error) {
+			return l.trial(t, series == "joins", rate, run)
+		})
+		if err != nil {
+			return nil, err
 		}
 		f.Summarize("the level rule held throughout up to %g %s per group per second", held, series)
 	}
 	return []experiment.Figure{f}, nil
 }
 
-func (l levels) trial(t trials, joins bool, rate float64, run int) (share float64, err error) {
-	config := debruijn.DefaultConfig()
-	config.MinMembers, config.MaxMembers = l.minMembers(t.Options), 2*l.minMembers(t.Options)+2
+// trial returns the percentage of changes that break the rule.
+func (l levels) trial(t trials, joins bool, rate float64, run int) (percent float64, err error) {
 	live, goal := l.members(t.Options), l.members(t.Options)/10
 	if joins {
 		live, goal = goal, live
 	}
-	c, err := t.grow(config, live, nil, live, int(rate*100), run)
+	c, err := t.grow(groupsOf(l.minMembers(t.Options)), live, nil, live, int(rate*100), run)
 	if err != nil {
 		return 0, err
 	}
@@ -84,13 +76,11 @@ func (l levels) trial(t trials, joins bool, rate float64, run int) (share float6
 			c.Any().Crash()
 		}
 	})
-	if err := t.runWhile(c, time.Second, func() bool { return live != goal }); err != nil {
+	if err := t.runWhile(c, func() bool { return live != goal }); err != nil {
 		return 0, err
 	}
-	if err := c.Settle(5 * time.Minute); err != nil {
-		return 0, err
-	}
-	return float64(w.broken) / float64(max(w.changes, 1)), t.step()
+	err = c.Settle(5 * time.Minute)
+	return 100 * (float64(w.broken) / float64(max(w.changes, 1))), err
 }
 
 // levelWatch follows the groups' ids from chart to chart.

@@ -4,7 +4,6 @@ import (
 	"errors"
 	"fmt"
 	"math"
-	"time"
 
 	"github.com/spf13/pflag"
 
@@ -51,9 +50,7 @@ func (s shrink) run(t trials) ([]experiment.Figure, error) {
 	if to+shrinkStages > from {
 		return nil, fmt.Errorf("%w: --shrink-to must be at least %d below --shrink-from", experiment.ErrParameters, shrinkStages)
 	}
-	config := debruijn.DefaultConfig()
-	config.MinMembers, config.MaxMembers = 5, 12
-	c, err := t.grow(config, from, func(c *overlaytest.Cluster) {
+	c, err := t.grow(groupsOf(5), from, func(c *overlaytest.Cluster) {
 		c.Extend = func(machines step.Machines, env func(step.Proto) step.Env) {
 			machines[step.Ledger] = ledger.New(env(step.Ledger))
 		}
@@ -86,7 +83,7 @@ func (s shrink) run(t trials) ([]experiment.Figure, error) {
 	goals, ends := make([]int, shrinkStages), make([]int, shrinkStages)
 	for i := range goals {
 		goals[i] = int(math.Round(float64(from) * math.Pow(float64(to)/float64(from), float64(i+1)/shrinkStages)))
-		if err := errors.Join(t.runWhile(c, time.Second, func() bool { return live > goals[i] }), t.step()); err != nil {
+		if err := errors.Join(t.runWhile(c, func() bool { return live > goals[i] }), t.step()); err != nil {
 			return nil, err
 		}
 		ends[i] = len(probes)

@@ -40,18 +40,14 @@ type study struct {
 
 // New returns the experiment.
 func New() experiment.Experiment {
-	flags := pflag.NewFlagSet("expander", pflag.ContinueOnError)
-	parameters := bind(flags)
-	return experiment.Experiment{
-		Name:    "expander",
-		Summary: "expansion and connectivity under growth and crashes, and the load on the root",
-		Flags:   flags,
-		Run: func(ctx context.Context, options experiment.Options) ([]experiment.Figure, error) {
-			s := parameters(options)
-			s.ctx = ctx
-			return s.run()
-		},
+	e := experiment.New("expander", "expansion and connectivity under growth and crashes, and the load on the root")
+	parameters := bind(e.Flags)
+	e.Run = func(ctx context.Context, options experiment.Options) ([]experiment.Figure, error) {
+		s := parameters(options)
+		s.ctx = ctx
+		return s.run()
 	}
+	return e
 }
 
 func bind(flags *pflag.FlagSet) func(experiment.Options) *study {
@@ -81,16 +77,14 @@ func bind(flags *pflag.FlagSet) func(experiment.Options) *study {
 
 	return func(o experiment.Options) *study {
 		return &study{
-			Options: o, figures: distinct(figures(o)), walkPeriods: distinct(walkPeriods(o)),
-			degrees: distinct(degrees(o)), loadMembers: loadMembers(o),
+			Options: o, figures: experiment.Distinct(figures(o)), walkPeriods: experiment.Distinct(walkPeriods(o)),
+			degrees: experiment.Distinct(degrees(o)), loadMembers: loadMembers(o),
 			degree: degree(o), members: members(o), window: window(o), measureEvery: measureEvery(o),
 			trials: trials(o), crashTrials: crashTrials(o), loadTrials: loadTrials(o),
 			degreeSamples: degreeSamples(o), loadSamples: loadSamples(o),
 		}
 	}
 }
-
-func distinct(values []int) []int { return slices.Compact(slices.Sorted(slices.Values(values))) }
 
 func (s *study) run() ([]experiment.Figure, error) {
 	parts := map[int]struct {

@@ -87,7 +87,7 @@ func (s *study) crashes() ([]experiment.Figure, error) {
 		n.grow(first, batch, 20)
 		n.run(s.window)
 		now := q.watch(n, "live members", 0, removeEvery, s.measureEvery)
-		for live := first; live > final && s.ctx.Err() == nil; live = len(n.live()) {
+		for live := first; live > final && s.ctx.Err() == nil; live = len(n.world.Live()) {
 			n.crash(min(batch, live-final))
 			now = q.watch(n, "live members", now, removeEvery, s.measureEvery)
 		}

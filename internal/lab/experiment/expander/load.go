@@ -37,7 +37,7 @@ func (s *study) load() ([]experiment.Figure, error) {
 			return nil, err
 		}
 	}
-	for _, size := range distinct([]int{sizes[0], s.loadMembers}) {
+	for _, size := range experiment.Distinct([]int{sizes[0], s.loadMembers}) {
 		root, others := bySize.At("root", float64(size)), bySize.At("mean of the others", float64(size))
 		bySize.Summarize("%d members: the root %v, the others %v", size, root, others)
 	}

@@ -3,12 +3,10 @@ package expander
 import (
 	"context"
 	"math"
-	"slices"
 	"time"
 
 	overlay "github.com/peerd/peerd/expander"
 	"github.com/peerd/peerd/internal/core/graph"
-	"github.com/peerd/peerd/internal/core/member"
 	"github.com/peerd/peerd/internal/core/step"
 	"github.com/peerd/peerd/internal/lab/sim"
 )
@@ -82,13 +80,9 @@ func (n *network) run(rounds int) {
 	}
 }
 
-func (n *network) live() []*sim.Member {
-	return slices.DeleteFunc(slices.Clone(n.world.Members), func(m *sim.Member) bool { return !m.Up() })
-}
-
 // crash kills count members at random, the root not excepted.
 func (n *network) crash(count int) {
-	live := n.live()
+	live := n.world.Live()
 	for _, i := range n.world.Rand.Perm(len(live))[:count] {
 		live[i].Crash()
 	}
@@ -98,20 +92,7 @@ func (n *network) crash(count int) {
 // vertex connectivity. Like the paper it counts every live member, and only the
 // edges that both ends have.
 func (n *network) measure() (expansion, connectivity float64) {
-	live := n.live()
-	index := make(map[member.ID]int, len(live))
-	for i, m := range live {
-		index[m.ID] = i
-	}
-	var edges [][2]int
-	for i, m := range live {
-		for _, id := range m.Neighbors.IDs {
-			if j, ok := index[id]; ok && i < j && slices.Contains(live[j].Neighbors.IDs, m.ID) {
-				edges = append(edges, [2]int{i, j})
-			}
-		}
-	}
-	links := graph.FromEdges(len(live), edges)
+	links := n.world.Overlay()
 	lambda := graph.Lambda2(links)
 	return 2 * lambda / (2*lambda + float64(n.config.Degree+n.config.Epsilon)), float64(graph.Connectivity(links))
 }

@@ -8,8 +8,6 @@ import (
 	"fmt"
 	"time"
 
-	"github.com/spf13/pflag"
-
 	"github.com/peerd/peerd/internal/lab/experiment"
 	"github.com/peerd/peerd/internal/lab/scenario"
 )
@@ -19,15 +17,13 @@ const failuresShown = 10
 
 // New returns the experiment.
 func New() experiment.Experiment {
-	flags := pflag.NewFlagSet("faults", pflag.ContinueOnError)
-	runs := experiment.Number(flags, "runs", "how many seeds to try, counting up from --seed; 1 also lists that run's faults",
+	e := experiment.New("faults", "Check the guarantees under seeded faults")
+	runs := experiment.Number(e.Flags, "runs", "how many seeds to try, counting up from --seed; 1 also lists that run's faults",
 		experiment.Range[int]{Default: 1000, Quick: 20, Min: 1, Max: 1_000_000})
-	return experiment.Experiment{
-		Name: "faults", Summary: "Check the guarantees under seeded faults", Flags: flags,
-		Run: func(ctx context.Context, o experiment.Options) ([]experiment.Figure, error) {
-			return run(ctx, o, runs(o), scenario.Run)
-		},
+	e.Run = func(ctx context.Context, o experiment.Options) ([]experiment.Figure, error) {
+		return run(ctx, o, runs(o), scenario.Run)
 	}
+	return e
 }
 
 func run(ctx context.Context, o experiment.Options, runs int, play func(seed uint64) (scenario.Report, error)) ([]experiment.Figure, error) {

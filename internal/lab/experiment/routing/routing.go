@@ -9,8 +9,6 @@ import (
 	"math/rand/v2"
 	"time"
 
-	"github.com/spf13/pflag"
-
 	"github.com/peerd/peerd/broadcast/route"
 	"github.com/peerd/peerd/internal/core/graph"
 	"github.com/peerd/peerd/internal/lab/experiment"
@@ -18,23 +16,19 @@ import (
 
 // New returns the experiment.
 func New() experiment.Experiment {
-	flags := pflag.NewFlagSet("routing", pflag.ContinueOnError)
-	nodes := experiment.Number(flags, "nodes", "nodes of the largest graphs",
+	e := experiment.New("routing", "messages, build time and failure rate of each route builder")
+	nodes := experiment.Number(e.Flags, "nodes", "nodes of the largest graphs",
 		experiment.Range[int]{Default: 20, Quick: 10, Min: 4, Max: 40})
-	graphs := experiment.Number(flags, "graphs", "graphs of each size and connectivity",
+	graphs := experiment.Number(e.Flags, "graphs", "graphs of each size and connectivity",
 		experiment.Range[int]{Default: 5, Quick: 2, Min: 1, Max: 100})
-	return experiment.Experiment{
-		Name:    "routing",
-		Summary: "messages, build time and failure rate of each route builder",
-		Flags:   flags,
-		Run: func(ctx context.Context, options experiment.Options) ([]experiment.Figure, error) {
-			results, err := measure(ctx, options, nodes(options), graphs(options))
-			if err != nil {
-				return nil, err
-			}
-			return figures(results, nodes(options)), nil
-		},
+	e.Run = func(ctx context.Context, options experiment.Options) ([]experiment.Figure, error) {
+		results, err := measure(ctx, options, nodes(options), graphs(options))
+		if err != nil {
+			return nil, err
+		}
+		return figures(results, nodes(options)), nil
 	}
+	return e
 }
 
 // result is what one builder made of one graph and f.
