@@ -11,6 +11,7 @@ import (
 	"github.com/peerd/peerd/internal/core/address"
 	"github.com/peerd/peerd/internal/core/errs"
 	"github.com/peerd/peerd/internal/core/member"
+	"github.com/peerd/peerd/internal/core/setting"
 	"github.com/peerd/peerd/internal/core/step"
 	"github.com/peerd/peerd/internal/daemon"
 	"github.com/peerd/peerd/internal/daemon/home"
@@ -100,7 +101,7 @@ func mint(h home.Home, self *member.Identity, i Invitation, addrs []string) (str
 		return "", errs.Mark(ErrDenied, err)
 	}
 	if len(i.Join) > 0 {
-		if err := address.CheckAll(i.Join, directory.MaxAddrs, true); err != nil {
+		if err := address.CheckAll(i.Join, setting.MaxAddrs, true); err != nil {
 			return "", errs.Mark(ErrInvalid, err)
 		}
 		addrs = i.Join

@@ -6,8 +6,8 @@ import (
 	"github.com/peerd/peerd/client"
 	"github.com/peerd/peerd/config"
 	"github.com/peerd/peerd/internal/core/errs"
+	"github.com/peerd/peerd/internal/core/setting"
 	"github.com/peerd/peerd/internal/core/wire/localpb"
-	"github.com/peerd/peerd/internal/machine/directory"
 )
 
 // Reload takes up c's tags, handlers and retention limits, and ignores the rest.
@@ -40,7 +40,7 @@ func (d *Daemon) ChangeTags(ctx context.Context, change client.TagChange) (map[s
 	err := d.reconfigure(func() error {
 		old := d.Tags.stored.Load()
 		tags := &localpb.Tags{Current: applyChange(change, old.Current), Configured: old.Configured}
-		if err := directory.CheckTags(tags.Current); err != nil {
+		if err := setting.CheckTags(tags.Current); err != nil {
 			return errs.Mark(client.ErrInvalid, err)
 		}
 		return d.Tags.publish(ctx, tags)

@@ -13,6 +13,7 @@ import (
 	"github.com/peerd/peerd/config"
 	"github.com/peerd/peerd/internal/core/errs"
 	"github.com/peerd/peerd/internal/core/member"
+	"github.com/peerd/peerd/internal/core/setting"
 	"github.com/peerd/peerd/internal/core/text"
 	"github.com/peerd/peerd/internal/daemon/home"
 	"github.com/peerd/peerd/internal/daemon/topofile"
@@ -97,7 +98,7 @@ func readToken(c config.Config) (*member.Token, error) {
 func DefaultName(id member.ID) string {
 	host, _ := os.Hostname()
 	host, _, _ = strings.Cut(host, ".")
-	if directory.CheckName(host) != nil {
+	if setting.CheckName(host) != nil {
 		host = "member"
 	}
 	return host + "-" + id.String()[:4]

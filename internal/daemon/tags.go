@@ -8,6 +8,7 @@ import (
 	"go.uber.org/zap"
 
 	"github.com/peerd/peerd/client"
+	"github.com/peerd/peerd/internal/core/setting"
 	"github.com/peerd/peerd/internal/core/step"
 	"github.com/peerd/peerd/internal/core/wire"
 	"github.com/peerd/peerd/internal/core/wire/localpb"
@@ -67,7 +68,7 @@ func (t *Tags) merge(configured map[string]string) *localpb.Tags {
 		}
 	}
 	tags := &localpb.Tags{Current: applyChange(change, old.Current), Configured: maps.Clone(configured)}
-	if err := directory.CheckTags(tags.Current); err != nil {
+	if err := setting.CheckTags(tags.Current); err != nil {
 		t.Logger.Warn("the tags set at run time make way for the configured ones", zap.Error(err))
 		tags.Current = tags.Configured
 	}

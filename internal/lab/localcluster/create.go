@@ -15,10 +15,10 @@ import (
 	"github.com/peerd/peerd/internal/core/errs"
 	"github.com/peerd/peerd/internal/core/graph"
 	"github.com/peerd/peerd/internal/core/member"
+	"github.com/peerd/peerd/internal/core/setting"
 	"github.com/peerd/peerd/internal/core/text"
 	"github.com/peerd/peerd/internal/daemon/home"
 	"github.com/peerd/peerd/internal/daemon/topofile"
-	"github.com/peerd/peerd/internal/machine/directory"
 	"github.com/peerd/peerd/internal/machine/fixed"
 	"github.com/peerd/peerd/node"
 )
@@ -110,7 +110,7 @@ func (s Spec) names() (names []string, err error) {
 	}
 	for _, id := range s.Topology.Nodes {
 		name := fixed.NamePrefix + id
-		if err := directory.CheckName(name); err != nil || strings.ContainsAny(id, `/\`) {
+		if err := setting.CheckName(name); err != nil || strings.ContainsAny(id, `/\`) {
 			return nil, fmt.Errorf("the node id %q cannot name a member and its directory: %w", id, cmp.Or(err, errors.New("it has a slash")))
 		}
 		names = append(names, name)

@@ -30,7 +30,7 @@ const (
 	keyRevocation = 'x'
 )
 
-// Config is what this member says about itself. It has passed CheckName and CheckTags.
+// Config is what this member says about itself. It has passed setting.CheckName and CheckTags.
 type Config struct {
 	Name string
 	Tags map[string]string

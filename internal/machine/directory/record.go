@@ -43,9 +43,6 @@ type record struct {
 	reported bool
 }
 
-// CheckName and CheckTags are package setting's.
-var CheckName, CheckTags = setting.CheckName, setting.CheckTags
-
 func parseRecord(signed *directorypb.SignedRecord) *record {
 	var pb directorypb.Record
 	if len(signed.GetRecord()) > maxRecordBytes || !wire.Decode(signed.GetRecord(), &pb) {
