@@ -35,9 +35,12 @@ type Route struct {
 
 // What the overlay and the ledger tell each other. Package step describes each.
 type (
-	Placed  = step.Placed[*Group]  // to the ledger: this member's group has changed
-	Locate  = step.Locate[Point]   // from the ledger: which group holds a point
-	Located = step.Located[*Group] // the answer
+	// Placed tells the ledger that this member's group has changed.
+	Placed = step.Placed[*Group]
+	// Locate is the ledger's question which group holds a point.
+	Locate = step.Locate[Point]
+	// Located is the answer.
+	Located = step.Located[*Group]
 )
 
 type lookup struct {

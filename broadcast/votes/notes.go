@@ -7,13 +7,20 @@ const SignatureKind = "vote"
 
 // What this machine and pBFT tell each other. Package step describes each.
 type (
-	Phase      = step.Phase      // a round of voting
-	Generation = step.Generation // one question that the replicas vote on
-	Vote       = step.Vote       // one replica's signature
-	Window     = step.Window     // from pBFT: where the log stands
-	Open       = step.Open       // from pBFT: a generation has a proposal
-	Cast       = step.Cast       // from pBFT: this replica's vote
-	Quorum     = step.Quorum     // to pBFT: a generation is decided
+	// Phase is a round of voting.
+	Phase = step.Phase
+	// Generation is one question that the replicas vote on.
+	Generation = step.Generation
+	// Vote is one replica's signature.
+	Vote = step.Vote
+	// Window is pBFT's note of where the log stands.
+	Window = step.Window
+	// Open is pBFT's note that a generation has a proposal.
+	Open = step.Open
+	// Cast is pBFT's note with this replica's vote.
+	Cast = step.Cast
+	// Quorum tells pBFT that a generation is decided.
+	Quorum = step.Quorum
 )
 
 // The two phases whose votes this package spreads.

@@ -25,7 +25,7 @@ func TestTakeAllowsTheBurstAndThenTheRate(t *testing.T) {
 
 func TestAllowServesOnCreditUntilTheDebtIsPaid(t *testing.T) {
 	l := New(100, 200)
-	if !l.Allow(0, 150) || !l.Allow(0, 150) {
+	if !l.Allow(0, 120) || !l.Allow(0, 180) {
 		t.Fatal("it refused while tokens were left")
 	}
 	if l.Allow(time.Second, 1) || !l.Available(time.Second+1) {
