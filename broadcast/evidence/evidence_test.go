@@ -39,8 +39,9 @@ func (l *line) finds(index int, proof *broadcastpb.Equivocation) {
 	l.Run(100 * time.Millisecond)
 }
 
-func (l *line) receives(to, from int, proof *broadcastpb.Equivocation) {
-	l.Members[to].Tell(step.Evidence, step.Frame{From: l.Members[from].ID, Data: wire.Encode(&broadcastpb.EvidenceFrame{Proof: proof})})
+// receives has the third member get a proof from another.
+func (l *line) receives(from int, proof *broadcastpb.Equivocation) {
+	l.Members[2].Tell(step.Evidence, step.Frame{From: l.Members[from].ID, Data: wire.Encode(&broadcastpb.EvidenceFrame{Proof: proof})})
 }
 
 // wantAccused checks that every member holds one true proof against each of these, and no other.
@@ -98,10 +99,10 @@ func TestASecondProofAgainstAMemberIsNotSpread(t *testing.T) {
 func TestWhatProvesNothingAgainstAMemberIsDropped(t *testing.T) {
 	l := newLine(t)
 	for _, miss := range nearMisses {
-		l.receives(2, 3, pair(evidence.Equivocation, truth, miss.statement))
+		l.receives(3, pair(evidence.Equivocation, truth, miss.statement))
 	}
-	l.receives(2, 3, lie(evidence.Equivocation, identity(9))) // who is in nobody's view
-	l.receives(2, 0, lie(evidence.Equivocation, liar))        // from a member that is no neighbor
+	l.receives(3, lie(evidence.Equivocation, identity(9))) // who is in nobody's view
+	l.receives(0, lie(evidence.Equivocation, liar))        // from a member that is no neighbor
 	l.Members[2].Tell(step.Evidence, step.Frame{From: l.Members[3].ID, Data: []byte{0xff}})
 	l.Run(time.Minute)
 	if l.wantAccused(); l.frames > 0 {
@@ -136,13 +137,13 @@ func TestANewNeighborGetsTheProofsWithinSeconds(t *testing.T) {
 func TestANeighborThatFloodsIsNotHeardForAWhile(t *testing.T) {
 	l := newLine(t)
 	for range 300 {
-		l.receives(2, 3, &broadcastpb.Equivocation{})
+		l.receives(3, &broadcastpb.Equivocation{})
 	}
-	l.receives(2, 3, lie(evidence.Equivocation, liar))
-	l.receives(2, 1, lie(evidence.Equivocation, identity(3)))
+	l.receives(3, lie(evidence.Equivocation, liar))
+	l.receives(1, lie(evidence.Equivocation, identity(3)))
 	l.Run(time.Second)
 	l.wantAccused(identity(3))
-	l.receives(2, 3, lie(evidence.Equivocation, liar))
+	l.receives(3, lie(evidence.Equivocation, liar))
 	l.Run(time.Second)
 	l.wantAccused(identity(3), liar)
 }

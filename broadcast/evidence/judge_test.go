@@ -151,18 +151,7 @@ func FuzzEvidence(f *testing.F) {
 		}
 	}
 	f.Fuzz(func(t *testing.T, genesis, encoded []byte) {
-		var proof broadcastpb.Equivocation
-		var shown string
-		if cluster, err := member.ParseCluster(genesis); err == nil && wire.Decode(encoded, &proof) {
-			if found, err := evidence.Judge(cluster, &proof); err == nil {
-				if shown = found.Kind; found.Accused != liar.ID() || found.Place != placeOf(shown) || !bytes.Equal(genesis, home.Cluster.Encoded) {
-					t.Fatalf("it shows a lie that nobody told: %+v", found)
-				}
-				if again, err := evidence.Judge(cluster, found.Proof); err != nil || again.Kind != shown || again.Place != found.Place {
-					t.Fatalf("cut down, it shows %+v (%v)", again, err)
-				}
-			}
-		}
+		shown := kindShown(t, genesis, encoded)
 		// A user checks a proof together with what it is said to show.
 		for _, kind := range kinds {
 			for _, accused := range []*member.Identity{liar, honest} {
@@ -179,4 +168,24 @@ func FuzzEvidence(f *testing.F) {
 			}
 		}
 	})
+}
+
+// kindShown judges a proof, and returns the kind of the liar's lie that it shows, or "" if it does not hold.
+func kindShown(t *testing.T, genesis, encoded []byte) string {
+	var proof broadcastpb.Equivocation
+	cluster, err := member.ParseCluster(genesis)
+	if err != nil || !wire.Decode(encoded, &proof) {
+		return ""
+	}
+	found, err := evidence.Judge(cluster, &proof)
+	if err != nil {
+		return ""
+	}
+	if found.Accused != liar.ID() || found.Place != placeOf(found.Kind) || !bytes.Equal(genesis, home.Cluster.Encoded) {
+		t.Fatalf("it shows a lie that nobody told: %+v", found)
+	}
+	if again, err := evidence.Judge(cluster, found.Proof); err != nil || again.Kind != found.Kind || again.Place != found.Place {
+		t.Fatalf("cut down, it shows %+v (%v)", again, err)
+	}
+	return found.Kind
 }

@@ -29,10 +29,10 @@ type file struct {
 	manifest *payload.Manifest
 }
 
-func newFile(name byte, chunks int) file {
+func newFile(chunks int) file {
 	data := make([]byte, chunks*payload.ChunkBytes-1000)
-	_, _ = rand.NewChaCha8([32]byte{name}).Read(data) // it never fails
-	return file{step.Blob{name}, data, payload.ManifestOf(data)}
+	_, _ = rand.NewChaCha8([32]byte{}).Read(data) // it never fails
+	return file{step.Blob{1}, data, payload.ManifestOf(data)}
 }
 
 // named is the same payload as another blob.

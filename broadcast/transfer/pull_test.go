@@ -12,7 +12,7 @@ import (
 )
 
 func TestAPullAsksOneMemberForAWindowAtATime(t *testing.T) {
-	d, f := start(t, ann, bob, cat), newFile(1, 80)
+	d, f := start(t, ann, bob, cat), newFile(80)
 	d.tell(f.pull(bob))
 	for d.have(f) < 80 {
 		_, end := d.asked(bob, f)
@@ -34,7 +34,7 @@ func TestAPullAsksOneMemberForAWindowAtATime(t *testing.T) {
 }
 
 func TestABlobThatIsHereIsPulledAtOnce(t *testing.T) {
-	d, f := start(t, ann), newFile(1, 4)
+	d, f := start(t, ann), newFile(4)
 	d.blobs[f.blob] = f.data
 	d.tell(f.pull(ann))
 	if got := told[step.Pulled](d, step.Broadcast); len(got) != 1 || len(d.sent) > 0 {
@@ -43,7 +43,7 @@ func TestABlobThatIsHereIsPulledAtOnce(t *testing.T) {
 }
 
 func TestRepeatingAPullAddsAnAskerAndASupplier(t *testing.T) {
-	d, f := start(t), newFile(1, 4)
+	d, f := start(t), newFile(4)
 	again := f.pull(cat)
 	again.Notify = step.PBFT
 	d.tell(f.pull(ann), f.pull(ann), again)
@@ -56,7 +56,7 @@ func TestRepeatingAPullAddsAnAskerAndASupplier(t *testing.T) {
 }
 
 func TestAPullWaitsForItsFirstNeighbor(t *testing.T) {
-	d, f := start(t), newFile(1, 4)
+	d, f := start(t), newFile(4)
 	d.tell(f.pull())
 	d.wait(time.Minute)
 	d.tell(step.Neighbors{IDs: []member.ID{bob}})
@@ -65,7 +65,7 @@ func TestAPullWaitsForItsFirstNeighbor(t *testing.T) {
 }
 
 func TestAWrongChunkIsNotStoredAndItsSenderIsAskedLast(t *testing.T) {
-	f := newFile(1, 8)
+	f := newFile(8)
 	flipped := bytes.Clone(f.bytesOf(1))
 	flipped[5] ^= 1
 	for name, wrong := range map[string][]byte{"flipped": flipped, "short": f.bytesOf(1)[1:], "another": f.bytesOf(2)} {
@@ -95,14 +95,14 @@ func TestAWrongChunkIsNotStoredAndItsSenderIsAskedLast(t *testing.T) {
 }
 
 func TestAWrongChunkFromABystanderLeavesTheSupplierInPlace(t *testing.T) {
-	d, f := start(t, ann, bob), newFile(1, 8)
+	d, f := start(t, ann, bob), newFile(8)
 	d.tell(f.pull(ann), frameFrom(bob, &transferpb.Frame{Blob: f.blob[:], Data: f.bytesOf(1)}))
 	d.wait(50 * time.Millisecond)
 	d.wantSuppliers(f, ann)
 }
 
 func TestOnlyTheNextChunkOfAWantedBlobIsStored(t *testing.T) {
-	d, f := start(t, ann, bob), newFile(1, 4)
+	d, f := start(t, ann, bob), newFile(4)
 	padded := f.chunk(ann, 0)
 	padded.Data = append(padded.Data, bytes.Repeat([]byte{15 << 3, 0}, 100)...) // a field that nobody knows
 	d.tell(f.pull(ann), f.chunk(ann, 1), f.named(1).chunk(ann, 0), padded,
@@ -117,7 +117,7 @@ func TestOnlyTheNextChunkOfAWantedBlobIsStored(t *testing.T) {
 }
 
 func TestSilentSuppliersAreAskedInTurnAndEverMoreSlowly(t *testing.T) {
-	d, f := start(t, ann, bob, cat), newFile(1, 8)
+	d, f := start(t, ann, bob, cat), newFile(8)
 	d.tell(f.pull(cat))
 	for _, timeout := range []time.Duration{1, 2, 4, 8, 8} {
 		for _, supplier := range []member.ID{cat, ann, bob} {
@@ -130,7 +130,7 @@ func TestSilentSuppliersAreAskedInTurnAndEverMoreSlowly(t *testing.T) {
 }
 
 func TestASupplierWhoseLinkGoesDownIsReplacedSoon(t *testing.T) {
-	d, f := start(t, ann, bob), newFile(1, 8)
+	d, f := start(t, ann, bob), newFile(8)
 	d.tell(f.pull(ann), step.LinkDown{Peer: bob})
 	d.wait(50 * time.Millisecond)
 	d.wantSuppliers(f, ann)
@@ -142,7 +142,7 @@ func TestASupplierWhoseLinkGoesDownIsReplacedSoon(t *testing.T) {
 }
 
 func TestLinksThatFailAtOnceDoNotMakeAPullSpin(t *testing.T) {
-	d, f := start(t, ann, bob), newFile(1, 8)
+	d, f := start(t, ann, bob), newFile(8)
 	d.tell(f.pull())
 	for range 1000 {
 		d.tell(step.LinkDown{Peer: ann}, step.LinkDown{Peer: bob})
@@ -154,7 +154,7 @@ func TestLinksThatFailAtOnceDoNotMakeAPullSpin(t *testing.T) {
 }
 
 func TestAQuickerNeighborTakesOverFromASupplierThatDrips(t *testing.T) {
-	d, f := start(t, ann, bob), newFile(1, 40)
+	d, f := start(t, ann, bob), newFile(40)
 	d.tell(f.pull(ann))
 	for d.have(f) < 40 && d.now < time.Second {
 		d.wait(10 * time.Millisecond)
@@ -172,7 +172,7 @@ func TestAQuickerNeighborTakesOverFromASupplierThatDrips(t *testing.T) {
 }
 
 func TestASlowSupplierThatNobodyOutrunsStaysAndIsSeldomRaced(t *testing.T) {
-	d, f := start(t, ann, bob), newFile(1, 200)
+	d, f := start(t, ann, bob), newFile(200)
 	d.tell(f.pull(ann))
 	for d.have(f) < 200 {
 		if d.wait(50 * time.Millisecond); !d.answer(ann, f) {
@@ -193,7 +193,7 @@ func TestASlowSupplierThatNobodyOutrunsStaysAndIsSeldomRaced(t *testing.T) {
 }
 
 func TestAskersHearWhenNoChunkComes(t *testing.T) {
-	d, f := start(t, ann, bob), newFile(1, 8)
+	d, f := start(t, ann, bob), newFile(8)
 	ordered := f.pull()
 	ordered.Notify = step.PBFT // which takes no Starved: the driver fails if it is told
 	d.tell(f.pull(), ordered)
@@ -216,7 +216,7 @@ func TestAskersHearWhenNoChunkComes(t *testing.T) {
 }
 
 func TestAbandonWithdrawsTheRequestAndDropsTheChunks(t *testing.T) {
-	d, f := start(t, ann, bob), newFile(1, 8)
+	d, f := start(t, ann, bob), newFile(8)
 	d.tell(f.pull(ann), f.chunk(ann, 0), step.Abandon{Blob: f.blob}, f.chunk(ann, 1), f.request(bob, 0, 8))
 	d.wantSuppliers(f)
 	d.wantServed(bob, f, 0)
@@ -226,7 +226,7 @@ func TestAbandonWithdrawsTheRequestAndDropsTheChunks(t *testing.T) {
 }
 
 func TestEachSourceHasEightPullsUnderWay(t *testing.T) {
-	d, f := start(t, ann), newFile(1, 4)
+	d, f := start(t, ann), newFile(4)
 	for i := range 11 {
 		d.tell(f.named(i).pull(ann))
 	}
@@ -256,7 +256,7 @@ func TestEachSourceHasEightPullsUnderWay(t *testing.T) {
 }
 
 func TestMendWritesOverADamagedBlob(t *testing.T) {
-	d, f := start(t, ann), newFile(1, 4)
+	d, f := start(t, ann), newFile(4)
 	d.blobs[f.blob], d.delivered[f.blob] = bytes.Clone(f.data), true
 	d.blobs[f.blob][7] ^= 1
 	d.tell(f.request(cat, 0, 1)) // so the machine has read the damaged chunk
@@ -274,7 +274,7 @@ func TestMendWritesOverADamagedBlob(t *testing.T) {
 }
 
 func TestAMendedBlobThatRetentionLetGoIsDropped(t *testing.T) {
-	d, f := start(t, ann), newFile(1, 4)
+	d, f := start(t, ann), newFile(4)
 	d.tell(step.Mend{Blob: f.blob, Manifest: f.manifest})
 	if d.supply(ann, f, 0, 4); len(d.blobs) > 0 || d.counts["payloads_mended"] != 1 {
 		t.Fatalf("it kept %d blobs, and counted %v", len(d.blobs), d.counts)
@@ -282,7 +282,7 @@ func TestAMendedBlobThatRetentionLetGoIsDropped(t *testing.T) {
 }
 
 func TestAMendEndsAfterAMinuteWithoutAChunkAndAPullGoesOn(t *testing.T) {
-	d, f := start(t, ann), newFile(1, 8)
+	d, f := start(t, ann), newFile(8)
 	d.tell(step.Mend{Blob: f.blob, Manifest: f.manifest}, f.named(1).pull())
 	d.wait(30 * time.Second)
 	d.tell(f.chunk(ann, 0))
@@ -294,7 +294,7 @@ func TestAMendEndsAfterAMinuteWithoutAChunkAndAPullGoesOn(t *testing.T) {
 }
 
 func TestAtMost1024MendsWait(t *testing.T) {
-	d, f := start(t, ann), newFile(1, 1)
+	d, f := start(t, ann), newFile(1)
 	for i := range 1100 {
 		d.tell(step.Mend{Blob: f.named(i).blob, Manifest: f.manifest})
 	}

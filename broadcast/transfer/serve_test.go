@@ -11,7 +11,7 @@ import (
 )
 
 func TestARequestIsServedUpToAWindowAndAnExtensionRepeatsNothing(t *testing.T) {
-	d, f := start(t), newFile(1, 40)
+	d, f := start(t), newFile(40)
 	d.blobs[f.blob] = f.data
 	d.tell(f.request(ann, 0, 3), f.request(bob, 0, math.MaxInt32), f.request(cat, math.MaxInt32-1, math.MaxInt32))
 	d.wantServed(ann, f, 3)
@@ -26,7 +26,7 @@ func TestARequestIsServedUpToAWindowAndAnExtensionRepeatsNothing(t *testing.T) {
 }
 
 func TestARequestThatIsNoExtensionIsServedAnew(t *testing.T) {
-	d, f := start(t), newFile(1, 4)
+	d, f := start(t), newFile(4)
 	d.blobs[f.blob] = f.data
 	if d.tell(f.request(ann, 0, 4), f.request(ann, 1, 4)); d.chunksSent(ann) != 7 {
 		t.Fatalf("it sent %d chunks", d.chunksSent(ann))
@@ -34,7 +34,7 @@ func TestARequestThatIsNoExtensionIsServedAnew(t *testing.T) {
 }
 
 func TestChunksArePassedOnAsTheyArrive(t *testing.T) {
-	d, f := start(t, ann), newFile(1, 8)
+	d, f := start(t, ann), newFile(8)
 	d.tell(f.request(cat, 0, 5), f.pull(ann))
 	d.supply(ann, f, 0, 2)
 	d.tell(f.request(bob, 0, 8))
@@ -47,7 +47,7 @@ func TestChunksArePassedOnAsTheyArrive(t *testing.T) {
 }
 
 func TestARequestWaitsForTheSourcesOwnUpload(t *testing.T) {
-	d, f := start(t), newFile(1, 4)
+	d, f := start(t), newFile(4)
 	d.tell(f.request(ann, 0, 4))
 	d.wait(5 * time.Second)
 	d.blobs[f.blob] = f.data
@@ -56,7 +56,7 @@ func TestARequestWaitsForTheSourcesOwnUpload(t *testing.T) {
 }
 
 func TestARequestEnds(t *testing.T) {
-	f := newFile(1, 4)
+	f := newFile(4)
 	for name, end := range map[string]func(*driver){
 		"when it is withdrawn":    func(d *driver) { d.tell(f.request(ann, 0, 0)) },
 		"when its link goes down": func(d *driver) { d.tell(step.LinkDown{Peer: ann}) },
@@ -76,7 +76,7 @@ func TestARequestEnds(t *testing.T) {
 }
 
 func TestAMemberHas64RequestsWaitingAndAnyNumberServed(t *testing.T) {
-	d, f := start(t), newFile(1, 1)
+	d, f := start(t), newFile(1)
 	for i := range 100 {
 		d.tell(f.named(i).request(ann, 0, 1))
 	}
@@ -93,7 +93,7 @@ func TestAMemberHas64RequestsWaitingAndAnyNumberServed(t *testing.T) {
 
 func TestOneMemberIsServedAtALimitedRate(t *testing.T) {
 	const burst = 64 << 20 / payload.ChunkBytes
-	d, f := start(t), newFile(1, window)
+	d, f := start(t), newFile(window)
 	d.blobs[f.blob] = f.data
 	served := 0
 	for range burst/window + 5 {
