@@ -12,7 +12,8 @@ import (
 )
 
 // A gap is this member's record that it will never get some batches, because retention has
-// removed them everywhere. It cannot be undone, so one neighbor's word is not enough.
+// removed them everywhere. It cannot be undone, so it takes the word of a weak quorum: f+1
+// neighbors, with the cluster's f. (confirmed lists the few cases in which less will do.)
 //
 // Say f is 1, and this member has delivered a stream up to batch 10. Neighbor A answers a
 // fetch of batch 11 with "gone, I start at 50", and B with "gone, I start at 30".
@@ -23,8 +24,8 @@ import (
 //   - It then skips only to 30, since B can serve the rest, and its log shows that batches
 //     11 to 29 are lost (skipGone).
 //   - With a third answer, from a liar that says "I start at 12", it would skip to 12 first.
-//     But each neighbor is believed only once about one gap. Otherwise the liar could say
-//     13 next, and 14, and slow it down until retention had outrun it.
+//     The liar could then say 13, and 14, until retention had outrun the member. So as long
+//     as a weak quorum answers besides it, a neighbor is believed only once about one gap.
 
 // stallLimit is how long a batch that neighbors have delivered may wait here for an
 // earlier stream, and a gap for more members to confirm it.
@@ -104,8 +105,8 @@ func (m *Machine) skipGone(now time.Duration, w *want, out *step.Output) bool {
 		keepLink(w.link, out)
 	}
 	w.linked = false
-	// Skip no further than the neighbor that keeps the most. Each is believed
-	// once, or a liar could lead this member through the gap a batch at a time.
+	// Skip no further than the neighbor that keeps the most. One that has been
+	// believed is passed over, if a weak quorum remains without it.
 	slices.SortStableFunc(gone, func(a, b *offer) int { return cmp.Compare(a.first, b.first) })
 	vouched := max(len(gone)-m.weakQuorum(), 0)
 	i := slices.IndexFunc(gone[:vouched], func(o *offer) bool { return !slices.Contains(w.believed, o.peer.id) })
@@ -126,7 +127,8 @@ func (m *Machine) skipGone(now time.Duration, w *want, out *step.Output) bool {
 func (m *Machine) weakQuorum() int { return m.router.View().WeakQuorum(m.config.Faults, m.overlay) }
 
 // confirmed reports whether the word of some of w's offers is enough to record a gap
-// in the messages of c's source.
+// in the messages of c's source. Besides a weak quorum, these will do: more replicas than
+// may lie; the source of a signed stream; and all who offer, if unopposed for stallLimit.
 func (m *Machine) confirmed(now time.Duration, w *want, c *slot.SignedHeader, saying []*offer) bool {
 	var ids []member.ID
 	saidAt := now

@@ -9,7 +9,8 @@ import "slices"
 // Take the default settings (3 to 8 members, degree 4) and f = 1. Group 1 has six members, 00 has
 // three, and 01 is down to two:
 //  1. Nobody can spare 01 a member. 00 is at the minimum, and 1 would be lighter than 01
-//     afterwards: 5·2¹ against 3·2². (With seven members, 1 would give one, and that would be all.)
+//     afterwards: a weight is size·2^level, so 5·2¹ against 3·2².
+//     (With seven members, 1 would give one, and that would be all.)
 //  2. The siblings have five members, fewer than 2·3, so each of the five is to declare 0.
 //  3. While at most two have done so, the chart still has 00 and 01. From the third on it has one
 //     group 0 of five.

@@ -14,9 +14,10 @@ import (
 // that as a snapshot skips the messages before it for good. Its certificate shows that it was
 // committed, but not that those messages are gone everywhere. So the member waits for two things.
 //
-// Say it has block 10, f is 1, and neighbor A offers a checkpoint at block 500.
+// Say it has block 10, the cluster's f is 1, and neighbor A offers a checkpoint at block 500.
 //
 //  1. A may be lying, so a weak quorum must offer one (gapAgreed). B then offers block 300.
+//     More replicas than may lie will do too, or an offer that nobody opposes for snapshotTimeout.
 //  2. C reports a height of 600, and may still have block 11. It gets snapshotTimeout to send
 //     it (waitedEnough).
 //
@@ -39,8 +40,9 @@ type snapshotOffer struct {
 	// waitedOut says that it stayed silent before the last snapshot, and no block has come
 	// since. It is not waited for again: retention moves on meanwhile, and could outrun this member.
 	waitedOut bool
-	// followed says that the last snapshot was its offer, and no block has come since. Each is
-	// followed once, or a liar could lead this member through the gap one block at a time.
+	// followed says that the last snapshot was its offer, and no block has come since. It is then
+	// passed over if a weak quorum offers without it, or a liar could lead this member through
+	// the gap one block at a time.
 	followed bool
 }
 

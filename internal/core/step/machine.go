@@ -95,11 +95,12 @@ const (
 	Query     Proto = 12
 	Ring      Proto = 13
 
-	// Protos is one more than the highest Proto.
-	Protos = 14
+	// Protos is one more than the highest Proto. It must stay last.
+	Protos = iota
 )
 
-var protoNames = [Protos]string{
+// protoNames names each machine's stream and its mark file. The compiler refuses a missing one.
+var protoNames [Protos]string = [...]string{
 	"everyone", "overlay", "directory", "courier", "broadcast", "transfer", "votes",
 	"pbft", "ledger", "agree", "probe", "evidence", "query", "ring",
 }

@@ -77,7 +77,7 @@ func TestEverySignedMessageIsSignedAgainOrNamed(t *testing.T) {
 		p, c := step.Proto(1+i/2), &member.Cluster{Genesis: member.Genesis{Overlay: []string{member.Expander, member.DeBruijn}[i%2]}}
 		frames, arrivals := schemaOf(c, p, false), schemaOf(c, p, true)
 		if frames == nil && arrivals == nil {
-			t.Errorf("the %s machine has no schema", p)
+			t.Errorf("found neither peerd.%s.v1.Frame nor Routed: package misbehave must import their Go package, in resign.go", p)
 		}
 		for _, schema := range []protoreflect.MessageType{frames, arrivals} {
 			if schema != nil {

@@ -12,6 +12,12 @@ import (
 	"strings"
 	"testing"
 	"unicode"
+
+	"github.com/peerd/peerd/config"
+	"github.com/peerd/peerd/internal/core/member"
+	"github.com/peerd/peerd/internal/core/step"
+	"github.com/peerd/peerd/internal/daemon/stack"
+	"github.com/peerd/peerd/internal/lab/sim"
 )
 
 const root = "../../.."
@@ -55,9 +61,7 @@ func TestEveryEventIsTaken(t *testing.T) {
 			continue
 		}
 		for _, machine := range takers {
-			if cases[machine] == nil {
-				t.Errorf("step.%s goes to %s: add that machine to machinePackages", event, machine)
-			} else if !cases[machine][event] {
+			if !cases[machine][event] {
 				t.Errorf("step.%s goes to %s, which has no case for it", event, machine)
 			}
 		}
@@ -89,6 +93,26 @@ func TestTheArchitecturePageNamesRealFunctions(t *testing.T) {
 	for _, row := range rows {
 		if source, _ := os.ReadFile(filepath.Join(root, row[1])); !strings.Contains(string(source), ") "+row[2]+"(") {
 			t.Errorf("%s has no method %s", row[1], row[2])
+		}
+	}
+}
+
+func TestEveryMachineIsBuiltAndListed(t *testing.T) {
+	w := sim.New(sim.Config{Overlay: member.DeBruijn}) // the overlay that runs them all
+	c := config.Default("")
+	c.Name = "only"
+	var machines step.Machines
+	w.Add(func(env func(step.Proto) step.Env) step.Machines {
+		machines = stack.Build(c, nil, env)
+		return machines
+	})
+	listed := strings.Fields(strings.ToLower(strings.Join(slices.Collect(maps.Keys(machinePackages)), " ")))
+	for p := step.Everyone + 1; p < step.Protos; p++ {
+		if machines[p] == nil {
+			t.Errorf("stack.Build makes no %s machine", p)
+		}
+		if !slices.Contains(listed, p.String()) {
+			t.Errorf("add the %s machine to machinePackages", p)
 		}
 	}
 }

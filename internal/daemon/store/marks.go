@@ -31,6 +31,9 @@ func openMarks(fsys vfs.FS, dir string) (*marks, error) {
 	m := &marks{}
 	records := map[string]**record{"tally": &m.tally, "history": &m.history}
 	for proto := step.Everyone + 1; proto < step.Protos; proto++ {
+		if records[proto.String()] != nil {
+			return nil, fmt.Errorf("a machine may not be named %q: another mark has that name", proto)
+		}
 		records[proto.String()] = &m.machines[proto]
 	}
 	for name, place := range records {

@@ -100,9 +100,10 @@ func (m *Machine) Step(now time.Duration, event step.Event, out *step.Output) {
 	case step.Routed:
 		m.receive(now, event, out)
 	case step.Tick:
-		m.alarm = timer.Alarm{}
-		m.retryProbes(now, out)
-		m.pollRequests(now, out)
+		if m.alarm.Rings(now) {
+			m.retryProbes(now, out)
+			m.pollRequests(now, out)
+		}
 	}
 }
 

@@ -13,11 +13,14 @@
 // It departs from Castro and Liskov in one way: each block names its parent, and the state
 // that follows from it, by hash. So a certificate vouches for a whole prefix of the log, a
 // view change carries one certificate where theirs carries a set, and any commit certificate
-// also certifies a checkpoint. Safety rests on three rules:
+// also certifies a checkpoint.
+//
+// Certificates are ranked by view, and within a view by block number. Safety rests on three rules:
 //
 //  1. Within a view, a replica prepares blocks of one chain only (accept, Prepare).
 //  2. It votes to commit a block only when a prepare certificate of at least that rank is on
-//     its disk. That certificate is its lock (commit).
+//     its disk. That certificate is its lock (commit). The commit certificate of a block that
+//     it has executed serves as a lock too.
 //  3. A view starts from a certificate, its base, that no lock in a quorum outranks. Only
 //     that block and its descendants are prepared in the view (justified, acceptable).
 //
@@ -34,13 +37,16 @@
 // and vote to commit. Only A sees the three commits. It executes X, and is then cut off.
 //
 // B, C and D change to view 1, whose primary is B. Their view changes report the locks
-// (0, 10), (0, 10) and (0, 9). The base is the highest, so B proposes X again as block 10, and
-// new blocks after it. B cannot hide X even if it lies: it must show three signed reports, any
+// (0, 10), (0, 10) and (0, 9). The base is the highest whose blocks B can get, so B proposes X
+// again as block 10, and new blocks after it.
+//
+// B cannot hide X even if it lies: it must show three signed reports, any
 // three include A's or C's, and a base below a reported lock is refused.
 //
 // Had nobody but A locked on X, it could not have committed, and view 1 might lock another
 // block Y as (1, 10). That outranks A's lock, even if A has gone on to (0, 11), because a
-// rank compares the views first. So view 2 continues from Y.
+// rank compares the views first. So if any report names Y, as one must if Y has committed, view 2
+// continues from Y.
 package consensus
 
 import (

@@ -12,7 +12,7 @@ import (
 	"github.com/peerd/peerd/internal/core/wire/pbftpb"
 )
 
-// A view change takes three steps:
+// A view change takes three steps. Here f is how many of the replicas may lie.
 //
 //  1. A replica whose timeout runs out sends a suspicion (Suspect). That binds nobody: it
 //     goes on voting, so one that is merely slow or cut off does not drop out alone.

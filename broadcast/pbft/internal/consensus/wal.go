@@ -25,12 +25,13 @@ const apartBytes = 4 << 10
 // prepared any of blocks 101 to 108, and does not know which. A lying primary could now propose
 // a different block 101, and a second prepare for that number would break rule 1. So in view 3
 // the replica sends no pre-prepare or prepare until it has executed block 108, on the others'
-// votes. It still votes to commit, since its lock is on disk. If the others need its prepares,
-// it asks for view 4, in which it has not spoken yet.
+// votes. It still votes to commit, since its lock is on disk. While a proposal waits, it also
+// asks for view 4, in which it has not spoken yet. If the others commit without it, it is alone
+// in that and nothing changes. If it is the primary, it asks at the next request, and they follow.
 type silence struct {
 	// spoke says that the replica may have sent a pre-prepare or a prepare in View.
 	spoke bool
-	// Durable is the last such note that has come back: what the disk is known to say.
+	// Durable is what the disk is known to say.
 	Durable Durable
 	// silentUntil is the height at which the replica may speak in View again.
 	silentUntil uint64
