@@ -75,12 +75,6 @@ func (r *Retry) After(now, wait time.Duration) {
 	*r = Retry{At: now + wait, Waits: r.Waits + 1, Last: wait}
 }
 
-// Restart is Schedule from the shortest wait again, as after progress.
-func (r *Retry) Restart(now time.Duration, b Backoff) {
-	*r = Retry{}
-	r.Schedule(now, b)
-}
-
 // Due reports whether it is time for a try, and if so schedules the next.
 func (r *Retry) Due(now time.Duration, b Backoff) bool {
 	due := now >= r.At

@@ -41,7 +41,8 @@ func TestARetryIsDueAtOnceAndThenEverLater(t *testing.T) {
 	b := Backoff{First: 2, Max: 8}
 	for now := range time.Duration(34) {
 		if now == 25 {
-			r.Restart(now, b)
+			r = Retry{}
+			r.Schedule(now, b)
 		}
 		if r.Due(now, b) {
 			tries = append(tries, now)

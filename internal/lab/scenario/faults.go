@@ -14,19 +14,10 @@ import (
 
 // strike publishes, and lets one fault fall in the middle of that.
 func (r *run) strike() {
-	r.publishSome()
+	r.workload.use()
 	r.pause(100 * time.Millisecond)
-	faults := []func(){
-		r.crash, r.crash, r.crashMidStep, r.powerCut, r.restart, r.restart,
-		r.split, r.lose, r.loseOneWay, r.loseCommits, r.slowLink, r.heal, r.heal,
-		r.slowDisk, r.flipBit, r.loseData, r.loseData, r.trim,
-		r.changeReplicas, r.revoke, r.joinLate,
-	}
-	if r.plan.Ledger {
-		faults = r.ledgerFaults()
-	}
-	pick(r.Rand, faults...)()
-	r.publishSome()
+	pick(r.Rand, r.workload.faults...)()
+	r.workload.use()
 	r.pause(12 * time.Second)
 }
 
@@ -63,10 +54,6 @@ func (r *run) victim() *sim.Member {
 }
 
 func (r *run) publishSome() {
-	if r.plan.Ledger {
-		r.useLedger()
-		return
-	}
 	m := r.anyone()
 	for n := 1 + r.Rand.IntN(2); n > 0 && m.Up(); n-- {
 		switch g := pick(r.Rand, step.Signed, step.Reliable, step.Ordered, step.Ordered); {

@@ -57,14 +57,14 @@ type Plan struct {
 	Twins  bool
 	// FloodFrames is that of the liars' Coalition.
 	FloodFrames int
-	// Ledger has the members write records and make payments, and not broadcast.
-	Ledger bool
+	// workload says what the members do. The tests have one for the ledger.
+	workload func(*run) workload
 }
 
 // Draw makes the plan of a seed.
 func Draw(seed uint64) Plan {
 	dice := rand.New(rand.NewPCG(seed, 0))
-	p := Plan{Replicas: pick(dice, 1, 2, 3, 4, 4, 4, 4, 4, 4, 4, 5, 7), FloodFrames: 16}
+	p := Plan{workload: (*run).broadcasts, Replicas: pick(dice, 1, 2, 3, 4, 4, 4, 4, 4, 4, 4, 5, 7), FloodFrames: 16}
 	f := max(member.Tolerated(p.Replicas), 1)
 	p.Size = max(p.Replicas+dice.IntN(3), 4)
 	p.Options = Options{
@@ -106,12 +106,35 @@ type run struct {
 	// candidates may become replicas. The other members never do.
 	candidates map[*sim.Member]bool
 	// fragile, if set, is the one candidate that may lose its data.
-	fragile *sim.Member
-	backups map[*sim.Member]*sim.Disk
-	grown   bool
-	bank    *Bank
+	fragile  *sim.Member
+	backups  map[*sim.Member]*sim.Disk
+	grown    bool
+	workload workload
 	// disksUntil is when the last disk that hangs or is full recovers, or damage is found.
 	disksUntil time.Duration
+}
+
+// workload is the phases of a run, and the faults that may strike in them. use makes a few
+// calls, and turned follows a member's turning into a liar.
+type workload struct {
+	phases []func() error
+	faults []func()
+	use    func()
+	turned func(*sim.Member)
+}
+
+// broadcasts is the workload of signed, reliable and ordered messages.
+func (r *run) broadcasts() workload {
+	return workload{
+		phases: []func() error{r.grow, r.suffer, r.recover, r.outlastLiars, r.expelLiars, r.rest},
+		faults: []func(){
+			r.crash, r.crash, r.crashMidStep, r.powerCut, r.restart, r.restart,
+			r.split, r.lose, r.loseOneWay, r.loseCommits, r.slowLink, r.heal, r.heal,
+			r.slowDisk, r.flipBit, r.loseData, r.loseData, r.trim,
+			r.changeReplicas, r.revoke, r.joinLate,
+		},
+		use: r.publishSome, turned: func(*sim.Member) {},
+	}
 }
 
 // Run plays the scenario that follows from seed.
@@ -125,12 +148,9 @@ func (p Plan) Play() (Report, error) {
 		candidates: map[*sim.Member]bool{}, backups: map[*sim.Member]*sim.Disk{},
 	}
 	r.Coalition.PayloadBytes, r.Coalition.FloodFrames = 3*payload.ChunkBytes, p.FloodFrames
-	phases := []func() error{r.grow, r.suffer, r.recover, r.outlastLiars, r.expelLiars, r.rest}
-	if p.Ledger {
-		phases = r.ledgerPhases()
-	}
+	r.workload = p.workload(r)
 	var err error
-	for _, phase := range phases {
+	for _, phase := range r.workload.phases {
 		if err = phase(); err != nil || r.broken != nil {
 			break
 		}
@@ -140,9 +160,6 @@ func (p Plan) Play() (Report, error) {
 	}
 	r.report.Members, r.report.Published, r.report.Committed = len(r.Members), len(r.calls), len(r.order)
 	r.report.Views, r.report.Epochs, r.report.Gaps = r.highestView, r.highestEpoch, r.gaps
-	if r.bank != nil {
-		r.report.Writes, r.report.Payments = r.bank.acknowledged()
-	}
 	return r.report, err
 }
 
@@ -242,9 +259,8 @@ func (r *run) turnLiars() {
 			tolerated--
 		}
 		r.note("%s misbehaves: %s", m.Name, r.plan.Mode)
-		if r.Turn(m, r.plan.Mode); r.plan.Ledger {
-			r.openAccount(m)
-		}
+		r.Turn(m, r.plan.Mode)
+		r.workload.turned(m)
 		r.report.Lie = string(r.plan.Mode)
 	}
 	if honest := slices.DeleteFunc(pool, func(m *sim.Member) bool { return r.faulty[m.ID] }); tolerated > 0 {

@@ -16,7 +16,7 @@ import (
 // place of broadcasts. Its groups are as small as they can be, so that entries often move.
 func DrawLedger(seed uint64) Plan {
 	dice := rand.New(rand.NewPCG(seed, 1))
-	p := Plan{Ledger: true, Replicas: pick(dice, 1, 2, 4, 4, 4, 4, 4, 4, 4, 4, 5, 7), FloodFrames: 16}
+	p := Plan{workload: ledgerWorkload, Replicas: pick(dice, 1, 2, 4, 4, 4, 4, 4, 4, 4, 4, 5, 7), FloodFrames: 16}
 	f := max(member.Tolerated(p.Replicas), 1)
 	p.Size = max(p.Replicas, 4) + dice.IntN(7)
 	p.Options = Options{
@@ -29,12 +29,22 @@ func DrawLedger(seed uint64) Plan {
 	return p
 }
 
-func (r *run) ledgerPhases() []func() error {
-	return []func() error{r.grow, r.openAccounts, r.suffer, r.serveBesideLiars, r.expelLiars, r.auditAtRest}
+// ledgerRun is a run with the ledger's workload.
+type ledgerRun struct {
+	*run
+	bank *Bank
+}
+
+func ledgerWorkload(base *run) workload {
+	r := &ledgerRun{run: base}
+	return workload{
+		phases: []func() error{r.grow, r.openAccounts, r.suffer, r.serveBesideLiars, r.expelLiars, r.auditAtRest},
+		faults: r.ledgerFaults(), use: r.useLedger, turned: r.openAccount,
+	}
 }
 
 // openAccounts gives some members an account. Those of the liars-to-be come later.
-func (r *run) openAccounts() error {
+func (r *ledgerRun) openAccounts() error {
 	r.bank = NewBank(r.Cluster)
 	r.bank.Since = uint64(r.plan.Replicas - 1)
 	for range 3 {
@@ -45,7 +55,7 @@ func (r *run) openAccounts() error {
 	return nil
 }
 
-func (r *run) openAccount(owner *sim.Member) {
+func (r *ledgerRun) openAccount(owner *sim.Member) {
 	if honest := r.Honest(); len(honest) > 0 {
 		if operator := pick(r.Rand, honest...); len(operator.Replicas.Sets) >= r.plan.Replicas {
 			r.bank.Open(operator, owner, 100)
@@ -54,7 +64,7 @@ func (r *run) openAccount(owner *sim.Member) {
 }
 
 // useLedger makes a few calls. Members often race for a key.
-func (r *run) useLedger() {
+func (r *ledgerRun) useLedger() {
 	if r.bank == nil {
 		return
 	}
@@ -75,7 +85,7 @@ func (r *run) useLedger() {
 	}
 }
 
-func (r *run) ledgerFaults() []func() {
+func (r *ledgerRun) ledgerFaults() []func() {
 	return []func(){
 		r.crash, r.crash, r.crashMidStep, r.powerCut, r.powerCut, r.restart, r.restart, r.split, r.split, r.split,
 		r.lose, r.loseOneWay, r.heal, r.heal, r.slowDisk, r.wipeOnce, r.changeReplicas, r.changeReplicas, r.joinLate,
@@ -83,7 +93,7 @@ func (r *run) ledgerFaults() []func() {
 }
 
 // wipeOnce takes the data of one member, in a run without liars: it is then the one fault.
-func (r *run) wipeOnce() {
+func (r *ledgerRun) wipeOnce() {
 	m := r.victim()
 	if r.plan.Faulty == 0 && (r.tolerant() || !r.candidates[m]) && !slices.ContainsFunc(r.Members, func(m *sim.Member) bool { return m.Losses > 0 }) {
 		r.note("%s loses its data", m.Name)
@@ -92,7 +102,7 @@ func (r *run) wipeOnce() {
 }
 
 // serveBesideLiars ends the other faults, and demands that the ledger works again.
-func (r *run) serveBesideLiars() error {
+func (r *ledgerRun) serveBesideLiars() error {
 	r.endFaults()
 	r.note("the faults end")
 	healed := r.Now()
@@ -104,7 +114,7 @@ func (r *run) serveBesideLiars() error {
 }
 
 // awaitService has honest members write new keys until one is acknowledged.
-func (r *run) awaitService(prefix string) error {
+func (r *ledgerRun) awaitService(prefix string) error {
 	var put *sim.Result
 	for try, end := 0, r.Now()+recoveryLimit; r.Now() < end; try++ {
 		put = r.bank.Put(pick(r.Rand, r.Honest()...), fmt.Sprint(prefix, try))
@@ -115,7 +125,8 @@ func (r *run) awaitService(prefix string) error {
 	return fmt.Errorf("%w: no new key could be written: %w", ErrStarved, put.Err)
 }
 
-func (r *run) auditAtRest() error {
+func (r *ledgerRun) auditAtRest() error {
+	r.report.Writes, r.report.Payments = r.bank.acknowledged()
 	if err := r.bank.Audit(recoveryLimit); err != nil {
 		return err
 	}
