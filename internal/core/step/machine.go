@@ -100,10 +100,10 @@ const (
 )
 
 // protoNames names each machine's stream and its mark file. The compiler refuses a missing one.
-var protoNames [Protos]string = [...]string{
+var protoNames = [Protos]string([...]string{
 	"everyone", "overlay", "directory", "courier", "broadcast", "transfer", "votes",
 	"pbft", "ledger", "agree", "probe", "evidence", "query", "ring",
-}
+})
 
 func (p Proto) String() string {
 	if p >= Protos {
