@@ -45,10 +45,7 @@ func (a *app) balance() *cobra.Command {
 }
 
 func (a *app) showAccount(account node.Account, err error) error {
-	if err != nil {
-		return err
-	}
-	return a.show(account, func(t *table) {
+	return a.showUnless(err, account, func(t *table) {
 		t.row("ACCOUNT", "OWNER", "BALANCE", "TRANSFERS")
 		t.row(account.Name, account.Owner, account.Balance, account.Transfers)
 	})
@@ -67,10 +64,7 @@ func (a *app) transfer() *cobra.Command {
 			return cli.Invalidf("the amount must be a whole number above zero, not %q", args[2])
 		}
 		done, err := client.Transfer(ctx, node.Transfer{From: args[0], To: args[1], Amount: amount, Number: number})
-		if err != nil {
-			return err
-		}
-		return a.show(done, func(t *table) { t.line("Transfer %d: %s paid %d to %s.", done.Number, done.From, done.Amount, done.To) })
+		return a.showUnless(err, done, func(t *table) { t.line("Transfer %d: %s paid %d to %s.", done.Number, done.From, done.Amount, done.To) })
 	})
 	return cmd
 }

@@ -145,10 +145,7 @@ func (a *app) replicas() *cobra.Command {
 		Use: "replicas", Short: "List, add or remove the replicas", Args: cobra.NoArgs,
 		RunE: a.briefly(func(ctx context.Context, client *api.Client, _ []string) error {
 			s, err := client.Status(ctx)
-			if err != nil {
-				return err
-			}
-			return a.showReplicas(s.PBFT)
+			return a.showReplicas(s.PBFT, err)
 		}),
 	}
 	type change func(*api.Client, context.Context, string, time.Duration) (node.PBFTStatus, error)
@@ -157,11 +154,7 @@ func (a *app) replicas() *cobra.Command {
 		sub := &cobra.Command{
 			Use: use, Short: short, Args: cobra.ExactArgs(1), ValidArgsFunction: a.completeMember,
 			RunE: a.withClient(func(ctx context.Context, client *api.Client, args []string) error {
-				status, err := do(client, ctx, args[0], timeout)
-				if err != nil {
-					return err
-				}
-				return a.showReplicas(status)
+				return a.showReplicas(do(client, ctx, args[0], timeout))
 			}),
 		}
 		timeoutFlag(sub, &timeout, api.DefaultTimeout, "how long to wait for the change to commit")
@@ -205,13 +198,13 @@ func (a *app) resume() *cobra.Command {
 		} else {
 			notice("Resumed: the ordered log goes on after position %d.", s.PBFT.Committed)
 		}
-		return a.showReplicas(s.PBFT)
+		return a.showReplicas(s.PBFT, nil)
 	})
 	return cmd
 }
 
-func (a *app) showReplicas(s node.PBFTStatus) error {
-	return a.show(s, func(t *table) {
+func (a *app) showReplicas(s node.PBFTStatus, err error) error {
+	return a.showUnless(err, s, func(t *table) {
 		t.row("REPLICA", "PRIMARY")
 		for _, name := range s.Replicas {
 			t.row(name, yesNo(name == s.Primary))

@@ -164,10 +164,8 @@ func localRow(m localcluster.MemberStatus) []any {
 }
 
 func (a *app) stop(c *localcluster.Cluster, kill bool, names []string, what string) error {
-	if err := c.Stop(kill, names...); err != nil {
-		return err
-	}
-	return a.show(map[string]any{"stopped": names}, func(t *table) { t.line("Stopped %s", what) })
+	err := c.Stop(kill, names...)
+	return a.showUnless(err, map[string]any{"stopped": names}, func(t *table) { t.line("Stopped %s", what) })
 }
 
 func (a *app) clusterDown() *cobra.Command {

@@ -26,10 +26,7 @@ func (a *app) evidence() *cobra.Command {
 		Example: "  peerctl evidence --json > proof.json\n  peerctl evidence verify proof.json",
 		RunE: a.briefly(func(ctx context.Context, client *api.Client, _ []string) error {
 			all, err := client.Evidence(ctx)
-			if err != nil {
-				return err
-			}
-			return a.show(all, func(t *table) {
+			return a.showUnless(err, all, func(t *table) {
 				if len(all) == 0 {
 					t.line("There is no evidence against any member.")
 					return

@@ -15,10 +15,7 @@ func (a *app) lookup() *cobra.Command {
 		Args: cobra.ExactArgs(1), ValidArgsFunction: cobra.NoFileCompletions,
 		RunE: a.onLedger(func(ctx context.Context, client *api.Client, args []string) error {
 			found, err := client.Lookup(ctx, args[0])
-			if err != nil {
-				return err
-			}
-			return a.show(found, func(t *table) {
+			return a.showUnless(err, found, func(t *table) {
 				t.line("Group %s: %s", groupName(found.Group), list(found.Members))
 				t.row()
 				t.row("HOPS", "PATH")

@@ -22,10 +22,7 @@ func (a *app) ping() *cobra.Command {
 	timeoutFlag(cmd, &timeout, 5*time.Second, "give up after this long")
 	cmd.RunE = a.withClient(func(ctx context.Context, client *api.Client, args []string) error {
 		pong, err := client.Ping(ctx, args[0], timeout)
-		if err != nil {
-			return err
-		}
-		return a.show(pong, func(t *table) { t.line("%s answered in %.2f ms", pong.Member, 1000*pong.Seconds) })
+		return a.showUnless(err, pong, func(t *table) { t.line("%s answered in %.2f ms", pong.Member, 1000*pong.Seconds) })
 	})
 	return cmd
 }
@@ -48,10 +45,7 @@ func (a *app) tags() *cobra.Command {
 		} else {
 			tags, err = client.ChangeTags(ctx, change)
 		}
-		if err != nil {
-			return err
-		}
-		return a.show(tags, func(t *table) {
+		return a.showUnless(err, tags, func(t *table) {
 			for _, pair := range tagPairs(tags) {
 				t.row(pair)
 			}

@@ -27,6 +27,14 @@ func (a *app) show(result any, forPeople func(t *table)) error {
 	return t.writer.Flush()
 }
 
+// showUnless is show for the result of a call, unless that call failed with err.
+func (a *app) showUnless(err error, result any, forPeople func(t *table)) error {
+	if err != nil {
+		return err
+	}
+	return a.show(result, forPeople)
+}
+
 // table aligns rows. Every cell is escaped, since most hold other people's text.
 type table struct{ writer *tabwriter.Writer }
 

@@ -23,10 +23,7 @@ func (a *app) put() *cobra.Command {
 		Args: cobra.ExactArgs(2), ValidArgsFunction: cobra.NoFileCompletions,
 		RunE: a.onLedger(func(ctx context.Context, client *api.Client, args []string) error {
 			record, err := client.Put(ctx, args[0], []byte(args[1]))
-			if err != nil {
-				return err
-			}
-			return a.show(record, func(t *table) { t.line("Wrote version %d of %s.", record.Version, record.Key) })
+			return a.showUnless(err, record, func(t *table) { t.line("Wrote version %d of %s.", record.Version, record.Key) })
 		}),
 	}
 }

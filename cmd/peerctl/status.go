@@ -19,10 +19,7 @@ func (a *app) status() *cobra.Command {
 		Use: "status", Short: "Describe this member", Args: cobra.NoArgs,
 		RunE: a.briefly(func(ctx context.Context, client *api.Client, _ []string) error {
 			s, err := client.Status(ctx)
-			if err != nil {
-				return err
-			}
-			return a.show(s, func(t *table) { printStatus(t, s) })
+			return a.showUnless(err, s, func(t *table) { printStatus(t, s) })
 		}),
 	}
 }
@@ -90,11 +87,8 @@ func (a *app) members() *cobra.Command {
 			return err
 		}
 		members, err := client.Members(ctx)
-		if err != nil {
-			return err
-		}
 		members = slices.DeleteFunc(members, func(m node.Member) bool { return !m.HasTags(tags) || !slices.Contains(states, m.State) })
-		return a.show(members, func(t *table) { printMembers(t, members) })
+		return a.showUnless(err, members, func(t *table) { printMembers(t, members) })
 	})
 	return cmd
 }

@@ -66,7 +66,8 @@ func asGraph(t node.Topology) *topofile.Topology {
 }
 
 func printTopology(out *table, t node.Topology) {
-	links := asGraph(t).Links
+	overlay := asGraph(t)
+	links := overlay.Links
 	byDegree := func(a, b []int) int { return len(a) - len(b) }
 	out.line("%s, %s, degrees %d to %d, connectivity %d, λ2 %.2f, diameter %d", plural(len(t.Nodes), "member"), plural(len(t.Edges), "link"),
 		len(slices.MinFunc(links, byDegree)), len(slices.MaxFunc(links, byDegree)), t.Connectivity, t.Lambda2, t.Diameter)
@@ -84,11 +85,7 @@ func printTopology(out *table, t node.Topology) {
 	out.row()
 	out.row("MEMBER", "NEIGHBORS")
 	for i, name := range t.Nodes {
-		var neighbors []string
-		for _, j := range links[i] {
-			neighbors = append(neighbors, t.Nodes[j])
-		}
-		out.row(name, list(neighbors))
+		out.row(name, list(idsOf(overlay, links[i])))
 	}
 }
 
