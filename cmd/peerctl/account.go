@@ -52,18 +52,17 @@ func (a *app) showAccount(account node.Account, err error) error {
 }
 
 func (a *app) transfer() *cobra.Command {
-	var number uint64
 	cmd := &cobra.Command{
 		Use: "transfer FROM TO AMOUNT", Short: "Pay from an account that this member owns",
 		Args: cobra.ExactArgs(3), ValidArgsFunction: cobra.NoFileCompletions,
 	}
-	cmd.Flags().Uint64Var(&number, "number", 0, "make it FROM's `n`th transfer, so that repeating the command never pays twice")
+	number := cmd.Flags().Uint64("number", 0, "make it FROM's `n`th transfer, so that repeating the command never pays twice")
 	cmd.RunE = a.onLedger(func(ctx context.Context, client *api.Client, args []string) error {
 		amount, err := strconv.ParseUint(args[2], 10, 64)
 		if err != nil {
 			return cli.Invalidf("the amount must be a whole number above zero, not %q", args[2])
 		}
-		done, err := client.Transfer(ctx, node.Transfer{From: args[0], To: args[1], Amount: amount, Number: number})
+		done, err := client.Transfer(ctx, node.Transfer{From: args[0], To: args[1], Amount: amount, Number: *number})
 		return a.showUnless(err, done, func(t *table) { t.line("Transfer %d: %s paid %d to %s.", done.Number, done.From, done.Amount, done.To) })
 	})
 	return cmd

@@ -5,7 +5,6 @@ import (
 	"maps"
 	"slices"
 	"strings"
-	"time"
 
 	"github.com/spf13/cobra"
 
@@ -17,8 +16,6 @@ import (
 
 func (a *app) agree() *cobra.Command {
 	var agreement node.Agreement
-	var faults int
-	var timeout time.Duration
 	algorithms := []string{"floodset", "generals", "consistency", "ordered"}
 	cmd := &cobra.Command{
 		Use: "agree --algorithm A --instance ID [VALUE]", Short: "Agree on a value; run it on every replica",
@@ -27,11 +24,11 @@ func (a *app) agree() *cobra.Command {
 	flags := cmd.Flags()
 	flags.StringVar(&agreement.Algorithm, "algorithm", "", list(algorithms))
 	flags.StringVar(&agreement.Instance, "instance", "", "the `name` of this decision, the same at every replica")
-	flags.IntVar(&faults, "faults", 0, "how many replicas may fail (default: the most that the algorithm tolerates)")
+	faults := flags.Int("faults", 0, "how many replicas may fail (default: the most that the algorithm tolerates)")
 	flags.StringVar(&agreement.Commander, "commander", "", "for generals: the replica whose value counts (default: the first)")
 	flags.DurationVar(&agreement.Round, "round", 0, "the longest that a round lasts (default 1s)")
 	flags.DurationVar(&agreement.Wait, "wait", 0, "how long to wait for absent replicas (default 10s)")
-	flags.DurationVar(&timeout, "timeout", 0, "give up after this long (default 30s for ordered; the others end by themselves)")
+	timeout := flags.Duration("timeout", 0, "give up after this long (default 30s for ordered; the others end by themselves)")
 	_, _ = cmd.MarkFlagRequired("algorithm"), cmd.MarkFlagRequired("instance")
 	choices(cmd, "algorithm", algorithms...)
 	cmd.RunE = a.withClient(func(ctx context.Context, client *api.Client, args []string) error {
@@ -39,9 +36,9 @@ func (a *app) agree() *cobra.Command {
 			return cli.Invalidf("unknown algorithm %q: choose one of %s", agreement.Algorithm, list(algorithms))
 		}
 		if agreement.Value = strings.Join(args, ""); flags.Changed("faults") {
-			agreement.Faults = &faults
+			agreement.Faults = faults
 		}
-		d, err := client.Agree(ctx, agreement, timeout)
+		d, err := client.Agree(ctx, agreement, *timeout)
 		if err != nil {
 			return err
 		}

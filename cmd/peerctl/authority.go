@@ -38,21 +38,19 @@ func (a *app) loadConfig(environ []string) (config.Config, error) {
 
 func (a *app) initialize() *cobra.Command {
 	var genesis node.Genesis
-	var name string
-	var ifAbsent bool
 	cmd := &cobra.Command{Use: "init", Short: "Found a cluster, with this member as its first replica", Args: cobra.NoArgs}
 	genesisFlags(cmd, &genesis.Overlay, &genesis.Faults)
-	cmd.Flags().StringVar(&name, "name", "", "what the others will call this member")
-	cmd.Flags().BoolVar(&ifAbsent, "if-absent", false, "succeed, and change nothing, if the home belongs to a cluster already")
+	name := cmd.Flags().String("name", "", "what the others will call this member")
+	ifAbsent := cmd.Flags().Bool("if-absent", false, "succeed, and change nothing, if the home belongs to a cluster already")
 	cmd.RunE = func(*cobra.Command, []string) error {
 		c, err := a.loadConfig(nil)
 		if err != nil {
 			return err
 		}
-		if m, err := home.Home(c.Home).Membership(); err == nil && ifAbsent {
+		if m, err := home.Home(c.Home).Membership(); err == nil && *ifAbsent {
 			return a.keepCluster(cmd, c.Home, m.Cluster, genesis)
 		}
-		c.Name = cmp.Or(name, c.Name)
+		c.Name = cmp.Or(*name, c.Name)
 		if err := node.Init(c, genesis); err != nil {
 			return err
 		}
@@ -167,7 +165,6 @@ func (a *app) replicas() *cobra.Command {
 }
 
 func (a *app) resume() *cobra.Command {
-	var yes bool
 	cmd := &cobra.Command{
 		Use: "resume", Short: "Let a replica that has lost its data order again, without what it lost", Args: cobra.NoArgs,
 		Long: "A replica that has lost its data fetches the ordered log from the other members, and orders\n" +
@@ -176,13 +173,13 @@ func (a *app) resume() *cobra.Command {
 			"On the de Bruijn overlay it also lets a replica vote without the ledger's locks, if the\n" +
 			"replicas that should hand them over are gone for good.",
 	}
-	cmd.Flags().BoolVar(&yes, "yes", false, "do not ask")
+	yes := cmd.Flags().Bool("yes", false, "do not ask")
 	cmd.RunE = a.withClient(func(ctx context.Context, client *api.Client, _ []string) error {
 		s, err := client.Status(ctx)
-		if err == nil && s.PBFT.Recovering && !yes {
+		if err == nil && s.PBFT.Recovering && !*yes {
 			err = confirm(fmt.Sprintf("This gives up the ordered messages and the changes of replicas after position %d, which leaves as replicas: %s. "+
 				"It forks the log if any member still has them.", s.PBFT.Committed, strings.Join(s.PBFT.Replicas, ", ")))
-		} else if err == nil && s.PBFT.AwaitsLocks && !yes {
+		} else if err == nil && s.PBFT.AwaitsLocks && !*yes {
 			err = confirm("This gives up the ledger's locks that only other replicas hold. " +
 				"A key or a transfer's number that they certified may then be certified again, if its holders are out of reach.")
 		}

@@ -16,7 +16,6 @@ import (
 
 func (a *app) bench() *cobra.Command {
 	var o load.Options
-	var size string
 	cmd := &cobra.Command{
 		Use:   "bench",
 		Short: "Load the cluster, and measure throughput and latency",
@@ -32,7 +31,7 @@ func (a *app) bench() *cobra.Command {
 	flags := cmd.Flags()
 	flags.StringVar((*string)(&o.Guarantee), "guarantee", string(node.Signed), "signed, reliable or ordered")
 	flags.StringVar(&o.Topic, "topic", "bench", "the messages' topic")
-	flags.StringVar(&size, "size", "256B", "the `size` of a message, which is random bytes")
+	size := flags.String("size", "256B", "the `size` of a message, which is random bytes")
 	flags.IntVar(&o.Count, "count", 1000, "how many messages to send")
 	flags.DurationVar(&o.Duration, "duration", 0, "send for this long, in place of --count")
 	flags.Float64Var(&o.Rate, "rate", 0, "messages a second; 0 is as fast as they are accepted")
@@ -42,7 +41,7 @@ func (a *app) bench() *cobra.Command {
 	cmd.MarkFlagsMutuallyExclusive("count", "duration")
 	cmd.RunE = a.withClient(func(ctx context.Context, client *api.Client, _ []string) error {
 		var bytes config.Size
-		if err := bytes.UnmarshalText([]byte(size)); err != nil {
+		if err := bytes.UnmarshalText([]byte(*size)); err != nil {
 			return cli.Invalidf("--size: %w", err)
 		}
 		if o.Size = int64(bytes); flags.Changed("duration") {

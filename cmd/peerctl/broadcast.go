@@ -17,7 +17,6 @@ import (
 
 func (a *app) broadcast() *cobra.Command {
 	var o api.BroadcastOptions
-	var file string
 	cmd := &cobra.Command{
 		Use:   "broadcast MESSAGE | --file PATH | --lines",
 		Short: "Send a message to every member",
@@ -36,7 +35,7 @@ func (a *app) broadcast() *cobra.Command {
 	flags := cmd.Flags()
 	flags.StringVar((*string)(&o.Guarantee), "guarantee", string(node.Signed), "signed, reliable or ordered")
 	flags.StringVar(&o.Topic, "topic", "", "a label that readers can select by")
-	flags.StringVar(&file, "file", "-", "send this file, of up to 64 MiB; - is stdin")
+	file := flags.String("file", "-", "send this file, of up to 64 MiB; - is stdin")
 	flags.BoolVar(&o.Lines, "lines", false, "send each line of stdin, or of --file, as a message")
 	flags.BoolVar(&o.Wait, "wait", false, "also wait for receipts from the live members, and fail if any is missing")
 	timeoutFlag(cmd, &o.Timeout, api.DefaultTimeout, "give up if the cluster makes no progress for this long")
@@ -45,7 +44,7 @@ func (a *app) broadcast() *cobra.Command {
 		if err := o.Check(); err != nil {
 			return err
 		}
-		payload, done, err := openPayload(args, file, o.Lines)
+		payload, done, err := openPayload(args, *file, o.Lines)
 		if err != nil {
 			return cli.Invalid(err)
 		}

@@ -49,13 +49,12 @@ func settingsFlags(cmd *cobra.Command, s *localcluster.Settings) {
 
 func (a *app) clusterUp() *cobra.Command {
 	var spec localcluster.Spec
-	var topology string
 	var timeout time.Duration
 	cmd := &cobra.Command{Use: "up", Short: "Create a cluster, or start one again", Args: cobra.NoArgs}
 	cmd.Flags().IntVar(&spec.Nodes, "nodes", defaultNodes, "how many members")
 	genesisFlags(cmd, &spec.Overlay, &spec.Faults)
 	cmd.Flags().IntVar(&spec.Replicas, "replicas", 0, "how many of the first members are replicas (default: up to 4)")
-	cmd.Flags().StringVar(&topology, "topology", "", "fix the links to the graph in this `file`; its node X becomes nodeX")
+	topology := cmd.Flags().String("topology", "", "fix the links to the graph in this `file`; its node X becomes nodeX")
 	settingsFlags(cmd, &spec.Settings)
 	timeoutFlag(cmd, &timeout, readyTimeout, "how long the members may take to be ready")
 	cmd.RunE = func(cmd *cobra.Command, _ []string) (err error) {
@@ -64,7 +63,7 @@ func (a *app) clusterUp() *cobra.Command {
 			return cli.Invalidf("--replicas must be at least 1")
 		}
 		if given("topology") {
-			if spec.Topology, err = readTopology(topology); err != nil {
+			if spec.Topology, err = readTopology(*topology); err != nil {
 				return err
 			}
 			if !given("nodes") {

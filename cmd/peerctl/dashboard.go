@@ -17,15 +17,13 @@ import (
 )
 
 func (a *app) dashboard() *cobra.Command {
-	var noOpen bool
-	var port uint16
 	cmd := &cobra.Command{
 		Use: "dashboard", Short: "Show the cluster, live, in a browser", Args: cobra.NoArgs,
 		Long: "Show the cluster, live, in a browser, until interrupted. It listens on loopback only,\n" +
 			"and prints a link that lets one tab in. Once that is used, it prints the next.",
 	}
-	cmd.Flags().BoolVar(&noOpen, "no-open", false, "only print the link")
-	cmd.Flags().Uint16Var(&port, "port", 0, "listen on this `port`, for an SSH tunnel (default: any that is free)")
+	noOpen := cmd.Flags().Bool("no-open", false, "only print the link")
+	port := cmd.Flags().Uint16("port", 0, "listen on this `port`, for an SSH tunnel (default: any that is free)")
 	cmd.RunE = a.withClient(func(ctx context.Context, client *api.Client, args []string) error {
 		answers := a.briefly(func(ctx context.Context, client *api.Client, _ []string) error {
 			_, err := client.Tags(ctx)
@@ -34,14 +32,14 @@ func (a *app) dashboard() *cobra.Command {
 		if err := answers(cmd, args); err != nil {
 			return err
 		}
-		listener, err := net.Listen("tcp", fmt.Sprint("127.0.0.1:", port))
+		listener, err := net.Listen("tcp", fmt.Sprint("127.0.0.1:", *port))
 		if err != nil {
 			return err
 		}
 		announce := func(link string) { _ = a.show(map[string]string{"url": link}, func(t *table) { t.row(link) }) }
 		gate := dashboard.NewGate(listener.Addr().String(), client, announce)
 		notice("Each link below lets one browser tab in. Ctrl-C closes the dashboard.")
-		if announce(gate.Link()); !noOpen {
+		if announce(gate.Link()); !*noOpen {
 			go openBrowser(gate.Link())
 		}
 		server := &http.Server{Handler: gate, ReadHeaderTimeout: 10 * time.Second, IdleTimeout: time.Minute}

@@ -11,12 +11,11 @@ import (
 )
 
 func (a *app) health() *cobra.Command {
-	var guarantee string
 	cmd := &cobra.Command{Use: "health", Short: "Exit 0 if this member is ready and has a quorum, else 1", Args: cobra.NoArgs}
-	cmd.Flags().StringVar(&guarantee, "guarantee", "", "ask about this guarantee only: signed needs no quorum")
+	guarantee := cmd.Flags().String("guarantee", "", "ask about this guarantee only: signed needs no quorum")
 	choices(cmd, "guarantee", string(node.Signed), string(node.Reliable), string(node.Ordered))
 	cmd.RunE = a.briefly(func(ctx context.Context, client *api.Client, _ []string) error {
-		err := client.Ready(ctx, node.Guarantee(guarantee))
+		err := client.Ready(ctx, node.Guarantee(*guarantee))
 		result := struct {
 			OK      bool     `json:"ok"`
 			Reasons []string `json:"reasons,omitempty"`

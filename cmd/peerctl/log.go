@@ -23,14 +23,13 @@ import (
 
 func (a *app) log() *cobra.Command {
 	var q node.LogQuery
-	var topic string
 	cmd := &cobra.Command{Use: "log", Short: "Print what this member has delivered", Args: cobra.NoArgs}
-	cmd.Flags().StringVar(&topic, "topic", "", "only messages with this topic")
+	topic := cmd.Flags().String("topic", "", "only messages with this topic")
 	cmd.Flags().Uint64Var(&q.After, "after", 0, "only entries after this `cursor`")
 	cmd.Flags().BoolVarP(&q.Follow, "follow", "f", false, "keep printing messages as they arrive")
 	cmd.RunE = a.withClient(func(ctx context.Context, client *api.Client, _ []string) error {
 		if cmd.Flags().Changed("topic") {
-			q.Topic = &topic
+			q.Topic = topic
 		}
 		out := bufio.NewWriterSize(os.Stdout, 64<<10)
 		q.CaughtUp = func() { _ = out.Flush() } // a failure comes up again at the next write

@@ -62,15 +62,14 @@ func tagPairs(tags map[string]string) (pairs []string) {
 }
 
 func (a *app) leave() *cobra.Command {
-	var force bool
 	cmd := &cobra.Command{
 		Use: "leave", Short: "Tell the cluster that this member is going, and stop it", Args: cobra.NoArgs,
 		Long: "Tell the cluster that this member is going, and stop it. The others then list it as\n" +
 			"left, not down. Its home is kept, and starting peerd again rejoins.",
 	}
-	cmd.Flags().BoolVar(&force, "force", false, "leave although this member is a replica")
+	force := cmd.Flags().Bool("force", false, "leave although this member is a replica")
 	cmd.RunE = a.briefly(func(ctx context.Context, client *api.Client, _ []string) error {
-		if err := client.Leave(ctx, force); err != nil {
+		if err := client.Leave(ctx, *force); err != nil {
 			return err
 		}
 		if dir, err := a.home(); err == nil { // a remote member's exit cannot be seen

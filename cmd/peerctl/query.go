@@ -18,17 +18,16 @@ import (
 
 func (a *app) query() *cobra.Command {
 	var q node.Query
-	var tags []string
 	cmd := &cobra.Command{
 		Use: "query HANDLER [PAYLOAD]", Short: "Run a handler on every member, and collect the signed answers",
 		Long: "Run a query handler on every member, and collect the signed answers. A PAYLOAD of -\n" +
 			"is read from stdin. It exits 1 if a member is missing, a handler fails, or nobody has it.",
 		Example: "  peerctl query uptime --tag role=web", Args: cobra.RangeArgs(1, 2), ValidArgsFunction: cobra.NoFileCompletions,
 	}
-	cmd.Flags().StringArrayVar(&tags, "tag", nil, "ask only members with this `KEY=VALUE` (repeatable)")
+	tags := cmd.Flags().StringArray("tag", nil, "ask only members with this `KEY=VALUE` (repeatable)")
 	timeoutFlag(cmd, &q.Timeout, 10*time.Second, "how long to wait for answers")
 	cmd.RunE = a.withClient(func(ctx context.Context, client *api.Client, args []string) (err error) {
-		if q.Tags, err = api.ParseTags(tags); err != nil {
+		if q.Tags, err = api.ParseTags(*tags); err != nil {
 			return err
 		}
 		if q.Handler, q.Payload = args[0], []byte(strings.Join(args[1:], "")); string(q.Payload) == "-" {

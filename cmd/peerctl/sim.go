@@ -18,15 +18,14 @@ import (
 
 func (a *app) sim() *cobra.Command {
 	var options experiment.Options
-	var dir string
 	cmd := group("sim", "Repeat the papers' experiments in the simulator")
 	cmd.PersistentFlags().Uint64Var(&options.Seed, "seed", 1, "the same seed gives the same results")
 	cmd.PersistentFlags().BoolVar(&options.Quick, "quick", false, "shrink the defaults, so that a run takes seconds")
-	cmd.PersistentFlags().StringVar(&dir, "out", "results", "the `directory` for the CSV files and SVG plots")
+	dir := cmd.PersistentFlags().String("out", "results", "the `directory` for the CSV files and SVG plots")
 	for _, e := range []experiment.Experiment{expander.New(), routing.New(), coding.New(), debruijn.New(), faults.New()} {
 		sub := &cobra.Command{
 			Use: e.Name, Short: e.Summary, Args: cobra.NoArgs,
-			RunE: func(cmd *cobra.Command, _ []string) error { return a.runExperiment(cmd.Context(), e, options, dir) },
+			RunE: func(cmd *cobra.Command, _ []string) error { return a.runExperiment(cmd.Context(), e, options, *dir) },
 		}
 		sub.Flags().AddFlagSet(e.Flags)
 		cmd.AddCommand(sub)
