@@ -2,8 +2,10 @@ package api
 
 import (
 	"context"
+	_ "embed"
 	"net/http"
 
+	"github.com/peerd/peerd/internal/daemon/dashboard"
 	"github.com/peerd/peerd/node"
 )
 
@@ -78,4 +80,18 @@ func withBody[A, R any](method func(*node.Node, context.Context, A) (R, error)) 
 		}
 		return method(s.node, r.Context(), argument)
 	}
+}
+
+//go:embed openapi.yaml
+var openAPI []byte
+
+func (s *Server) description(w http.ResponseWriter, _ *http.Request) (any, error) {
+	w.Header().Set("Content-Type", "application/yaml")
+	_, _ = w.Write(openAPI) // the client has gone
+	return nil, nil
+}
+
+func (s *Server) dashboard(w http.ResponseWriter, r *http.Request) (any, error) {
+	dashboard.ServeFile(w, r, r.PathValue("file"))
+	return nil, nil
 }

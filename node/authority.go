@@ -8,6 +8,7 @@ import (
 
 	"github.com/peerd/peerd/broadcast/pbft"
 	"github.com/peerd/peerd/config"
+	"github.com/peerd/peerd/debruijn/ledger"
 	"github.com/peerd/peerd/internal/core/address"
 	"github.com/peerd/peerd/internal/core/errs"
 	"github.com/peerd/peerd/internal/core/member"
@@ -191,6 +192,20 @@ func (n *Node) changeReplicas(ctx context.Context, name string, add bool) error 
 		return errs.Errorf(err, "timed out: %s; the change may still commit", n.daemon.Health.HoldUp(step.Ordered))
 	case errors.Is(err, pbft.ErrAlreadyReplica), errors.Is(err, pbft.ErrNotReplica), errors.Is(err, pbft.ErrLastReplica):
 		return errs.Errorf(ErrInvalid, "%s: %w", name, err)
+	}
+	return err
+}
+
+// ResumeOrdering lets a replica that has lost part of the ordered log go on without it.
+// Call it only if no other member holds that part: otherwise the log forks. It also
+// lets a replica vote without the ledger's locks that it is waiting for.
+func (n *Node) ResumeOrdering(ctx context.Context) error {
+	_, err := daemon.Ask[pbft.Status](ctx, n.daemon.Machines, step.PBFT, pbft.Resume{})
+	if errors.Is(err, pbft.ErrNothingLost) && n.daemon.Health.AwaitsLocks() {
+		_, err = daemon.Ask[bool](ctx, n.daemon.Machines, step.Ledger, ledger.Resume{})
+	}
+	if errors.Is(err, pbft.ErrNothingLost) {
+		return errs.Mark(ErrInvalid, err)
 	}
 	return err
 }

@@ -5,7 +5,11 @@ import (
 	"io"
 	"time"
 
+	"github.com/peerd/peerd/internal/core/errs"
+	"github.com/peerd/peerd/internal/core/member"
+	"github.com/peerd/peerd/internal/core/step"
 	"github.com/peerd/peerd/internal/daemon"
+	"github.com/peerd/peerd/internal/machine/probe"
 )
 
 // Broadcast sends one message to every member, this one included, and returns
@@ -50,4 +54,16 @@ func (p *Pending) Wait(ctx context.Context) (Accepted, error) { return (*daemon.
 // then return while a Read of r is under way; nothing more is sent.
 func (n *Node) BroadcastLines(ctx context.Context, o Options, r io.Reader, timeout time.Duration) (Accepted, error) {
 	return n.daemon.Sender.BroadcastLines(ctx, o, r, timeout)
+}
+
+// AwaitReceipts asks the live members to confirm that they have delivered a
+// message, and with it all that its source sent before under that guarantee. It
+// returns when all have answered or gone down, or else after timeout.
+func (n *Node) AwaitReceipts(ctx context.Context, id string, timeout time.Duration) (Receipts, error) {
+	stream, seq, _, err := step.ParseMessageID(id)
+	if err != nil {
+		return Receipts{}, errs.Mark(ErrInvalid, err)
+	}
+	answers, err := daemon.Ask[probe.Answers](ctx, n.daemon.Machines, step.Probe, probe.Ask{Stream: stream, Seq: seq, Timeout: timeout})
+	return Receipts{Received: n.cluster.NamesOf(member.Sorted(answers.After)), Missing: n.cluster.NamesOf(answers.Missing)}, err
 }

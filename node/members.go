@@ -3,12 +3,17 @@ package node
 import (
 	"context"
 	"slices"
+	"time"
 
+	"github.com/peerd/peerd/broadcast/route"
 	"github.com/peerd/peerd/debruijn"
+	"github.com/peerd/peerd/internal/core/errs"
 	"github.com/peerd/peerd/internal/core/graph"
 	"github.com/peerd/peerd/internal/core/member"
 	"github.com/peerd/peerd/internal/core/step"
 	"github.com/peerd/peerd/internal/core/text"
+	"github.com/peerd/peerd/internal/daemon"
+	"github.com/peerd/peerd/internal/machine/probe"
 	"github.com/peerd/peerd/internal/machine/ring"
 )
 
@@ -71,4 +76,53 @@ func addRing(t *Topology, c *member.Cluster, view *step.View) {
 			t.RingEdges = append(t.RingEdges, edge)
 		}
 	}
+}
+
+// Routes builds the routes from a live member, or from this one if name is empty.
+func (n *Node) Routes(name string) (Routes, error) {
+	id, err := n.daemon.Identity.ID(), error(nil)
+	if name != "" {
+		if id, err = n.cluster.Resolve(name); err != nil {
+			return Routes{}, err
+		}
+	}
+	ids, links := n.cluster.View().LiveGraph()
+	source, faults := slices.Index(ids, id), n.daemon.Identity.Cluster.Faults
+	if source < 0 {
+		return Routes{}, errs.Errorf(ErrNotFound, "no link leads to %s: it is down or cut off", name)
+	}
+	built, err := route.Build(links, source, faults, route.Algorithm(n.daemon.Config.Broadcast.Routes))
+	if err != nil {
+		if built, err = route.Build(links, source, faults, route.Optimal); err != nil {
+			return Routes{}, err
+		}
+	}
+	r := Routes{Source: n.cluster.NameOf(id), Routes: [][2]string{}, FaultsTolerated: max(built.Tolerated, 0), Flooding: built.Tolerated < faults}
+	if !r.Flooding {
+		links = built.Next
+	}
+	for from, next := range links {
+		for _, to := range next {
+			if to != source {
+				r.Routes = append(r.Routes, [2]string{n.cluster.NameOf(ids[from]), n.cluster.NameOf(ids[to])})
+			}
+		}
+	}
+	return r, nil
+}
+
+// Ping measures a round trip to a member, over the overlay's links.
+func (n *Node) Ping(ctx context.Context, name string, timeout time.Duration) (time.Duration, error) {
+	id, err := n.cluster.Resolve(name)
+	if err != nil || id == n.daemon.Identity.ID() {
+		return 0, err
+	}
+	answers, err := daemon.Ask[probe.Answers](ctx, n.daemon.Machines, step.Probe, probe.Ask{Members: []member.ID{id}, Timeout: timeout})
+	if after, answered := answers.After[id]; answered || err != nil {
+		return after, err
+	}
+	if m := n.cluster.View().Lookup(id); m == nil || !m.Live {
+		return 0, errs.Errorf(ErrNotFound, "no link leads to %s: it is down or cut off", name)
+	}
+	return 0, errs.Errorf(ErrTimeout, "%s did not answer within %v", name, timeout)
 }

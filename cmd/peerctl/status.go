@@ -2,6 +2,7 @@ package main
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"maps"
 	"slices"
@@ -98,4 +99,25 @@ func printMembers(t *table, members []node.Member) {
 	for _, m := range members {
 		t.row(m.Name, m.State, yesNo(m.Replica), m.Degree, list(m.Addresses[:min(len(m.Addresses), 1)]), list(tagPairs(m.Tags)), m.PeerID)
 	}
+}
+
+func (a *app) health() *cobra.Command {
+	cmd := &cobra.Command{Use: "health", Short: "Exit 0 if this member is ready and has a quorum, else 1", Args: cobra.NoArgs}
+	guarantee := cmd.Flags().String("guarantee", "", "ask about this guarantee only: signed needs no quorum")
+	choices(cmd, "guarantee", string(node.Signed), string(node.Reliable), string(node.Ordered))
+	cmd.RunE = a.briefly(func(ctx context.Context, client *api.Client, _ []string) error {
+		err := client.Ready(ctx, node.Guarantee(*guarantee))
+		result := struct {
+			OK      bool     `json:"ok"`
+			Reasons []string `json:"reasons,omitempty"`
+		}{OK: err == nil}
+		if failure, ok := errors.AsType[*api.Error](err); ok {
+			result.Reasons = failure.Reasons
+		}
+		if err != nil && (!a.json || result.Reasons == nil) {
+			return err
+		}
+		return errors.Join(err, a.show(result, func(t *table) { t.line("ready") }))
+	})
+	return cmd
 }
