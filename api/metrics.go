@@ -4,7 +4,6 @@ import (
 	"context"
 	"net/http"
 	"net/http/pprof"
-	"strconv"
 	"time"
 
 	"github.com/prometheus/client_golang/prometheus"
@@ -36,10 +35,6 @@ func newMetrics(n *node.Node) metrics {
 		m.requests, m.refused, collector{n})
 	m.handler = promhttp.HandlerFor(registry, promhttp.HandlerOpts{MaxRequestsInFlight: 8})
 	return m
-}
-
-func (m metrics) count(pattern string, status int) {
-	m.requests.WithLabelValues(pattern, strconv.Itoa(status)).Inc()
 }
 
 func (s *Server) scrape(w http.ResponseWriter, r *http.Request) (any, error) {

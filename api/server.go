@@ -14,6 +14,7 @@ import (
 	"net"
 	"net/http"
 	"os"
+	"strconv"
 	"sync/atomic"
 	"time"
 
@@ -66,7 +67,10 @@ func (s *Server) open(ctx context.Context, c config.Config) error {
 	if err := s.Reload(c); err != nil {
 		return err
 	}
-	mux := s.mux()
+	mux := http.NewServeMux()
+	for _, route := range routes() {
+		mux.HandleFunc(route.pattern, func(w http.ResponseWriter, r *http.Request) { s.serve(route, w, r) })
+	}
 	if s.listening {
 		listener, err := s.listenTCP(c.API.Listen)
 		if err != nil {
@@ -136,18 +140,10 @@ func (s *Server) Close() error {
 	return err
 }
 
-func (s *Server) mux() http.Handler {
-	mux := http.NewServeMux()
-	for _, route := range routes() {
-		mux.HandleFunc(route.pattern, func(w http.ResponseWriter, r *http.Request) { s.serve(route, w, r) })
-	}
-	return mux
-}
-
 func (s *Server) serve(route route, w http.ResponseWriter, r *http.Request) {
 	w.Header().Set("X-Content-Type-Options", "nosniff")
 	status := http.StatusOK
-	defer func() { s.metrics.count(route.pattern, status) }()
+	defer func() { s.metrics.requests.WithLabelValues(route.pattern, strconv.Itoa(status)).Inc() }()
 	select {
 	case s.slots <- struct{}{}:
 		defer func() { <-s.slots }()

@@ -40,22 +40,18 @@ func (d Duration) MarshalText() ([]byte, error) {
 // Size is a number of bytes, written as in "512MiB" or "2GB".
 type Size uint64
 
-type unit struct {
+var units = []struct {
 	name  string
 	bytes Size
-}
-
-func units() []unit {
-	return []unit{
-		{"TiB", 1 << 40}, {"GiB", 1 << 30}, {"MiB", 1 << 20}, {"KiB", 1 << 10},
-		{"TB", 1e12}, {"GB", 1e9}, {"MB", 1e6}, {"KB", 1e3}, {"B", 1},
-	}
+}{
+	{"TiB", 1 << 40}, {"GiB", 1 << 30}, {"MiB", 1 << 20}, {"KiB", 1 << 10},
+	{"TB", 1e12}, {"GB", 1e9}, {"MB", 1e6}, {"KB", 1e3}, {"B", 1},
 }
 
 // UnmarshalText reads a size. A bare number is bytes.
 func (s *Size) UnmarshalText(text []byte) error {
 	number, scale := strings.ToLower(strings.TrimSpace(string(text))), Size(1)
-	for _, u := range units() {
+	for _, u := range units {
 		if rest, ok := strings.CutSuffix(number, strings.ToLower(u.name)); ok {
 			number, scale = strings.TrimSpace(rest), u.bytes
 			break
@@ -71,7 +67,7 @@ func (s *Size) UnmarshalText(text []byte) error {
 
 // MarshalText writes a size in the largest unit that divides it.
 func (s Size) MarshalText() ([]byte, error) {
-	for _, u := range units() {
+	for _, u := range units {
 		if s >= u.bytes && s%u.bytes == 0 {
 			return fmt.Appendf(nil, "%d%s", s/u.bytes, u.name), nil
 		}

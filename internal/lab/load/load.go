@@ -5,6 +5,7 @@ package load
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"crypto/rand"
 	"errors"
@@ -124,7 +125,7 @@ func (r *run) sendAllButLast(ctx context.Context, progress func(done, total int)
 	defer close(plain)
 	defer close(sampled)
 
-	count, end := r.limits(r.began)
+	count, end := cmp.Or(r.Count, maxCount), r.began.Add(cmp.Or(r.Duration, maxDuration))
 	for i := 0; i < count-1 && r.scheduled(i+1).Before(end) && time.Now().Before(end); i++ {
 		if pause.For(ctx, time.Until(r.scheduled(i))) != nil {
 			return

@@ -1,7 +1,6 @@
 package load
 
 import (
-	"cmp"
 	"errors"
 	"fmt"
 	"time"
@@ -54,8 +53,4 @@ func (o Options) Check() error {
 		return fmt.Errorf("at most %d MiB may be under way: at this size, use --concurrency %d or less", maxBuffers>>20, maxBuffers/o.Size)
 	}
 	return o.Options.Check()
-}
-
-func (o Options) limits(began time.Time) (count int, end time.Time) {
-	return cmp.Or(o.Count, maxCount), began.Add(cmp.Or(o.Duration, maxDuration))
 }

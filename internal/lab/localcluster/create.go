@@ -176,17 +176,13 @@ func (c *Cluster) writeHome(settings *config.Config, identity *member.Identity) 
 
 // Configure changes the settings of a cluster that is down.
 func (c *Cluster) Configure(settings Settings) error {
-	configs := map[string]*config.Config{}
+	configs, before := map[string]*config.Config{}, map[string][]byte{}
 	for _, name := range c.Names {
 		loaded, err := config.Load(c.Home(name), nil)
 		if err != nil {
 			return errs.Mark(node.ErrInvalid, err)
 		}
-		configs[name] = &loaded
-	}
-	before := map[string][]byte{}
-	for name, member := range configs {
-		before[name] = member.Encode()
+		configs[name], before[name] = &loaded, loaded.Encode()
 	}
 	if err := c.apply(settings, configs); err != nil {
 		return err

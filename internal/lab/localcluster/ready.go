@@ -94,7 +94,7 @@ func (c *Cluster) awaitReady(ctx context.Context, names []string, started []*pro
 		if ctx.Err() != nil {
 			return c.notReady(waiting, ctx.Err())
 		}
-		if len(names) == 1 && all[slices.IndexFunc(all, named(names[0]))].Revoked() {
+		if len(names) == 1 && slices.ContainsFunc(all, func(m MemberStatus) bool { return m.Name == names[0] && m.Revoked() }) {
 			return fmt.Errorf("%s has been revoked, so it cannot rejoin: add another with `peerctl cluster add`", names[0])
 		}
 		all = slices.DeleteFunc(all, MemberStatus.Revoked)
@@ -116,10 +116,6 @@ func (c *Cluster) awaitReady(ctx context.Context, names []string, started []*pro
 		}
 		_ = pause.For(ctx, time.Duration(20+5*len(all))*time.Millisecond) // the next round notices the end
 	}
-}
-
-func named(name string) func(MemberStatus) bool {
-	return func(m MemberStatus) bool { return m.Name == name }
 }
 
 // Revoked reports whether the member answered that it is revoked.
