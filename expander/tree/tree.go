@@ -21,6 +21,7 @@ import (
 	"time"
 
 	"github.com/peerd/peerd/expander/internal/contact"
+	"github.com/peerd/peerd/internal/core/heartbeat"
 	"github.com/peerd/peerd/internal/core/member"
 	"github.com/peerd/peerd/internal/core/ratelimit"
 	"github.com/peerd/peerd/internal/core/step"
@@ -183,3 +184,9 @@ func (t *Tree) checkContact(c *memberpb.Contact) (member.ID, bool) {
 	id, ok := contact.Check(c)
 	return id, ok && id != t.env.Self && !t.host.Refuses(id)
 }
+
+// Detector is the failure detector by which a Host finds the links to Lose.
+type Detector = heartbeat.Detector
+
+// NewDetector suspects a peer once limit heartbeats have passed since its last frame.
+func NewDetector(limit int) *Detector { return heartbeat.NewDetector(limit) }

@@ -1,9 +1,12 @@
-// Package heartbeat is a failure detector for links that a member judges itself.
+// Package heartbeat has the failure detectors for links that a member judges itself. Each is a
+// part of a machine, which sends for it. Neither measures a silence by the clock, so both forgive
+// this member's own pauses.
 //
-// When a link has been silent for half of Suspect, one end asks for a heartbeat and the
-// other answers. A question that brings no answer is repeated, and after five of them
-// the peer is down. Counting questions, not time, forgives this member's own pauses, and
-// the two ends need not have the same settings.
+// The ring and the de Bruijn overlay use a Monitor. When a link has been silent for half of
+// Suspect, one end asks for a heartbeat and the other answers. A question that brings no answer is
+// repeated, and after five of them the peer is down. The two ends need not have the same settings.
+//
+// The expander and a fixed topology send heartbeats at a steady rate, and use a Detector.
 package heartbeat
 
 import (

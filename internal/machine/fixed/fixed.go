@@ -11,6 +11,7 @@ import (
 	"strings"
 	"time"
 
+	"github.com/peerd/peerd/internal/core/heartbeat"
 	"github.com/peerd/peerd/internal/core/member"
 	"github.com/peerd/peerd/internal/core/step"
 	"github.com/peerd/peerd/internal/core/wire"
@@ -31,11 +32,12 @@ type Config struct {
 // Machine is the step.Overlay machine for a fixed topology.
 type Machine struct {
 	config Config
-	// silent counts, for each adjacent member that the directory knows, the beats
-	// since it was heard. Counting beats, not time, forgives this member's own pause.
-	silent    map[member.ID]int
-	maxSilent int
+	// adjacent lists, in order, the adjacent members that the directory knows. up holds those that
+	// answer, and neighbors is what Everyone was last told of that.
+	adjacent  []member.ID
+	up        map[member.ID]bool
 	neighbors []member.ID
+	detector  *heartbeat.Detector
 	beatAt    time.Duration
 	beat      []byte
 }
@@ -43,7 +45,7 @@ type Machine struct {
 // New returns a member that has heard from nobody.
 func New(config Config) *Machine {
 	return &Machine{
-		config: config, maxSilent: int(config.Suspect/config.Heartbeat) + 1,
+		config: config, up: map[member.ID]bool{}, detector: heartbeat.NewDetector(int(config.Suspect/config.Heartbeat) + 1),
 		beat: wire.Encode(&fixedpb.Heartbeat{Fixed: true}),
 	}
 }
@@ -60,23 +62,24 @@ func (m *Machine) Step(now time.Duration, event step.Event, out *step.Output) {
 		m.resolve(event, out)
 	case step.Frame:
 		var beat fixedpb.Heartbeat
-		if silent, adjacent := m.silent[event.From]; adjacent && wire.Decode(event.Data, &beat) && beat.Fixed {
-			if m.silent[event.From] = 0; silent >= m.maxSilent {
+		if slices.Contains(m.adjacent, event.From) && wire.Decode(event.Data, &beat) && beat.Fixed {
+			if m.detector.Heard(event.From); !m.up[event.From] {
+				m.up[event.From] = true
 				out.Send(event.From, m.beat)
 			}
 		}
 	case step.LinkDown:
-		if _, adjacent := m.silent[event.Peer]; adjacent {
-			m.silent[event.Peer] = m.maxSilent
-		}
+		delete(m.up, event.Peer)
 	case step.Tick:
 		m.beatAt = now + m.config.Heartbeat
-		for _, id := range member.Sorted(m.silent) {
-			m.silent[id] = min(m.silent[id]+1, m.maxSilent)
+		for _, id := range m.detector.Beat(m.neighbors) {
+			delete(m.up, id)
+		}
+		for _, id := range m.adjacent {
 			out.Send(id, m.beat)
 		}
 	}
-	heard := slices.DeleteFunc(member.Sorted(m.silent), func(id member.ID) bool { return m.silent[id] >= m.maxSilent })
+	heard := slices.DeleteFunc(slices.Clone(m.adjacent), func(id member.ID) bool { return !m.up[id] })
 	if !slices.Equal(heard, m.neighbors) {
 		m.neighbors = heard
 		m.tell(out)
@@ -84,20 +87,19 @@ func (m *Machine) Step(now time.Duration, event step.Event, out *step.Output) {
 }
 
 func (m *Machine) resolve(view *step.View, out *step.Output) {
-	previous := m.silent
-	m.silent = map[member.ID]int{}
+	previous := m.adjacent
+	m.adjacent = nil
 	for _, other := range view.Members {
 		id, _ := strings.CutPrefix(other.Name, NamePrefix)
 		if !other.Present() || !slices.Contains(m.config.Adjacent, id) && !slices.Contains(m.config.Adjacent, other.Name) {
 			continue
 		}
-		silent, known := previous[other.ID]
-		if !known {
-			silent = m.maxSilent
+		if !slices.Contains(previous, other.ID) {
+			delete(m.up, other.ID) // it may have answered before it left
 			out.Meet(other.ID, other.Addrs)
 			out.Send(other.ID, m.beat)
 		}
-		m.silent[other.ID] = silent
+		m.adjacent = append(m.adjacent, other.ID)
 	}
 }
 

@@ -1,9 +1,9 @@
-package tree
+package heartbeat
 
 import "github.com/peerd/peerd/internal/core/member"
 
-// Detector is the failure detector. It counts this member's own heartbeats
-// rather than time, so a member that was paused or starved does not wake up to
+// Detector judges links on which both ends send heartbeats unasked. It counts this member's
+// own heartbeats rather than time, so a member that was paused or starved does not wake up to
 // condemn everyone.
 type Detector struct {
 	limit int
@@ -17,7 +17,8 @@ func NewDetector(limit int) *Detector { return &Detector{limit: limit} }
 // Heard records a sign of life.
 func (d *Detector) Heard(peer member.ID) { delete(d.missed, peer) }
 
-// Beat counts a heartbeat against each linked peer, and returns the suspects.
+// Beat counts a heartbeat against each linked peer, and returns the suspects. It forgets
+// those, and any peer that is not among links.
 func (d *Detector) Beat(links []member.ID) (suspects []member.ID) {
 	missed := make(map[member.ID]int, len(links))
 	for _, peer := range links {
