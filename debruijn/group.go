@@ -81,15 +81,9 @@ func (g *Group) sameAs(other *Group) bool {
 // is the size of a cluster whose whole key space was as crowded.
 func (g *Group) weight(extra int) int64 { return int64(g.planned+extra) << g.level() }
 
+// encodeContact keeps as many of the addresses as the limits allow.
 func encodeContact(c step.Contact) *memberpb.Contact {
-	return &memberpb.Contact{Id: c.ID[:], Addrs: boundAddrs(c.Addrs)}
-}
-
-func boundAddrs(addrs []string) (bounded []string) {
-	for _, addr := range addrs {
-		if len(bounded) < maxAddrs && len(addr) <= maxAddrBytes && utf8.ValidString(addr) {
-			bounded = append(bounded, addr)
-		}
-	}
-	return bounded
+	unfit := func(addr string) bool { return len(addr) > maxAddrBytes || !utf8.ValidString(addr) }
+	addrs := slices.DeleteFunc(slices.Clone(c.Addrs), unfit)
+	return &memberpb.Contact{Id: c.ID[:], Addrs: addrs[:min(len(addrs), maxAddrs)]}
 }

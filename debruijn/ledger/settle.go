@@ -74,7 +74,7 @@ func (s *settler) noteTask(h header) {
 }
 
 func (s *settler) postpone(t *task) {
-	t.retry = timer.Retry{At: s.now + s.jitter(taskBackoff.Wait(t.retry.Waits)), Waits: t.retry.Waits + 1}
+	t.retry.After(s.now, s.jitter(taskBackoff.Wait(t.retry.Waits)))
 	s.queue = append(s.queue, t)
 	s.scheduleSweep()
 }

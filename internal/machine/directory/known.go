@@ -51,17 +51,9 @@ func (m *Machine) reviewKnownMembers(view *step.View, records []*record, out *st
 		}
 	}
 	m.knownMembers = known
-	if mark := known.encode(); !bytes.Equal(mark, m.mark) {
+	// Join never returns nil here, so an empty mark can replace an earlier one.
+	if mark := bytes.Join(member.RawIDs(known), nil); !bytes.Equal(mark, m.mark) {
 		out.Mark, m.mark = mark, mark
 	}
 	return missing
-}
-
-// encode never returns nil, so that an empty mark can replace an earlier one.
-func (a knownMembers) encode() []byte {
-	mark := []byte{}
-	for _, id := range a {
-		mark = append(mark, id[:]...)
-	}
-	return mark
 }
