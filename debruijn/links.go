@@ -31,11 +31,9 @@ type pairing struct {
 	partners []member.ID
 }
 
-func (m *Machine) newLinks() links {
-	ask := func(id member.ID) {
-		m.send(id, &pb.Frame{Kind: &pb.Frame_Beat{Beat: &pb.Beat{Answer: true, Leads: m.group != nil}}})
-	}
-	return links{monitor: heartbeat.New(m.env.Self, m.config.Suspect, ask), until: map[member.ID]time.Duration{}}
+// askForBeat sends the monitor's question.
+func (m *Machine) askForBeat(id member.ID) {
+	m.send(id, &pb.Frame{Kind: &pb.Frame_Beat{Beat: &pb.Beat{Answer: true, Leads: m.group != nil}}})
 }
 
 // relink has the next tick, which comes at once, choose the links again.

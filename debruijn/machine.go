@@ -26,6 +26,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/peerd/peerd/internal/core/heartbeat"
 	"github.com/peerd/peerd/internal/core/member"
 	"github.com/peerd/peerd/internal/core/ratelimit"
 	"github.com/peerd/peerd/internal/core/step"
@@ -70,7 +71,7 @@ func New(env step.Env, config Config) *Machine {
 		controls: ratelimit.NewPerPeer(controlRate, controlBurst), packets: ratelimit.NewPerPeer(packetRate, packetBurst),
 		router: router{lookups: map[uint64]*lookup{}, unreachable: map[member.ID]time.Duration{}},
 	}
-	m.links = m.newLinks()
+	m.links = links{monitor: heartbeat.New(env.Self, config.Suspect, m.askForBeat), until: map[member.ID]time.Duration{}}
 	return m
 }
 

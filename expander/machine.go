@@ -26,11 +26,19 @@ import (
 
 	"github.com/peerd/peerd/expander/tree"
 	"github.com/peerd/peerd/internal/core/member"
+	"github.com/peerd/peerd/internal/core/setting"
 	"github.com/peerd/peerd/internal/core/step"
 	"github.com/peerd/peerd/internal/core/wire"
 	"github.com/peerd/peerd/internal/core/wire/expanderpb"
 	"github.com/peerd/peerd/internal/core/wire/treepb"
 )
+
+// Config holds the overlay's settings. Degree and Epsilon should be the same at
+// every member, or MD-walks are not uniform.
+type Config = setting.Expander
+
+// DefaultConfig has the paper's d, ε and p.
+func DefaultConfig() Config { return setting.DefaultExpander() }
 
 // Machine is the step.Overlay machine of one member.
 type Machine struct {

@@ -1,8 +1,6 @@
 package ledger
 
-import (
-	"slices"
-)
+import "slices"
 
 // The journal holds, for each account, the last opening or transfer that this
 // member began, after a byte that says whether it is complete.

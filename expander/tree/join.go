@@ -42,10 +42,6 @@ func (t *Tree) dropChild(id member.ID) {
 	t.changed()
 }
 
-func (t *Tree) sweepUnconfirmed(now time.Duration) {
-	t.children = slices.DeleteFunc(t.children, func(c Child) bool { return c.welcome != 0 && now >= c.confirmBy })
-}
-
 // onJoin takes a member that seeks a parent as a child or, if there is no room, passes the join on
 // to a child. A join must come from the seeker itself or from this member's parent, so nobody else
 // can fill the places with made-up members.

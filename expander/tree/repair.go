@@ -2,7 +2,6 @@ package tree
 
 import (
 	"log/slog"
-	"maps"
 	"slices"
 	"time"
 
@@ -114,8 +113,4 @@ func (t *Tree) onReturned(root member.ID, token *treepb.Token) {
 func (t *Tree) mayJoinBelow(path []Tag) bool {
 	now := t.host.Now()
 	return slices.ContainsFunc(path, func(tag Tag) bool { return now < t.passed[tag] })
-}
-
-func (t *Tree) sweepPassed(now time.Duration) {
-	maps.DeleteFunc(t.passed, func(_ Tag, until time.Duration) bool { return until <= now })
 }

@@ -18,6 +18,8 @@ package tree
 import (
 	"encoding/binary"
 	"log/slog"
+	"maps"
+	"slices"
 	"time"
 
 	"github.com/peerd/peerd/expander/internal/contact"
@@ -171,11 +173,12 @@ func (t *Tree) Tick() {
 	}
 }
 
-// Sweep forgets what has expired. The host calls it at every heartbeat.
+// Sweep forgets the seekers whose time is up, and the children that have not confirmed their place
+// in time. The host calls it at every heartbeat.
 func (t *Tree) Sweep() {
 	now := t.host.Now()
-	t.sweepPassed(now)
-	t.sweepUnconfirmed(now)
+	maps.DeleteFunc(t.passed, func(_ Tag, until time.Duration) bool { return until <= now })
+	t.children = slices.DeleteFunc(t.children, func(c Child) bool { return c.welcome != 0 && now >= c.confirmBy })
 }
 
 // checkContact returns the member that c names, unless c is malformed, or names
