@@ -65,14 +65,7 @@ func (p *Pending) await(ctx context.Context) (any, error) {
 	if earlier := p.abandoned.Load(); earlier != nil {
 		return nil, *earlier
 	}
-	var reason error
-	select {
-	case <-p.call.done:
-	case <-ctx.Done():
-		reason = Ended(ctx)
-	case <-p.sender.Done():
-		reason = p.sender.Err()
-	}
+	reason := p.sender.machines.waitFor(ctx, p.call)
 	select {
 	case <-p.call.done:
 		return p.call.reply.Result, p.call.reply.Err

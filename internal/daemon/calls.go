@@ -40,9 +40,6 @@ func (cs *calls) add(l *loop, ended func()) *call {
 	c := &call{loop: l, done: make(chan struct{}), ended: ended}
 	cs.mu.Lock()
 	defer cs.mu.Unlock()
-	if cs.open == nil {
-		cs.open = map[step.CallID]*call{}
-	}
 	cs.last++
 	c.id, cs.open[cs.last] = cs.last, c
 	return c
@@ -71,14 +68,23 @@ func (ms *Machines) cancel(c *call, reason error) {
 	}
 }
 
-// await returns a call's reply, or cancels the call when ctx or the member ends.
-func (ms *Machines) await(ctx context.Context, c *call) (any, error) {
+// waitFor returns nil once a call has ended. If ctx or the member ends first, it returns
+// the reason, and leaves the call open.
+func (ms *Machines) waitFor(ctx context.Context, c *call) error {
 	select {
 	case <-c.done:
+		return nil
 	case <-ctx.Done():
-		ms.cancel(c, Ended(ctx))
-	case <-ms.ctx.Done():
-		ms.cancel(c, ms.Err())
+		return Ended(ctx)
+	case <-ms.Done():
+		return ms.Err()
+	}
+}
+
+// await returns a call's reply, or cancels the call when ctx or the member ends.
+func (ms *Machines) await(ctx context.Context, c *call) (any, error) {
+	if reason := ms.waitFor(ctx, c); reason != nil {
+		ms.cancel(c, reason)
 	}
 	<-c.done
 	return c.reply.Result, c.reply.Err

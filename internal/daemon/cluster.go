@@ -46,9 +46,7 @@ func (c *Cluster) View() *step.View {
 
 func (c *Cluster) awaitFirstView(ctx context.Context) error {
 	for view, changed := c.view.get(); view == nil; view, changed = c.view.get() {
-		select {
-		case <-changed:
-		case <-ctx.Done():
+		if !receive(ctx, changed) {
 			return context.Cause(ctx)
 		}
 	}

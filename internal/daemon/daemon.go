@@ -62,7 +62,7 @@ func newDaemon(ctx context.Context, logger *zap.Logger) *Daemon {
 	b := &base{Logger: logger, started: time.Now()}
 	b.ctx, b.stop = context.WithCancelCause(ctx)
 	d := &Daemon{base: b, Cluster: &Cluster{}}
-	d.Machines = &Machines{base: b, cluster: d.Cluster}
+	d.Machines = &Machines{base: b, cluster: d.Cluster, calls: calls{open: map[step.CallID]*call{}}}
 	d.Health = &Health{base: b, cluster: d.Cluster, machines: d.Machines}
 	d.Sender = &Sender{base: b, machines: d.Machines, health: d.Health}
 	for g := range d.Sender.intake {
@@ -72,6 +72,7 @@ func newDaemon(ctx context.Context, logger *zap.Logger) *Daemon {
 	d.Log = &Log{base: b, cluster: d.Cluster, mender: d.mender}
 	d.Tags = &Tags{base: b, machines: d.Machines}
 	d.handlers = &handlers{base: b, cluster: d.Cluster, machines: d.Machines, log: d.Log, health: d.Health}
+	d.handlers.runners.Store(&map[string]*runner{})
 	d.close = sync.OnceValue(d.shutDown)
 	return d
 }
@@ -165,17 +166,10 @@ func (d *Daemon) run(topology *fixed.Config) error {
 
 // retain looks after the store every second, and applies the retention limits.
 func (d *Daemon) retain() {
-	ticker := time.NewTicker(time.Second)
-	defer ticker.Stop()
-	for {
-		select {
-		case <-ticker.C:
-			d.fail(d.store.SyncMarks())
-			limits := d.retention.Load()
-			d.fail(d.store.Trim(time.Duration(limits.RetainAge), uint64(limits.RetainSize)))
-		case <-d.ctx.Done():
-			return
-		}
+	for tick := time.Tick(time.Second); receive(d.ctx, tick); {
+		d.fail(d.store.SyncMarks())
+		limits := d.retention.Load()
+		d.fail(d.store.Trim(time.Duration(limits.RetainAge), uint64(limits.RetainSize)))
 	}
 }
 

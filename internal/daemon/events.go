@@ -93,10 +93,7 @@ func (r *runner) followMembers(ctx context.Context) error {
 				return err
 			}
 		}
-		select {
-		case <-changed:
-		case <-ctx.Done():
-		}
+		receive(ctx, changed)
 	}
 }
 

@@ -87,12 +87,7 @@ func (hs *handlers) set(configured []config.Handler) error {
 	return nil
 }
 
-func (hs *handlers) current() map[string]*runner {
-	if runners := hs.runners.Load(); runners != nil {
-		return *runners
-	}
-	return nil
-}
+func (hs *handlers) current() map[string]*runner { return *hs.runners.Load() }
 
 func (hs *handlers) startRunner(h config.Handler) (*runner, error) {
 	r := &runner{Handler: h, all: hs, log: hs.Logger.With(zap.String("handler", h.Name)), progress: &localpb.Progress{}}

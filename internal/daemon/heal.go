@@ -53,9 +53,7 @@ func (d *Daemon) rememberOthers() {
 			d.fail(d.store.Remember(d.addressesOfOthers(view)))
 			_ = pause.For(d.ctx, rememberEvery)
 		}
-		select {
-		case <-changed:
-		case <-d.ctx.Done():
+		if !receive(d.ctx, changed) {
 			return
 		}
 	}

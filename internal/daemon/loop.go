@@ -1,6 +1,7 @@
 package daemon
 
 import (
+	"context"
 	"sync"
 	"time"
 
@@ -36,10 +37,21 @@ func newLoop(ms *Machines, proto step.Proto, machine step.Machine) *loop {
 	return l
 }
 
+// signal wakes whoever waits on wake, a channel with room for one. It never blocks.
 func signal(wake chan struct{}) {
 	select {
 	case wake <- struct{}{}:
 	default:
+	}
+}
+
+// receive waits until c has a value or is closed. It reports false if ctx ends first.
+func receive[T any](ctx context.Context, c <-chan T) bool {
+	select {
+	case <-c:
+		return true
+	case <-ctx.Done():
+		return false
 	}
 }
 

@@ -35,7 +35,7 @@ type mender struct {
 	wake chan struct{}
 }
 
-// add reports whether the payload is new among them.
+// add lists a damaged payload, and reports whether it was not listed yet.
 func (m *mender) add(bad *store.BadPayloadError) bool {
 	m.mu.Lock()
 	defer m.mu.Unlock()
@@ -84,15 +84,7 @@ func (m *mender) mend(bad *store.BadPayloadError) (held bool, err error) {
 
 // run asks for each damaged payload until it is whole, or no longer held.
 func (m *mender) run() {
-	for {
-		select {
-		case <-m.wake:
-		case <-m.ctx.Done():
-			return
-		}
-		if pause.For(m.ctx, mendEvery) != nil {
-			return
-		}
+	for receive(m.ctx, m.wake) && pause.For(m.ctx, mendEvery) == nil {
 		all := m.list()
 		for _, bad := range all[:min(len(all), mendsPerRound)] {
 			m.recheck(bad)

@@ -90,12 +90,10 @@ func (s *syncer) run() {
 		s.busy.Store(!work.empty())
 		s.mu.Unlock()
 		if work.empty() {
-			select {
-			case <-s.wake:
-				continue
-			case <-ms.ctx.Done():
+			if !receive(ms.ctx, s.wake) {
 				return
 			}
+			continue
 		}
 		if ms.fail(s.persist(&work)); ms.ctx.Err() != nil {
 			return
