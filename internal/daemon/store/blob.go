@@ -69,18 +69,13 @@ func (s *Store) Flush(blob step.Blob) error {
 		return nil
 	}
 	file, err := s.fs.Open(s.blobPath(blob))
-	if errors.Is(err, fs.ErrNotExist) {
-		return nil
-	} else if err != nil {
-		return s.explain(err)
+	if err != nil {
+		return s.explain(ignoreMissing(err))
 	}
 	if err := errors.Join(file.Sync(), file.Close()); err != nil {
 		return s.explain(err)
 	}
-	if err := syncDir(s.fs, s.fs.PathJoin(s.dir, blobDir)); !errors.Is(err, fs.ErrNotExist) {
-		return s.explain(err)
-	}
-	return nil
+	return s.explain(ignoreMissing(syncDir(s.fs, s.fs.PathJoin(s.dir, blobDir))))
 }
 
 // flushKept makes blobs durable before the commit that refers to them can be.
@@ -131,10 +126,7 @@ func (s *Store) changeOwners(batch *pebble.Batch, out *step.Output) (dropped []s
 
 // Discard removes the file of a blob that nothing owns.
 func (s *Store) Discard(blob step.Blob) error {
-	if err := s.writing.closed(func() error { return s.fs.Remove(s.blobPath(blob)) }); !errors.Is(err, fs.ErrNotExist) {
-		return err
-	}
-	return nil
+	return ignoreMissing(s.writing.closed(func() error { return s.fs.Remove(s.blobPath(blob)) }))
 }
 
 func (s *Store) removeOrphans() error {

@@ -3,7 +3,6 @@ package store
 import (
 	"errors"
 	"fmt"
-	"io/fs"
 	"os"
 	"strings"
 	"syscall"
@@ -112,7 +111,7 @@ func (s *Store) moveData() (aside string, err error) {
 		return "", err
 	}
 	for _, name := range []string{blobDir, oldTallyFile, dbDir} {
-		if err := s.fs.Rename(s.fs.PathJoin(s.dir, name), s.fs.PathJoin(aside, name)); err != nil && !errors.Is(err, fs.ErrNotExist) {
+		if err := s.fs.Rename(s.fs.PathJoin(s.dir, name), s.fs.PathJoin(aside, name)); ignoreMissing(err) != nil {
 			return "", err
 		}
 	}

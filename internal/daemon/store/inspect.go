@@ -15,7 +15,7 @@ import (
 // writing, Pebble would delete all the files that a damaged MANIFEST fails to list.
 func (s *Store) inspect() (err error) {
 	names, err := s.fs.List(s.dbDir())
-	if err != nil && !errors.Is(err, fs.ErrNotExist) {
+	if ignoreMissing(err) != nil {
 		return err
 	}
 	if !slices.ContainsFunc(names, func(name string) bool { return strings.HasPrefix(name, manifestMarker) }) {

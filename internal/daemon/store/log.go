@@ -175,28 +175,19 @@ func (s *Store) Durable() (cursor uint64, grown <-chan struct{}) {
 // Find returns the first batch of stream, numbered seq or later, that the log
 // holds. It may not be durable yet.
 func (s *Store) Find(stream step.Stream, seq uint64) (Entry, bool, error) {
-	entry, ok, err := s.find(stream, seq)
-	return entry, ok, s.explain(err)
-}
-
-func (s *Store) find(stream step.Stream, seq uint64) (Entry, bool, error) {
-	var cursor []byte
-	err := s.scan(indexKey(stream, seq), append(indexKey(stream, math.MaxUint64), 0), func(_, value []byte) bool {
-		cursor = bytes.Clone(value)
-		return false
-	})
-	if cursor == nil {
-		return Entry{}, false, err
+	cursor, ok, err := s.first(indexKey(stream, seq), append(indexKey(stream, math.MaxUint64), 0))
+	if !ok {
+		return Entry{}, false, s.explain(err)
 	}
 	value, ok, err := s.get(append([]byte(keyLog), cursor...))
 	if !ok { // retention has just removed it
-		return Entry{}, false, err
+		return Entry{}, false, s.explain(err)
 	}
 	entry, err := decodeEntry(value)
 	if err == nil && len(entry.apart) > 0 {
 		ok, err = s.fetchBody(&entry)
 	}
-	return entry, ok && err == nil, err
+	return entry, ok && err == nil, s.explain(err)
 }
 
 func (s *Store) loadBounds() error {

@@ -67,8 +67,5 @@ func (s *Store) behindOldTally() (bool, error) {
 }
 
 func (s *Store) removeOldTally() error {
-	if err := s.fs.Remove(s.fs.PathJoin(s.dir, oldTallyFile)); !errors.Is(err, fs.ErrNotExist) {
-		return err
-	}
-	return nil
+	return ignoreMissing(s.fs.Remove(s.fs.PathJoin(s.dir, oldTallyFile)))
 }

@@ -4,7 +4,6 @@ import (
 	"bytes"
 	"errors"
 	"io"
-	"io/fs"
 
 	"github.com/peerd/peerd/internal/core/step"
 )
@@ -59,10 +58,8 @@ func (m machineStore) Delivered(stream step.Stream, seq uint64) (step.Delivery, 
 
 func (m machineStore) ReadBlob(blob step.Blob, offset int64, n int) []byte {
 	file, err := m.store.fs.Open(m.store.blobPath(blob))
-	if errors.Is(err, fs.ErrNotExist) {
-		return nil
-	} else if err != nil {
-		m.check(err)
+	if err != nil {
+		m.check(ignoreMissing(err))
 		return nil
 	}
 	defer func() { _ = file.Close() }()

@@ -115,7 +115,8 @@ func (s *Store) scrubPayload(cursor uint64, pace Pace) error {
 
 // listOldPayloads adds the largeKeys that a log from before format 3 lacks.
 func (s *Store) listOldPayloads(batch *pebble.Batch) error {
-	if some, err := s.hasBlobs(); !some {
+	afterBlobs := slices.Concat([]byte(keyBlob), slices.Repeat([]byte{0xff}, len(step.Blob{})+1))
+	if _, hasBlobs, err := s.first([]byte(keyBlob), afterBlobs); !hasBlobs {
 		return err
 	}
 	return s.scanLog(s.trimmed.cursor, s.end.cursor, func(e Entry) bool {
@@ -124,15 +125,6 @@ func (s *Store) listOldPayloads(batch *pebble.Batch) error {
 		}
 		return true
 	})
-}
-
-func (s *Store) hasBlobs() (some bool, err error) {
-	last := slices.Concat([]byte(keyBlob), slices.Repeat([]byte{0xff}, len(step.Blob{})+1))
-	err = s.scan([]byte(keyBlob), last, func(_, _ []byte) bool {
-		some = true
-		return false
-	})
-	return some, err
 }
 
 type pacedDiscard Pace

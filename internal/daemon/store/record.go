@@ -84,7 +84,7 @@ func loadRecord(fsys vfs.FS, dir, name string) (*record, error) {
 	r := &record{fs: fsys, dir: dir, name: name, newest: noSlot, synced: noSlot, syncing: noSlot}
 	for slot := range slots {
 		content, err := readFile(fsys, r.path(slot))
-		if err != nil && !errors.Is(err, fs.ErrNotExist) {
+		if ignoreMissing(err) != nil {
 			return nil, err
 		}
 		switch serial, value, err := decodeSlot(content); {
@@ -95,6 +95,14 @@ func loadRecord(fsys vfs.FS, dir, name string) (*record, error) {
 		}
 	}
 	return r, nil
+}
+
+// ignoreMissing returns err, or nil if err says that a file does not exist.
+func ignoreMissing(err error) error {
+	if errors.Is(err, fs.ErrNotExist) {
+		return nil
+	}
+	return err
 }
 
 func readFile(fsys vfs.FS, path string) ([]byte, error) {

@@ -232,6 +232,15 @@ func (s *Store) scan(from, to []byte, visit func(key, value []byte) bool) error 
 	return iter.Close()
 }
 
+// first returns the value of the first key in [from, to).
+func (s *Store) first(from, to []byte) (value []byte, ok bool, err error) {
+	err = s.scan(from, to, func(_, found []byte) bool {
+		value, ok = bytes.Clone(found), true
+		return false
+	})
+	return value, ok, err
+}
+
 func number(n uint64) []byte { return binary.BigEndian.AppendUint64(nil, n) }
 
 // numberIn is the inverse of number. It takes anything else for 0.
