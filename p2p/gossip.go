@@ -15,7 +15,6 @@ import (
 	"github.com/libp2p/go-libp2p/core/network"
 	"github.com/libp2p/go-libp2p/core/peer"
 	"github.com/libp2p/go-libp2p/core/protocol"
-	"github.com/multiformats/go-multistream"
 	"go.uber.org/zap/exp/zapslog"
 
 	"github.com/peerd/peerd/internal/core/member"
@@ -152,15 +151,11 @@ func (a admittedOnly) NewStream(ctx context.Context, p peer.ID, protocols ...pro
 	if l == nil {
 		return nil, network.ErrNoConn
 	}
-	s, err := l.first.NewStream(ctx)
+	s, chosen, err := l.openStream(ctx, protocols)
 	if err != nil {
 		return nil, err
 	}
-	chosen, err := multistream.SelectOneOf(protocols, s)
-	if err == nil {
-		err = s.SetProtocol(chosen)
-	}
-	if err != nil {
+	if err := s.SetProtocol(chosen); err != nil {
 		_ = s.Reset()
 		return nil, err
 	}

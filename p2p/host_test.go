@@ -266,7 +266,7 @@ func TestAnOversizeFrameEndsTheLink(t *testing.T) {
 	a := c.host(t, overTCP)
 	b := c.host(t, overTCP, a.Addrs()...)
 	await(t, b, step.LinkUp{Peer: a.id})
-	stream, _, err := b.openLink(a.id).openStream(step.Broadcast)
+	stream, _, err := b.openLink(a.id).openStream(t.Context(), protocolsOf(step.Broadcast))
 	if err != nil {
 		t.Fatal(err)
 	}

@@ -91,10 +91,7 @@ func (h *Host) join(addr string, last member.ID) (member.ID, error) {
 	if h.Meet(id, []string{at.String()}); h.reach(id) {
 		return id, nil
 	}
-	if err = h.Unreachable(id); err == nil {
-		err = errors.New("the connection closed at once")
-	}
-	return member.ID{}, err
+	return member.ID{}, cmp.Or(h.Unreachable(id), errors.New("the connection closed at once"))
 }
 
 // attempt is one try to learn who is at an address, over one transport.

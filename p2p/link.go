@@ -8,6 +8,8 @@ import (
 	"time"
 
 	"github.com/libp2p/go-libp2p/core/network"
+	"github.com/libp2p/go-libp2p/core/protocol"
+	"github.com/multiformats/go-multistream"
 	"golang.org/x/time/rate"
 
 	"github.com/peerd/peerd/internal/core/member"
@@ -92,6 +94,23 @@ func (l *link) await() bool {
 	case <-l.ctx.Done():
 	}
 	return l.ctx.Err() == nil
+}
+
+// openStream waits for the link to come up, and opens a stream with the first of protocols
+// that the peer speaks.
+func (l *link) openStream(ctx context.Context, protocols []protocol.ID) (network.Stream, protocol.ID, error) {
+	if !l.await() {
+		return nil, "", l.ctx.Err()
+	}
+	s, err := l.first.NewStream(ctx)
+	if err != nil {
+		return nil, "", err
+	}
+	id, err := multistream.SelectOneOf(protocols, s)
+	if err != nil {
+		_ = s.Reset()
+	}
+	return s, id, err
 }
 
 // supersededBy reports whether a new connection shows that the peer has lost its end

@@ -87,7 +87,8 @@ var writeBuffers = sync.Pool{New: func() any { return new([]byte) }}
 
 func (h *Host) drainQueue(l *link, proto step.Proto) {
 	defer h.closeLink(l)
-	stream, id, err := l.openStream(proto)
+	var stream io.Writer
+	stream, id, err := l.openStream(l.ctx, protocolsOf(proto))
 	// A peer of another release may lack one machine and still share the rest.
 	if errors.Is(err, multistream.ErrNotSupported[protocol.ID]{}) {
 		stream, err = io.Discard, nil
@@ -116,21 +117,6 @@ func (h *Host) write(l *link, q *queue, frames framing, stream io.Writer) error 
 		l.used.Store(clock())
 		h.config.Count("bytes_sent", uint64(len(*buffer)))
 	}
-}
-
-func (l *link) openStream(proto step.Proto) (io.Writer, protocol.ID, error) {
-	if !l.await() {
-		return nil, "", l.ctx.Err()
-	}
-	s, err := l.first.NewStream(l.ctx)
-	if err != nil {
-		return nil, "", err
-	}
-	id, err := multistream.SelectOneOf(protocolsOf(proto), s)
-	if err != nil {
-		_ = s.Reset()
-	}
-	return s, id, err
 }
 
 // Congested counts the neighbors that take a machine's frames more slowly than
