@@ -8,7 +8,7 @@ import (
 	"strings"
 	"time"
 
-	"github.com/peerd/peerd/internal/core/payload"
+	"github.com/peerd/peerd/internal/core/payload/bounds"
 	"github.com/peerd/peerd/internal/core/setting"
 )
 
@@ -74,5 +74,5 @@ func (h Handler) check() error {
 	case h.Event != OnDelivery:
 		return errors.New("only deliveries have a topic")
 	}
-	return payload.CheckTopic(*h.Topic)
+	return bounds.CheckTopic(*h.Topic)
 }

@@ -1,8 +1,6 @@
 package member
 
 import (
-	"google.golang.org/protobuf/proto"
-
 	"github.com/peerd/peerd/internal/core/wire"
 	"github.com/peerd/peerd/internal/core/wire/memberpb"
 )
@@ -54,7 +52,7 @@ func InvitationOf(credential []byte) ID {
 // directory's business: the caller checks both keys against it.
 func (c *Cluster) Admits(id ID, credential []byte) (invitation ID, ok bool) {
 	var cred memberpb.Credential
-	if len(credential) > maxCredentialBytes || proto.Unmarshal(credential, &cred) != nil {
+	if len(credential) > maxCredentialBytes || !wire.Decode(credential, &cred) {
 		return ID{}, false
 	}
 	if len(cred.Invitation) == 0 {

@@ -9,8 +9,6 @@ import (
 	"strings"
 	"unicode"
 
-	"google.golang.org/protobuf/proto"
-
 	"github.com/peerd/peerd/internal/core/errs"
 	"github.com/peerd/peerd/internal/core/wire"
 	"github.com/peerd/peerd/internal/core/wire/memberpb"
@@ -97,7 +95,7 @@ func ParseToken(text string) (*Token, error) {
 	}
 	raw, checksum := raw[:len(raw)-checksumBytes], raw[len(raw)-checksumBytes:]
 	var pb memberpb.Token
-	if sum := sha256.Sum256(raw); !bytes.HasPrefix(sum[:], checksum) || proto.Unmarshal(raw, &pb) != nil || len(pb.Seed) != 32 {
+	if sum := sha256.Sum256(raw); !bytes.HasPrefix(sum[:], checksum) || !wire.Decode(raw, &pb) || len(pb.Seed) != 32 {
 		return nil, errDamaged
 	}
 	cluster, err := ParseCluster(pb.Genesis)

@@ -23,8 +23,6 @@ const (
 	MaxBodyBytes = 256 << 10
 	// MaxMessages is the most messages in one body.
 	MaxMessages = 4096
-	// MaxTopicBytes is the longest topic.
-	MaxTopicBytes = bounds.MaxTopicBytes
 )
 
 // Field numbers of payloadpb.Body and payloadpb.Message. Small messages are
@@ -44,9 +42,6 @@ type Message struct {
 	Topic string
 	Data  []byte
 }
-
-// CheckTopic rejects a topic that is too long or not printable text.
-func CheckTopic(topic string) error { return bounds.CheckTopic(topic) }
 
 // Append adds m to a body of small messages. Two such bodies, concatenated,
 // are again one.
@@ -104,7 +99,7 @@ func Visit(body []byte, visit func(index int, m Message)) (count int, large *Man
 func (m *Message) parse(raw []byte) bool {
 	topic, raw, _ := cutField(raw, fieldTopic)
 	if string(topic) != m.Topic {
-		if m.Topic = string(topic); CheckTopic(m.Topic) != nil {
+		if m.Topic = string(topic); bounds.CheckTopic(m.Topic) != nil {
 			return false
 		}
 	}

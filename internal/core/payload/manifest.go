@@ -5,6 +5,7 @@ import (
 	"crypto/sha256"
 	"slices"
 
+	"github.com/peerd/peerd/internal/core/payload/bounds"
 	"github.com/peerd/peerd/internal/core/wire"
 	"github.com/peerd/peerd/internal/core/wire/payloadpb"
 )
@@ -57,5 +58,5 @@ func (m *Manifest) Body() []byte {
 
 func (m *Manifest) valid() bool {
 	chunks := (m.Size + ChunkBytes - 1) / ChunkBytes
-	return m.Size > MaxInlineBytes && int64(len(m.Leaves)) == chunks*sha256.Size && CheckTopic(m.Topic) == nil
+	return m.Size > MaxInlineBytes && int64(len(m.Leaves)) == chunks*sha256.Size && bounds.CheckTopic(m.Topic) == nil
 }

@@ -6,6 +6,7 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/peerd/peerd/internal/core/payload/bounds"
 	"github.com/peerd/peerd/internal/core/wire"
 	"github.com/peerd/peerd/internal/core/wire/payloadpb"
 )
@@ -31,8 +32,8 @@ func TestLimits(t *testing.T) {
 		"an empty message":     {one("", 0), true},
 		"the largest inline":   {one("", MaxInlineBytes), true},
 		"a byte more":          {one("", MaxInlineBytes+1), false},
-		"the longest topic":    {one(strings.Repeat("t", MaxTopicBytes), 0), true},
-		"a longer topic":       {one(strings.Repeat("t", MaxTopicBytes+1), 0), false},
+		"the longest topic":    {one(strings.Repeat("t", bounds.MaxTopicBytes), 0), true},
+		"a longer topic":       {one(strings.Repeat("t", bounds.MaxTopicBytes+1), 0), false},
 		"an escape in a topic": {one("\x1b[2J", 0), false},
 		"the most messages":    {bytes.Repeat(one("", 0), MaxMessages), true},
 		"one more":             {bytes.Repeat(one("", 0), MaxMessages+1), false},

@@ -4,8 +4,8 @@ package bounds
 
 import (
 	"fmt"
-	"unicode"
-	"unicode/utf8"
+
+	"github.com/peerd/peerd/internal/core/setting"
 )
 
 const (
@@ -23,10 +23,8 @@ func CheckTopic(topic string) error {
 	if len(topic) > MaxTopicBytes {
 		return fmt.Errorf("a topic is at most %d bytes, and this one is %d", MaxTopicBytes, len(topic))
 	}
-	for _, r := range topic {
-		if r == utf8.RuneError || !unicode.IsGraphic(r) {
-			return fmt.Errorf("the topic %q has a character that is not printable", topic)
-		}
+	if !setting.Printable(topic) {
+		return fmt.Errorf("the topic %q has a character that is not printable", topic)
 	}
 	return nil
 }
