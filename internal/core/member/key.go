@@ -3,6 +3,7 @@ package member
 import (
 	"crypto/rand"
 	"crypto/sha256"
+	"sync"
 
 	// It takes three fifths of the standard library's time, and refuses the keys
 	// of small order, for which one signature fits every message.
@@ -71,4 +72,41 @@ func (c *Cluster) Verify(signer ID, kind string, message, signature []byte) bool
 	}
 	c.verified.add(signed)
 	return true
+}
+
+// verifiedGeneration bounds the memory of valid signatures at twice this many.
+const verifiedGeneration = 1024
+
+type signedDigest struct {
+	signer    ID
+	digest    [32]byte
+	signature [SignatureSize]byte
+}
+
+// verifiedSet remembers recent valid signatures. The same one reaches a member
+// several times: over disjoint routes, by gossip, and inside certificates.
+type verifiedSet struct {
+	mu           sync.Mutex
+	young, older map[signedDigest]struct{}
+}
+
+func (s *verifiedSet) has(c signedDigest) bool {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	_, young := s.young[c]
+	_, older := s.older[c]
+	return young || older
+}
+
+func (s *verifiedSet) add(c signedDigest) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if len(s.young) >= verifiedGeneration {
+		s.young, s.older = s.older, s.young
+		clear(s.young)
+	}
+	if s.young == nil {
+		s.young = map[signedDigest]struct{}{}
+	}
+	s.young[c] = struct{}{}
 }
