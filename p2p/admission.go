@@ -192,8 +192,8 @@ func (h *Host) refuse(c *connection, reason error) {
 	_ = c.Close()
 }
 
-// guardStream stands before every incoming stream. The first on a connection that
-// the peer opened is its admission. The others wait for the outcome.
+// guardStream handles every incoming stream first. On a connection that the peer opened,
+// the first stream carries its credential. All other streams wait until it has been admitted.
 func (h *Host) guardStream(s network.Stream) {
 	c := h.connected(s.Conn())
 	if c.Stat().Direction == network.DirInbound && !c.greeted.Swap(true) {

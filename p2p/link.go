@@ -24,8 +24,8 @@ type link struct {
 	peer   member.ID
 	ctx    context.Context
 	cancel context.CancelFunc
-	// up is closed when the first connection is admitted. That one, first, carries
-	// what we send. Both ends may have dialled at once, so there can be more.
+	// up is closed when the first connection is admitted, and that one carries all that we
+	// send. Both ends may have dialled at once, so conns can hold more than one.
 	up    chan struct{}
 	first *connection
 	conns []*connection // guarded by Host.mu
@@ -33,13 +33,13 @@ type link struct {
 
 	queues [step.Protos]queue
 	pace   *rate.Limiter
-	// heard and used are when a frame last came, and last came or went.
+	// heard is when a frame last arrived, and used when one last arrived or left.
 	heard, used atomic.Int64
 }
 
 var began = time.Now()
 
-// clock is monotonic, and fits an atomic.
+// clock is uptime as a number that an atomic.Int64 can hold.
 func clock() int64 { return int64(uptime()) }
 
 func uptime() time.Duration { return time.Since(began) }

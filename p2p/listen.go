@@ -12,7 +12,7 @@ import (
 	"github.com/peerd/peerd/internal/core/address"
 )
 
-// listen binds each address by itself, because libp2p is content if any one binds.
+// listen binds each address by itself, because libp2p reports no error as long as one of them binds.
 func (h *Host) listen() error {
 	for _, text := range h.config.Listen {
 		a, err := address.Parse(text)

@@ -75,7 +75,7 @@ func mdnsService(cluster *member.Cluster) string {
 	return "_p" + hex.EncodeToString(sum[:7]) + "._udp"
 }
 
-// runMDNS answers queries until the host closes, and asks only while it misses somebody.
+// runMDNS answers queries until the host closes, and sends its own only while mdnsPause calls for them.
 func (h *Host) runMDNS() {
 	r := responder{service: mdnsService(h.config.Identity.Cluster)}
 	defer r.stop()

@@ -24,7 +24,7 @@ type queue struct {
 	frames   flow.SendQueue
 	draining bool
 	wake     chan struct{}
-	// bytes repeats frames.Bytes, for those who only look.
+	// bytes is a copy of frames.Bytes that can be read without the lock.
 	bytes atomic.Int64
 }
 

@@ -12,8 +12,8 @@ import (
 
 // quietConn reads and writes a socket without telling the Go scheduler. The calls
 // never block, as the socket is non-blocking and the runtime's poller does the
-// waiting. An announced call would wake the runtime's monitor thread, which costs
-// a member at rest more than the frame itself does.
+// waiting. An ordinary system call would wake the runtime's monitor thread, which costs
+// an idle member more than the frame itself does.
 type quietConn struct {
 	net.Conn
 	raw         syscall.RawConn

@@ -32,8 +32,8 @@ func timeless() libp2ptls.IdentityOption {
 	})
 }
 
-// tlsTransport is libp2p's TLS over TCP, whose own transport takes no certificate
-// template. The identity does all the verifying.
+// tlsTransport secures TCP connections as libp2p's TLS transport does. That one cannot be
+// given a certificate template. All the verifying is still done by libp2p's Identity.
 type tlsTransport struct {
 	identity *libp2ptls.Identity
 	local    peer.ID

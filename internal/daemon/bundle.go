@@ -16,8 +16,8 @@ const (
 	bundleBytes     = payload.MaxBodyBytes / bundlesPerBatch
 )
 
-// bundle makes one call of the messages that are submitted while their machine is
-// busy. Under load, a call for each would cost the source more than all else.
+// bundle gathers into one call the messages that are submitted while their machine is
+// busy. Under load, a call for each message would be the source's largest cost.
 // Its event loop's mutex guards it, and it grows only until the event loop seals it.
 type bundle struct {
 	batch.Builder
@@ -77,7 +77,7 @@ func (p *Pending) await(ctx context.Context) (any, error) {
 	return nil, reason
 }
 
-// abandon counts one message out, and reports whether it was the last.
+// abandon notes that one sender has stopped waiting, and reports whether it was the last.
 func (b *bundle) abandon() bool {
 	l := b.call.loop
 	l.mu.Lock()

@@ -35,7 +35,7 @@ const (
 // so a crash repeats a message and never skips one.
 func (r *runner) followLog(ctx context.Context) error {
 	saved := time.Now()
-	// The log may end in entries that no reader is shown. They are no backlog.
+	// The log may end in entries that no reader is shown. Status must not count them as backlog.
 	caughtUp := func() { r.cursor.Store(r.all.log.Cursor()) }
 	for m, err := range r.all.log.Read(ctx, client.LogQuery{After: r.progress.Cursor, Follow: true, CaughtUp: caughtUp}) {
 		wanted := m.Gap != nil || r.Topic == nil || m.Topic == *r.Topic

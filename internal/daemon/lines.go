@@ -63,8 +63,8 @@ type lineSender struct {
 	lines batch.Builder
 }
 
-// wait leaves a batch under way when it gives up on it. To withdraw it while a
-// later one goes through would leave a hole in the lines.
+// wait waits for a batch to be accepted, but does not withdraw it at the timeout: a later
+// batch might still go through, and that would leave a hole in the lines.
 func (s *lineSender) wait(ctx context.Context, p *Pending) (client.Accepted, error) {
 	ctx, cancel := context.WithTimeout(ctx, s.timeout)
 	defer cancel()

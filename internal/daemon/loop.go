@@ -20,7 +20,7 @@ type loop struct {
 
 	mu    sync.Mutex
 	inbox flow.Inbox
-	// open is the bundle that still takes messages, or nil. Its place is after all in the inbox.
+	// open is the bundle that still takes messages, or nil. It comes after every event in the inbox.
 	open  *bundle
 	taken *sync.Cond
 	wake  chan struct{}

@@ -30,7 +30,7 @@ func (b *base) startScrubbers(m *mender) {
 }
 
 // scrub repeats a pass until the member stops. The store itself stops the member if it
-// is damaged. Any other error, such as a lack of file descriptors, may pass.
+// is damaged. Any other error, such as a lack of file descriptors, may be temporary.
 func (b *base) scrub(pass func(store.Pace) error) {
 	owed := 0
 	pace := func(bytes int) error {

@@ -123,7 +123,7 @@ func (s *Sender) publish(p step.Publish, weight int64) *Pending {
 	return &Pending{sender: s, call: c, guarantee: p.Guarantee, count: p.Count}
 }
 
-// admitSmall checks the options, and admits so many bytes of a body.
+// admitSmall checks the options, and waits until the intake has room for size bytes.
 func (s *Sender) admitSmall(ctx context.Context, o client.Options, size int) (g step.Guarantee, weight int64, err error) {
 	if g, err = parse(o); err != nil {
 		return 0, 0, err

@@ -10,9 +10,10 @@ import (
 // held is effects that wait for the disk.
 type held struct {
 	step.Effects
+	// dirty says that the steps wrote something, and blobs lists the files to flush.
 	dirty bool
 	blobs []step.Blob
-	// mark is the last that the steps set, or nil. It comes with dirty.
+	// mark is the last mark that the steps set, or nil. If it is set, so is dirty.
 	mark []byte
 }
 

@@ -33,7 +33,7 @@ type SendQueue struct {
 	// shares has one for each origin with frames waiting.
 	shares []share
 	bytes  int
-	// served is the count of the share that was served last, and moved is when that was.
+	// served is share.served of the share that last sent a frame, and moved is when it did.
 	served int
 	moved  time.Duration
 }
@@ -43,7 +43,8 @@ type share struct {
 	origin member.ID
 	frames [][]byte
 	next   int
-	// served counts the bytes that have left. It starts level with the other shares.
+	// bytes is what waits, and served counts the bytes that have left. A new share starts at the
+	// queue's served, so that it gets no credit for the time when it had nothing to send.
 	bytes, served int
 }
 

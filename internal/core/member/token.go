@@ -32,7 +32,7 @@ type Token struct {
 	Reusable bool
 	// Join lists addresses of members to contact.
 	Join []string
-	// Anchor is the last that the inviting member knew.
+	// Anchor is the latest anchor that the inviting member knew.
 	Anchor Anchor
 
 	key       Key

@@ -94,7 +94,7 @@ func (s *Searches) listAbsent(view *step.View) (absent []member.ID, live int) {
 	return absent, live
 }
 
-// Done says that the dial of id has ended, well or not.
+// Done says that the dial of id has ended, whether or not it succeeded.
 func (s *Searches) Done(id member.ID) {
 	if x := s.byMember[id]; x != nil {
 		x.busy = false
@@ -108,7 +108,7 @@ type Contact struct {
 	// Busy says that a dial is under way. Tried is when the last one ended.
 	Busy  bool
 	Tried time.Duration
-	// Failed says that it did so in vain, and Own that this member itself answered.
+	// Failed says that the last dial failed, and Own that this member itself answered.
 	Failed, Own bool
 }
 

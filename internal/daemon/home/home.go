@@ -39,7 +39,7 @@ func (h Home) Lock() (unlock func(), err error) {
 	if err := os.MkdirAll(string(h), 0o700); err != nil {
 		return nil, fmt.Errorf("cannot create the home: %w", err)
 	}
-	// Running holds the lock for an instant, and so may a process just killed.
+	// Wait a little: a call of Running holds the lock for an instant, and so may a process just killed.
 	ctx, cancel := context.WithTimeout(context.Background(), 500*time.Millisecond)
 	defer cancel()
 	lock := h.lock()
@@ -98,7 +98,7 @@ func (h Home) Write(name string, data []byte) error {
 	return errors.Join(dir.Sync(), dir.Close())
 }
 
-// Has reports whether the home holds a file, or may.
+// Has reports whether the home holds a file. If that cannot be found out, it reports true.
 func (h Home) Has(name string) bool {
 	_, err := os.Stat(h.path(name))
 	return !errors.Is(err, fs.ErrNotExist)

@@ -19,7 +19,8 @@ import (
 
 const blobDir = "payloads"
 
-// Who owns a blob. One with no owner is removed at the next start.
+// A blob's owner is either a machine that keeps it, or the log entry that delivered it.
+// A blob with no owner is removed at the next start.
 const (
 	blobKept   = "k"
 	blobLogged = "l"
@@ -190,8 +191,8 @@ func (s *Store) copyChunks(file io.Writer, r io.Reader, manifest *payload.Manife
 	}
 }
 
-// openBlob keeps the file that was last written to open, as the next chunk is
-// most likely its own.
+// openBlob is the blob that was written last. Its file stays open, because the next chunk
+// most likely belongs to the same blob.
 type openBlob struct {
 	mu   sync.Mutex
 	blob step.Blob
@@ -216,7 +217,8 @@ func (s *Store) writeChunk(c step.BlobChange) (err error) {
 	return err
 }
 
-// closed runs work, which may rename or remove any blob, with none open.
+// closed closes the open file, and runs work before another can be opened. So work may
+// rename or remove any blob.
 func (o *openBlob) closed(work func() error) error {
 	o.mu.Lock()
 	defer o.mu.Unlock()

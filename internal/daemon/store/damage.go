@@ -12,7 +12,7 @@ import (
 	"github.com/peerd/peerd/internal/core/wire/localpb"
 )
 
-// asideSuffix turns the data's name into that of the place for damaged data.
+// asideSuffix is added to the name of the data's directory when damaged data is set aside.
 const asideSuffix = ".damaged"
 
 // ErrDamaged marks a failure that is cured by opening the store again.
@@ -35,22 +35,23 @@ func (s *Store) asDamage(err error) (damageError, bool) {
 	return damageError{s.dbDir(), firstLine(err)}, pebble.IsCorruptionError(err) || errors.Is(err, errBadEntry)
 }
 
-// refusedBySystem reports whether err says nothing about what a file holds.
+// refusedBySystem reports whether err comes from the operating system, as a lack of rights
+// does, and so is no evidence of damage. A missing file does not count.
 func refusedBySystem(err error) bool {
 	errno, ok := errors.AsType[syscall.Errno](err)
 	return ok && errno != syscall.ENOENT
 }
 
-// condemn stops all use of a damaged database, and returns the error that says what
+// stopOnDamage stops all use of a damaged database, and returns the error that says what
 // happens next. While the store is opening, Open acts on that.
-func (s *Store) condemn(damage damageError) error {
+func (s *Store) stopOnDamage(damage damageError) error {
 	s.damageMu.Lock()
 	defer s.damageMu.Unlock()
 	if s.damage != "" {
 		return *s.failed.Load()
 	}
 	s.damage = damage.Error()
-	err := s.verdict()
+	err := s.damageAdvice()
 	if s.running && errors.Is(err, ErrDamaged) {
 		if noteErr := s.marks.changeHistory(func(h *localpb.History) { h.Damage = s.damage }); noteErr != nil {
 			err = errors.Join(errors.New(s.damage), s.explainMarks(noteErr))
@@ -62,7 +63,8 @@ func (s *Store) condemn(damage damageError) error {
 	return err
 }
 
-func (s *Store) verdict() error {
+// damageAdvice says what follows from the damage: the member heals only if it knows of others.
+func (s *Store) damageAdvice() error {
 	if s.marks.readHistory().Accompanied {
 		return explainedError{fmt.Errorf("%s; %w", s.damage, ErrDamaged)}
 	}

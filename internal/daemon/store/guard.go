@@ -104,7 +104,7 @@ func (g *guardedFS) Create(path string, category vfs.DiskWriteCategory) (vfs.Fil
 	return file, err
 }
 
-// ReuseForWrite does without an old write-ahead log that has been deleted.
+// ReuseForWrite creates a new write-ahead log if the old one to reuse has been deleted.
 func (g *guardedFS) ReuseForWrite(old, path string, category vfs.DiskWriteCategory) (vfs.File, error) {
 	file, err := g.FS.ReuseForWrite(old, path, category)
 	if errors.Is(err, fs.ErrNotExist) {
@@ -121,7 +121,8 @@ type guardedFile struct {
 	info  vfs.FileInfo
 }
 
-// Stat keeps to the size at opening, by which ReadAt knows the footer.
+// Stat returns the size that the file had when it was opened. ReadAt uses the same size to
+// recognize a read of the footer.
 func (f *guardedFile) Stat() (vfs.FileInfo, error) { return f.info, nil }
 
 func (f *guardedFile) ReadAt(p []byte, offset int64) (int, error) {
@@ -156,7 +157,7 @@ func (f *guardedFile) intact(p []byte, offset int64) bool {
 	return binary.LittleEndian.Uint32(sum) == bits.RotateLeft32(crc32.Checksum(covered, castagnoli), -15)+0xa282ead8
 }
 
-// manifestFile sums up what is written to it, for the scrubber to compare.
+// manifestFile keeps the size and checksum of what is written to it, for the scrubber to compare.
 type manifestFile struct {
 	vfs.File
 	guard *guardedFS

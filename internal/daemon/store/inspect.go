@@ -121,15 +121,15 @@ func (s *Store) checkSizes() error {
 	return err
 }
 
-// inUse reports whether no compaction has done away with a file yet.
+// inUse reports whether the database still needs a file, which a compaction may have replaced.
 func (s *Store) inUse(path string) bool {
 	sizes, _ := s.liveFiles()
 	_, used := sizes[path]
 	return used
 }
 
-// adoptManifest describes the MANIFEST that Pebble has just read without fault,
-// unless Pebble has begun a new one already.
+// adoptManifest notes, for the scrubber, the size and checksum of the MANIFEST that Pebble
+// has just read without fault. If Pebble has begun a new one, the guard has noted that instead.
 func (s *Store) adoptManifest() error {
 	described, err := pebble.Peek(s.dbDir(), s.fs)
 	if s.guard.manifest.Load() != nil {

@@ -17,14 +17,14 @@ import (
 	"github.com/peerd/peerd/internal/core/wire/storepb"
 )
 
-// Entry is a batch or a gap in the log. Its messages have consecutive cursors,
-// and a gap has one, as has a batch of no messages.
+// Entry is a batch or a gap in the log. A batch's messages have consecutive cursors.
+// A gap takes up one cursor, and so does a batch of no messages.
 type Entry struct {
 	step.Delivery
 	Time time.Time
-	end  mark
-	// apart is the whole key of a body that is not stored in its entry.
-	apart []byte
+	end  logOffset
+	// bodyKey is set if the body is stored under a machine's key, and not in the entry.
+	bodyKey []byte
 }
 
 // First is the cursor of the entry's first message.
@@ -36,19 +36,19 @@ func (e *Entry) Last() uint64 { return e.end.cursor }
 // Silent reports whether the entry is there only for its proof, so readers pass it.
 func (e *Entry) Silent() bool { return e.Count == 0 && e.Lost == 0 }
 
-// mark is a place in the log. Age is counted in the member's running time, so a
-// wall clock that jumps removes nothing.
-type mark struct {
+// logOffset is a place in the log, measured in cursors, in bytes and in time. The time is how
+// long the member has run, so a wall clock that jumps makes retention remove nothing.
+type logOffset struct {
 	cursor, bytes uint64
 	uptime        time.Duration
 }
 
-func (m mark) encode() *storepb.Mark {
+func (m logOffset) encode() *storepb.Mark {
 	return &storepb.Mark{Cursor: m.cursor, Bytes: m.bytes, Uptime: uint64(m.uptime.Milliseconds())}
 }
 
-func decodeMark(pb *storepb.Mark) mark {
-	return mark{pb.GetCursor(), pb.GetBytes(), time.Duration(pb.GetUptime()) * time.Millisecond}
+func decodeOffset(pb *storepb.Mark) logOffset {
+	return logOffset{pb.GetCursor(), pb.GetBytes(), time.Duration(pb.GetUptime()) * time.Millisecond}
 }
 
 func (s *Store) uptime() time.Duration { return s.uptimeAtOpen + time.Since(s.opened) }
@@ -62,8 +62,8 @@ func indexKey(stream step.Stream, seq uint64) []byte {
 // entryOverhead is roughly what an entry takes on disk besides its body and proof.
 const entryOverhead = 160
 
-// appendEntry adds d behind end.
-func (s *Store) appendEntry(batch *pebble.Batch, end mark, proto step.Proto, d *step.Delivery) Entry {
+// appendEntry adds d to batch, as the entry that follows the offset end.
+func (s *Store) appendEntry(batch *pebble.Batch, end logOffset, proto step.Proto, d *step.Delivery) Entry {
 	end.cursor += uint64(max(d.Count, 1))
 	end.bytes += uint64(entryOverhead + len(d.Body) + len(d.Proof))
 	end.uptime = s.uptime()
@@ -98,14 +98,14 @@ func (s *Store) appendEntry(batch *pebble.Batch, end mark, proto step.Proto, d *
 
 var errBadEntry = errors.New("a log entry is damaged")
 
-// decodeEntry returns an entry whose body is a slice of value, or empty if it is apart.
+// decodeEntry returns an entry whose body is a slice of value, or empty if it has a bodyKey.
 func decodeEntry(value []byte) (Entry, error) {
 	var pb storepb.Entry
 	size, n := binary.Uvarint(value)
 	if n <= 0 || size > uint64(len(value)-n) || !wire.Decode(value[n:n+int(size)], &pb) {
 		return Entry{}, errBadEntry
 	}
-	e := Entry{Time: time.UnixMicro(pb.Time), end: decodeMark(pb.End), apart: pb.BodyKey, Delivery: step.Delivery{
+	e := Entry{Time: time.UnixMicro(pb.Time), end: decodeOffset(pb.End), bodyKey: pb.BodyKey, Delivery: step.Delivery{
 		Guarantee: step.Guarantee(pb.Guarantee), Seq: pb.Seq, Count: int(pb.Count), Position: pb.Position,
 		Proof: pb.Proof, Lost: pb.Lost, Joined: pb.Joined, Body: value[n+int(size):],
 	}}
@@ -115,14 +115,14 @@ func decodeEntry(value []byte) (Entry, error) {
 	return e, nil
 }
 
-// fetchBody gives e a body of its own. It reports false if retention has removed
-// that since e was read.
+// fetchBody replaces e.Body with a copy that the caller may keep. It reports false if
+// retention has removed the body since e was read.
 func (s *Store) fetchBody(e *Entry) (held bool, err error) {
-	if len(e.apart) == 0 {
+	if len(e.bodyKey) == 0 {
 		e.Body = bytes.Clone(e.Body)
 		return true, nil
 	}
-	if e.Body, held, err = s.get(e.apart); err == nil && !held && e.Last() > s.trimmedCursor.Load() {
+	if e.Body, held, err = s.get(e.bodyKey); err == nil && !held && e.Last() > s.trimmedCursor.Load() {
 		err = fmt.Errorf("%w, at cursor %d: its body is missing", errBadEntry, e.Last())
 	}
 	return held, err
@@ -184,7 +184,7 @@ func (s *Store) Find(stream step.Stream, seq uint64) (Entry, bool, error) {
 		return Entry{}, false, s.explain(err)
 	}
 	entry, err := decodeEntry(value)
-	if err == nil && len(entry.apart) > 0 {
+	if err == nil && len(entry.bodyKey) > 0 {
 		ok, err = s.fetchBody(&entry)
 	}
 	return entry, ok && err == nil, s.explain(err)
@@ -196,7 +196,7 @@ func (s *Store) loadBounds() error {
 	if err != nil || !wire.Decode(value, &bounds) {
 		return errors.Join(err, errBadEntry)
 	}
-	s.trimmed, s.end = decodeMark(bounds.Trimmed), decodeMark(bounds.End)
+	s.trimmed, s.end = decodeOffset(bounds.Trimmed), decodeOffset(bounds.End)
 	iter, err := s.db.NewIter(&pebble.IterOptions{LowerBound: logKey(s.end.cursor + 1)})
 	if err != nil {
 		return err

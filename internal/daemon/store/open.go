@@ -32,7 +32,7 @@ func Open(dir string, options Options) (*Store, error) {
 func (s *Store) openOrHeal() error {
 	history := s.marks.readHistory()
 	if history.Owner != nil && !bytes.Equal(history.Owner, s.options.Owner) {
-		return s.foreign()
+		return s.wrongOwner()
 	}
 	if s.damage = history.Damage; s.damage == "" {
 		if err := s.openData(); !errors.Is(err, ErrDamaged) {
@@ -49,13 +49,13 @@ func (s *Store) openOrHeal() error {
 
 func (s *Store) dbDir() string { return s.fs.PathJoin(s.dir, dbDir) }
 
-func (s *Store) foreign() error {
+func (s *Store) wrongOwner() error {
 	return explainedError{fmt.Errorf("the data in %s or the marks in %s belong to another member or cluster: "+
 		"move both away, or restore their member.key", s.dir, s.options.Marks)}
 }
 
 func (s *Store) openData() error {
-	s.guard = &guardedFS{FS: s.fs, report: func(damage damageError) { _ = s.condemn(damage) }}
+	s.guard = &guardedFS{FS: s.fs, report: func(damage damageError) { _ = s.stopOnDamage(damage) }}
 	options := s.pebbleOptions()
 	s.tableOptions = readerOptions(options)
 	err := s.inspect()
@@ -100,7 +100,7 @@ func (s *Store) checkIdentity() (format uint64, err error) {
 	}
 	owner, _, err := s.get([]byte(keyOwner))
 	if err == nil && !bytes.Equal(owner, s.options.Owner) {
-		err = s.foreign()
+		err = s.wrongOwner()
 	}
 	return format, err
 }

@@ -32,7 +32,7 @@ func (s *Store) Copy(w io.Writer, blob step.Blob, manifest *payload.Manifest) er
 	return s.copyFrom(w, blob, manifest, 0)
 }
 
-// Recheck is Copy to nowhere, from the chunk that was bad on.
+// Recheck verifies a damaged blob again, from the chunk that was bad to the end.
 func (s *Store) Recheck(bad *BadPayloadError) error {
 	return s.copyFrom(io.Discard, bad.Blob, bad.Manifest, bad.chunk)
 }
@@ -76,7 +76,7 @@ func (s *Store) Holds(blob step.Blob) (bool, error) {
 	return string(owner) == blobLogged, s.explain(err)
 }
 
-// largeKey lists the entry that ends at cursor as one with a blob.
+// largeKey is the key whose presence says that the entry which ends at cursor has a blob.
 func largeKey(cursor uint64) []byte { return append([]byte(keyLarge), number(cursor)...) }
 
 // ScrubPayloads verifies the payloads delivered so far, and tells found of each that is bad.

@@ -33,7 +33,9 @@ func (s *Store) pebbleOptions() *pebble.Options {
 				s.guard.rewriting.Store(new(s.fs.PathJoin(s.dbDir(), info.Input.DiskFileNum.String()+bodiesSuffix)))
 			},
 			BlobFileRewriteEnd: func(pebble.BlobFileRewriteInfo) { s.guard.rewriting.Store(nil) },
-			DataCorruption:     func(info pebble.DataCorruptionInfo) { _ = s.condemn(damageError{info.Path, firstLine(info.Details)}) },
+			DataCorruption: func(info pebble.DataCorruptionInfo) {
+				_ = s.stopOnDamage(damageError{info.Path, firstLine(info.Details)})
+			},
 		},
 	}
 	for level := range o.Levels {
@@ -96,7 +98,7 @@ func (s *Store) explain(err error) error {
 		return err
 	}
 	if damage, ok := s.asDamage(err); ok {
-		return s.condemn(damage)
+		return s.stopOnDamage(damage)
 	}
 	if errors.Is(err, syscall.ENOSPC) {
 		return explainedError{fmt.Errorf("the disk that holds %s is full: free some space and start peerd again: %w", s.dir, err)}

@@ -23,7 +23,7 @@ const (
 	slotHeader  = 17
 )
 
-// slots is how many files a record has. A write spares three of them: the newest,
+// slots is how many files a record has. A write must avoid three of them: the newest,
 // in case the process is killed in the middle of it; the last that was synced, in
 // case a power cut tears all the others; and the one that is being synced.
 const (

@@ -10,7 +10,8 @@ import (
 	"github.com/peerd/peerd/internal/core/wire/storepb"
 )
 
-// entriesPerTrim bounds one commit of deletions, but for the entries joined to its last.
+// entriesPerTrim is how many entries one commit deletes. It deletes more only so as not to
+// part a Joined entry from the one before it.
 const entriesPerTrim = 8192
 
 // Usage says how much of the log is held.
@@ -27,7 +28,7 @@ func (s *Store) Usage() Usage {
 }
 
 // setBounds is called with s.mu held.
-func (s *Store) setBounds(trimmed, end mark) {
+func (s *Store) setBounds(trimmed, end logOffset) {
 	s.trimmed, s.end = trimmed, end
 	s.trimmedCursor.Store(trimmed.cursor)
 	s.heldBytes.Store(end.bytes - trimmed.bytes)
@@ -53,8 +54,8 @@ type removal struct {
 	batch   *pebble.Batch
 	blobs   []step.Blob
 	entries int
-	// trimmed and lastRemoved are what the store's will be.
-	trimmed     mark
+	// trimmed and lastRemoved replace the store's fields of those names at the commit.
+	trimmed     logOffset
 	lastRemoved uint64
 }
 
@@ -62,8 +63,8 @@ func (r *removal) add(e *Entry) {
 	if e.Lost == 0 {
 		_ = r.batch.Delete(indexKey(e.Stream, e.Seq), nil)
 	}
-	if len(e.apart) > 0 {
-		_ = r.batch.Delete(e.apart, nil)
+	if len(e.bodyKey) > 0 {
+		_ = r.batch.Delete(e.bodyKey, nil)
 	}
 	if e.Blob != (step.Blob{}) {
 		_ = r.batch.Delete(blobKey(e.Blob), nil)
@@ -83,7 +84,7 @@ func (s *Store) trimSome(maxAge time.Duration, maxBytes uint64) (removed int, er
 	from, end := s.trimmed, s.end
 	s.mu.Unlock()
 	now := s.uptime()
-	within := func(m mark) bool { return end.bytes-m.bytes <= maxBytes && now-m.uptime <= maxAge }
+	within := func(m logOffset) bool { return end.bytes-m.bytes <= maxBytes && now-m.uptime <= maxAge }
 	// Entries are no older than the last one trimmed. The running time is still
 	// saved now and then, or a member that restarts often would never age.
 	if from.cursor == end.cursor || s.oldestStays && within(from) && now-end.uptime < time.Minute {
@@ -93,7 +94,7 @@ func (s *Store) trimSome(maxAge time.Duration, maxBytes uint64) (removed int, er
 	defer func() { _ = r.batch.Close() }()
 	s.oldestStays = false
 	err = s.scanLog(from.cursor, until, func(e Entry) bool {
-		if !e.Joined && (r.entries >= entriesPerTrim || within(mark{bytes: r.trimmed.bytes, uptime: e.end.uptime})) {
+		if !e.Joined && (r.entries >= entriesPerTrim || within(logOffset{bytes: r.trimmed.bytes, uptime: e.end.uptime})) {
 			r.trimmed.uptime, s.oldestStays = e.end.uptime, true
 			return false
 		}

@@ -157,7 +157,7 @@ func readerOptions(options *pebble.Options) sstable.ReaderOptions {
 type pacedFile struct {
 	vfs.File
 	pace Pace
-	// failed is the error of the last read, which tells it from one about the contents.
+	// failed is the error of the last read. It tells a read that failed from contents that are wrong.
 	failed error
 }
 

@@ -51,7 +51,7 @@ const (
 type Options struct {
 	// Owner names the cluster and member. A store opens only for its first owner.
 	Owner []byte
-	// Marks is the directory for what must outlive the data. It lies outside that.
+	// Marks is the directory for what must outlive the data. It is not inside the data's directory.
 	Marks string
 	// Sync, if false, leaves writing back to the operating system. Then a killed
 	// process loses nothing, but a power cut may.
@@ -79,7 +79,7 @@ type Store struct {
 	guard        *guardedFS
 	tableOptions sstable.ReaderOptions
 
-	// damage describes the first that was found, and running says that Open is over.
+	// damage describes the first damage that was found, and running says that Open has finished.
 	damageMu sync.Mutex
 	damage   string
 	running  bool
@@ -90,7 +90,7 @@ type Store struct {
 
 	// mu orders appends to the log, and changes to who owns a blob.
 	mu           sync.Mutex
-	end, trimmed mark
+	end, trimmed logOffset
 	uptimeAtOpen time.Duration
 	// Usage reads these without mu, which a full disk can hold for long.
 	trimmedCursor, heldBytes atomic.Uint64

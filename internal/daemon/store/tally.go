@@ -39,7 +39,8 @@ func (s *Store) commit(batch *pebble.Batch) error {
 	return s.commitSkipping(batch, 0)
 }
 
-// commitSkipping is commit for a batch that also stands for so many lost ones.
+// commitSkipping is commit, but first skips the numbers of lost commits and counts them as
+// held. So a loss that has been reported is not found again at the next start.
 func (s *Store) commitSkipping(batch *pebble.Batch, lost uint64) error {
 	t := &s.tally
 	t.commitMu.Lock()

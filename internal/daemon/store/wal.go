@@ -5,7 +5,7 @@ import "github.com/cockroachdb/pebble/v2/vfs"
 const (
 	// zeroAhead is how far a log file is filled with zeros at a time.
 	zeroAhead = 128 << 10
-	// After more than smallWrite bytes, the zeros would cost more than they save.
+	// A sync of more than smallWrite bytes writes no zeros, as they would cost more than they save.
 	smallWrite = 8 << 10
 )
 
