@@ -35,7 +35,7 @@ func world(liar int, mode misbehave.Mode) *sim.World {
 		w.Add(func(env func(step.Proto) step.Env) step.Machines {
 			var machine step.Machine = courier.New(env(step.Courier), courier.Config{Faults: 1})
 			if i == liar {
-				machine = misbehave.Courier(mode, env(step.Courier), machine)
+				machine = misbehave.Courier(mode, machine)
 			}
 			return step.Machines{step.Courier: machine, step.Probe: &inbox{}}
 		})

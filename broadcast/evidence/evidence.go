@@ -81,6 +81,10 @@ func (m *Machine) Step(now time.Duration, event step.Event, out *step.Output) {
 		m.checkAt = now + checkEvery
 		m.sendAll(&broadcastpb.EvidenceFrame{Summary: &m.summary}, out)
 	case step.Call:
+		if _, ok := event.Command.(step.Inspect); !ok {
+			out.FailUnknown(event)
+			return
+		}
 		proofs := [][]byte{}
 		for _, accused := range member.Sorted(m.proofs) {
 			proofs = append(proofs, m.proofs[accused])

@@ -48,8 +48,8 @@ func newWiredCluster(t testing.TB, seed, replicas int, links [][]int, modes map[
 		c.Add(func(env func(step.Proto) step.Env) step.Machines {
 			courierEnv, agree := env(step.Courier), env(step.Agree)
 			return step.Machines{
-				step.Courier: misbehave.Courier(modes[i], courierEnv, courier.New(courierEnv, courier.Config{Faults: 1})),
-				step.Agree:   misbehave.Agree(modes[i], agree, edited{New(agree, Config{}), c, i}),
+				step.Courier: misbehave.Courier(modes[i], courier.New(courierEnv, courier.Config{Faults: 1})),
+				step.Agree:   misbehave.Agree(modes[i], edited{New(agree, Config{}), c, i}),
 			}
 		})
 	}

@@ -2,6 +2,7 @@ package routing
 
 import (
 	"log/slog"
+	"slices"
 
 	"github.com/peerd/peerd/broadcast/route"
 	"github.com/peerd/peerd/internal/core/member"
@@ -38,12 +39,7 @@ func (r *Router) build(out *step.Output) {
 	previous := r.summary
 	r.own, r.summary = PlanID{}, Summary{Flooding: true}
 	members, links := r.view.LiveGraph()
-	source := -1
-	for i, id := range members {
-		if id == r.env.Self {
-			source = i
-		}
-	}
+	source := slices.Index(members, r.env.Self)
 	if source < 0 {
 		return
 	}

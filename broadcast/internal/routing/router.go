@@ -12,6 +12,7 @@
 package routing
 
 import (
+	"cmp"
 	"maps"
 	"slices"
 	"time"
@@ -56,9 +57,7 @@ type Router struct {
 
 // New returns a router that knows no neighbor yet.
 func New(env step.Env, config Config) *Router {
-	if config.Algorithm == "" {
-		config.Algorithm = route.Optimal
-	}
+	config.Algorithm = cmp.Or(config.Algorithm, route.Optimal)
 	return &Router{
 		env: env, config: config, stale: true,
 		lingering: map[member.ID]time.Duration{}, plans: map[member.ID][]*plan{},

@@ -10,7 +10,7 @@ import (
 // Agree makes a general a traitor. With Equivocate it lies to half of the
 // replicas, in its own orders too. With Corrupt it lies to all about what it
 // heard, and with Drop it keeps that to itself.
-func Agree(mode Mode, _ step.Env, machine step.Machine) step.Machine {
+func Agree(mode Mode, machine step.Machine) step.Machine {
 	if mode != Equivocate && mode != Corrupt && mode != Drop {
 		return machine
 	}

@@ -10,7 +10,7 @@ import (
 )
 
 // Courier makes the courier drop or alter the routed messages that it relays.
-func Courier(mode Mode, _ step.Env, machine step.Machine) step.Machine {
+func Courier(mode Mode, machine step.Machine) step.Machine {
 	return tamper(mode, machine, func(send step.Send, frame *courierpb.Frame) bool {
 		frame.Data = flipped(frame.Data)
 		return !send.Origin.IsZero()
@@ -19,7 +19,7 @@ func Courier(mode Mode, _ step.Env, machine step.Machine) step.Machine {
 
 // Transfer makes the transfer machine withhold or alter the chunks of payloads
 // that it had from others.
-func Transfer(mode Mode, _ step.Env, machine step.Machine) step.Machine {
+func Transfer(mode Mode, machine step.Machine) step.Machine {
 	if mode != Drop && mode != Corrupt {
 		return machine
 	}

@@ -11,8 +11,10 @@ import (
 	"slices"
 	"strings"
 	"testing"
+	"time"
 	"unicode"
 
+	"github.com/peerd/peerd/broadcast"
 	"github.com/peerd/peerd/config"
 	"github.com/peerd/peerd/internal/core/member"
 	"github.com/peerd/peerd/internal/core/step"
@@ -97,15 +99,43 @@ func TestTheArchitecturePageNamesRealFunctions(t *testing.T) {
 	}
 }
 
-func TestEveryMachineIsBuiltAndListed(t *testing.T) {
-	w := sim.New(sim.Config{Overlay: member.DeBruijn}) // the overlay that runs them all
+// alone starts a cluster of one member, on the overlay that runs every machine.
+func alone(edit func(*config.Config)) (w *sim.World, machines step.Machines) {
+	w = sim.New(sim.Config{Overlay: member.DeBruijn})
 	c := config.Default("")
 	c.Name = "only"
-	var machines step.Machines
+	edit(&c)
 	w.Add(func(env func(step.Proto) step.Env) step.Machines {
 		machines = stack.Build(c, nil, env)
 		return machines
 	})
+	return w, machines
+}
+
+func TestAnUnknownCommandIsRefused(t *testing.T) {
+	w, machines := alone(func(*config.Config) {})
+	for p := range machines {
+		if p == step.Courier || p == step.Transfer || p == step.Votes || p == step.Ring {
+			continue // these have no commands
+		}
+		result := w.Members[0].Call(p, "dance")
+		if w.Run(time.Second); result.Err == nil {
+			t.Errorf("the %s machine did not refuse it; done: %v", p, result.Done)
+		}
+	}
+}
+
+func TestARouteBuildersNameWorksInEverySpellingThatIsValid(t *testing.T) {
+	w, _ := alone(func(c *config.Config) { c.Broadcast.Routes = " Fast" })
+	w.Run(time.Second)
+	result := w.Members[0].Call(step.Broadcast, step.Inspect{})
+	if w.Run(time.Second); result.Value.(broadcast.Status).BuilderError != "" {
+		t.Errorf("got %+v", result.Value)
+	}
+}
+
+func TestEveryMachineIsBuiltAndListed(t *testing.T) {
+	_, machines := alone(func(*config.Config) {})
 	listed := strings.Fields(strings.ToLower(strings.Join(slices.Collect(maps.Keys(machinePackages)), " ")))
 	for p := step.Everyone + 1; p < step.Protos; p++ {
 		if machines[p] == nil {

@@ -32,6 +32,7 @@ import (
 func Build(c config.Config, topology *fixed.Config, env func(step.Proto) step.Env) step.Machines {
 	mode := misbehave.Mode(c.Misbehave)
 	machines := step.Machines{}
+	// Each call of env gives a new random source, so add is for those that use theirs twice.
 	add := func(p step.Proto, build func(env step.Env) step.Machine) { machines[p] = build(env(p)) }
 
 	add(step.Overlay, func(env step.Env) step.Machine {
@@ -45,29 +46,26 @@ func Build(c config.Config, topology *fixed.Config, env func(step.Proto) step.En
 		return expander.New(env, c.ExpanderConfig())
 	})
 	if topology == nil {
-		add(step.Ring, func(env step.Env) step.Machine { return ring.New(env, time.Duration(c.Overlay.Suspect)) })
+		machines[step.Ring] = ring.New(env(step.Ring), time.Duration(c.Overlay.Suspect))
 	}
-	add(step.Directory, func(env step.Env) step.Machine {
-		return directory.New(env, directory.Config{Name: c.Name, Tags: c.Tags})
-	})
+	machines[step.Directory] = directory.New(env(step.Directory), directory.Config{Name: c.Name, Tags: c.Tags})
 	add(step.Courier, func(env step.Env) step.Machine {
-		return misbehave.Courier(mode, env, courier.New(env, courier.Config{Faults: env.Cluster.Faults}))
+		return misbehave.Courier(mode, courier.New(env, courier.Config{Faults: env.Cluster.Faults}))
 	})
 	add(step.Broadcast, func(env step.Env) step.Machine {
-		settings := broadcast.Config{Faults: env.Cluster.Faults, Algorithm: route.Algorithm(c.Broadcast.Routes), Repair: c.Broadcast.Repair}
+		algorithm, _ := route.ParseAlgorithm(c.Broadcast.Routes) // the configuration is valid
+		settings := broadcast.Config{Faults: env.Cluster.Faults, Algorithm: algorithm, Repair: c.Broadcast.Repair}
 		return misbehave.Broadcast(mode, env, func(env step.Env) step.Machine { return broadcast.New(env, settings) })
 	})
-	add(step.Transfer, func(env step.Env) step.Machine { return misbehave.Transfer(mode, env, transfer.New(env)) })
+	machines[step.Transfer] = misbehave.Transfer(mode, transfer.New(env(step.Transfer)))
 	add(step.Votes, func(env step.Env) step.Machine {
 		return misbehave.Votes(mode, env, votes.New(env, votes.Config{Mode: votes.Mode(c.PBFT.Votes)}))
 	})
 	add(step.PBFT, func(env step.Env) step.Machine { return misbehave.PBFT(mode, env, pbft.New(env, pbft.DefaultConfig())) })
-	add(step.Agree, func(env step.Env) step.Machine {
-		return misbehave.Agree(mode, env, generals.New(env, generals.Config{}))
-	})
-	add(step.Probe, func(env step.Env) step.Machine { return probe.New(env) })
-	add(step.Evidence, func(env step.Env) step.Machine { return evidence.New(env) })
-	add(step.Query, func(env step.Env) step.Machine { return query.New(env) })
+	machines[step.Agree] = misbehave.Agree(mode, generals.New(env(step.Agree), generals.Config{}))
+	machines[step.Probe] = probe.New(env(step.Probe))
+	machines[step.Evidence] = evidence.New(env(step.Evidence))
+	machines[step.Query] = query.New(env(step.Query))
 	misbehave.Alone(env(step.Probe).Identity).Corrupt(mode, machines, env)
 	return machines
 }

@@ -158,6 +158,9 @@ func (m *Machine) call(now time.Duration, call step.Call, out *step.Output) {
 	case Leave:
 		m.own.left = true
 		m.publish(now, out)
+	default:
+		out.FailUnknown(call)
+		return
 	}
 	m.tellView(now, out)
 	out.Reply(call.ID, nil)
