@@ -99,11 +99,13 @@ const (
 	Protos = iota
 )
 
-// protoNames names each machine's stream and its mark file. The compiler refuses a missing one.
-var protoNames = [Protos]string([...]string{
+// protoNames names each machine's stream and its mark file.
+var protoNames = [...]string{
 	"everyone", "overlay", "directory", "courier", "broadcast", "transfer", "votes",
 	"pbft", "ledger", "agree", "probe", "evidence", "query", "ring",
-})
+}
+
+var _ [Protos]string = protoNames // every Proto needs a name
 
 func (p Proto) String() string {
 	if p >= Protos {
