@@ -13,8 +13,6 @@ import (
 
 const (
 	requestsPerPeer = 64
-	// requestLife outlasts any asker's timeout.
-	requestLife = 16 * time.Second
 	// pollEvery is how often a request for a blob that is not being pulled looks
 	// for it on disk, where the source's own upload may be about to appear.
 	pollEvery = 100 * time.Millisecond
@@ -23,6 +21,9 @@ const (
 	serveBurst = 64 << 20
 	maxChunks  = payload.MaxBytes / payload.ChunkBytes
 )
+
+// requestLife outlasts any asker's timeout.
+var requestLife = 2 * chunkTimeout.Max
 
 // request is a peer's standing wish for the chunks [next, end).
 type request struct {

@@ -143,8 +143,8 @@ func (h *holder) progressed(session uint64, ended bool) {
 
 func (h *holder) scheduleRepair() {
 	next := &h.catchUp.repair
-	at := h.now + h.jitter(repairBackoff.Wait(next.Waits))
-	next.At, next.Waits = at, next.Waits+1
+	next.After(h.now, h.jitter(repairBackoff.Wait(next.Waits)))
+	at := next.At
 	h.after(at-h.now, func() {
 		if next.At == at {
 			h.repair()
