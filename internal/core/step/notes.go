@@ -123,6 +123,15 @@ type Starved struct {
 	For  time.Duration
 }
 
+// Fetching is Transfer's note to Probe, a few times a second, of how far a large payload has got here.
+type Fetching struct {
+	// Stream and Seq name the batch.
+	Stream Stream
+	Seq    uint64
+	// Have and Size are in bytes.
+	Have, Size int64
+}
+
 // Abandon ends a Pull and drops what it fetched.
 type Abandon struct{ Blob Blob }
 

@@ -35,6 +35,7 @@ func (Abandon) takers() protos      { return 1 << Transfer }
 func (Mend) takers() protos         { return 1 << Transfer }
 func (Pulled) takers() protos       { return 1<<Broadcast | 1<<PBFT }
 func (Starved) takers() protos      { return 1 << Broadcast }
+func (Fetching) takers() protos     { return 1 << Probe }
 func (Window) takers() protos       { return 1 << Votes }
 func (Open) takers() protos         { return 1 << Votes }
 func (Cast) takers() protos         { return 1 << Votes }

@@ -5,8 +5,8 @@
 // receipt only when the batch is on its disk. Routed messages can be lost, so the asker
 // repeats its request every second to those who have not answered.
 //
-// The machine takes a step.Call with an Ask, step.Cancel, *step.View and step.Routed. It
-// tells the Courier step.SendRouted.
+// The machine takes a step.Call with an Ask, step.Cancel, *step.View, step.Routed and
+// step.Fetching. It tells the Courier step.SendRouted.
 package probe
 
 import (
@@ -57,6 +57,7 @@ type Machine struct {
 	view     *step.View
 	probes   map[uint64]*probe
 	requests map[member.ID][]*request
+	fetches  fetches
 	alarm    timer.Alarm
 }
 
@@ -78,7 +79,7 @@ type request struct {
 
 // New returns a member's probe machine.
 func New(env step.Env) *Machine {
-	return &Machine{env: env, probes: map[uint64]*probe{}, requests: map[member.ID][]*request{}}
+	return &Machine{env: env, probes: map[uint64]*probe{}, requests: map[member.ID][]*request{}, fetches: fetches{}}
 }
 
 // Deadline implements step.Machine.
@@ -99,6 +100,8 @@ func (m *Machine) Step(now time.Duration, event step.Event, out *step.Output) {
 		maps.DeleteFunc(m.probes, func(_ uint64, p *probe) bool { return p.call == event.ID })
 	case step.Routed:
 		m.receive(now, event, out)
+	case step.Fetching:
+		m.fetches.note(now, event)
 	case step.Tick:
 		if m.alarm.Rings(now) {
 			m.retryProbes(now, out)
