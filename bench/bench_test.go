@@ -38,7 +38,7 @@ func TestSystems(t *testing.T) {
 }
 
 func TestTally(t *testing.T) {
-	a, message := newAuthor(), make([]byte, smallSize)
+	a, message := newAuthor(0), make([]byte, smallSize)
 	var seen tally
 	for range 200 {
 		a.write(message)

@@ -1,6 +1,7 @@
 package main
 
 import (
+	"cmp"
 	"context"
 	cryptorand "crypto/rand"
 	"fmt"
@@ -21,11 +22,14 @@ import (
 	"github.com/peerd/peerd/internal/core/pause"
 	"github.com/peerd/peerd/internal/daemon/topofile"
 	"github.com/peerd/peerd/internal/lab/localcluster"
+	"github.com/peerd/peerd/node"
 )
 
 const (
 	degree = 10
 	faults = 1
+	// replicas is how many of the first members are replicas, unless all are.
+	replicas = 4
 	// settle lets GossipSub's heartbeats build its mesh, and peerd's records spread.
 	settle = 2 * time.Second
 )
@@ -40,7 +44,27 @@ type layout struct {
 	ordered bool
 	set     []string
 	mesh    int
+
+	// mbit, if not zero, puts the members on a LAN with links of so many Mbit/s.
+	mbit int
+	// guarantee is that of peerd's messages, unless ordered is set.
+	guarantee node.Guarantee
 }
+
+// size is the number of members, after -shrink and -tune.
+func (l layout) size(o *options) int {
+	size := o.members(l.members)
+	if tuned := o.tuning["lan.members"]; l.mbit > 0 && tuned > 0 {
+		size = max(tuned, replicas)
+	}
+	if l.guarantee == node.Ordered {
+		return max(size, replicas+1) // the sender is no replica
+	}
+	return size
+}
+
+// kbit is the rate of a link in kbit/s, after -tune.
+func (l layout) kbit(o *options) int { return 1000 * cmp.Or(o.tuning["lan.mbit"], l.mbit) }
 
 // crew is a running cluster of workers. One's death ends ctx, and that ends all.
 type crew struct {
@@ -49,6 +73,9 @@ type crew struct {
 	dir     string
 	workers []*rpc.Client
 	exited  sync.WaitGroup
+	boards  []board
+	// lan is nil on loopback.
+	lan *bridge
 }
 
 // start returns a crew to close, also with an error.
@@ -62,8 +89,16 @@ func (l layout) start(ctx context.Context, o *options) (c *crew, err error) {
 	if err != nil {
 		return c, err
 	}
-	for range specs {
-		if err := c.hire(); err != nil {
+	if c.boards, err = openBoards(c.dir, len(specs)); err != nil {
+		return c, err
+	}
+	if l.mbit > 0 {
+		if c.lan, err = newBridge(); err != nil {
+			return c, err
+		}
+	}
+	for _, spec := range specs {
+		if err := c.hire(spec.Link); err != nil {
 			return c, err
 		}
 	}
@@ -84,8 +119,14 @@ func (l layout) start(ctx context.Context, o *options) (c *crew, err error) {
 
 func (l layout) specs(o *options, dir string) (specs []Spec, err error) {
 	spec := Spec{
-		System: l.system, Dir: dir, Members: o.members(l.members), Tuning: o.tuning,
-		Ordered: l.ordered, Secret: cryptorand.Text(), Mesh: l.mesh,
+		System: l.system, Dir: dir, Members: l.size(o), Tuning: o.tuning,
+		Guarantee: l.guarantee, Secret: cryptorand.Text(), Mesh: l.mesh,
+	}
+	if l.ordered {
+		spec.Guarantee = node.Ordered
+	}
+	if l.mbit > 0 {
+		spec.Link = newLink(o.tuning, l.kbit(o))
 	}
 	if l.overlay == "" {
 		spec.Links = graph.RandomRegular(rand.New(rand.NewPCG(1, 1)), spec.Members, degree)
@@ -103,7 +144,7 @@ func (l layout) specs(o *options, dir string) (specs []Spec, err error) {
 }
 
 func (l layout) writeHomes(o *options, spec Spec) error {
-	cluster := localcluster.Spec{Nodes: spec.Members, Overlay: l.overlay, Faults: faults}
+	cluster := localcluster.Spec{Nodes: spec.Members, Overlay: l.overlay, Faults: faults, Replicas: replicas}
 	cluster.Set = slices.Concat(o.set, l.set)
 	if l.ordered {
 		cluster.Replicas = spec.Members
@@ -131,9 +172,14 @@ func freePorts(n int) (ports []int, err error) {
 	return ports, nil
 }
 
-func (c *crew) hire() error {
+// hire starts a worker. With a link, that gets a network namespace of its own.
+func (c *crew) hire(link *Link) error {
 	cmd, index := inRole(c.ctx, workerRole), len(c.workers)
 	cmd.SysProcAttr = &syscall.SysProcAttr{Setpgid: true} // Ctrl-C is for the harness to handle
+	if link != nil {
+		cmd.SysProcAttr.Cloneflags = syscall.CLONE_NEWNET
+	}
+	cmd.Env = append(cmd.Env, dirVariable+"="+c.dir)
 	requests, err := cmd.StdinPipe()
 	if err != nil {
 		return err
@@ -150,6 +196,9 @@ func (c *crew) hire() error {
 		_ = cmd.Wait() // the state says the same
 		c.stop(fmt.Errorf("member %d ended: %s", index, cmd.ProcessState))
 	})
+	if link != nil {
+		return c.lan.plug(cmd.Process.Pid, link)
+	}
 	return nil
 }
 
@@ -180,5 +229,8 @@ func (c *crew) states() ([]State, error) {
 func (c *crew) close() {
 	c.stop(nil)
 	c.exited.Wait()
+	if c.lan != nil {
+		c.lan.remove()
+	}
 	_ = os.RemoveAll(c.dir) // it is temporary anyway
 }

@@ -141,7 +141,7 @@ type feed struct {
 }
 
 func (d *daemons) feed(source, topic string, guarantee node.Guarantee) *feed {
-	return &feed{newAuthor(), api.NewClient(d.Home(source)), node.Options{Guarantee: guarantee, Topic: topic}}
+	return &feed{newAuthor(0), api.NewClient(d.Home(source)), node.Options{Guarantee: guarantee, Topic: topic}}
 }
 
 // send broadcasts count messages in one request. With confirm, it also demands

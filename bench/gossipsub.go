@@ -37,7 +37,7 @@ func gossipKey(spec Spec, member int) (crypto.PrivKey, error) {
 }
 
 func gossipAddress(spec Spec, member int) string {
-	return fmt.Sprintf("/ip4/127.0.0.1/tcp/%d", spec.Ports[member])
+	return fmt.Sprintf("/ip4/%s/tcp/%d", spec.host(member), spec.Ports[member])
 }
 
 func startGossipSub(spec Spec, deliver func([]byte)) (system, error) {

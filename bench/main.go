@@ -66,7 +66,7 @@ func parseFlags() (*options, []row, error) {
 		return nil
 	})
 	alone := flag.Bool("alone", false, "leave out whatever peerd is compared with")
-	flag.Var(o.tuning, "tune", "change the pacing or a rival's settings, as `KEY=NUMBER` (repeatable)")
+	flag.Var(o.tuning, "tune", "change the pacing, the LAN or a rival's settings, as `KEY=NUMBER` (repeatable)")
 	flag.Parse()
 	switch {
 	case flag.NArg() > 0:
@@ -111,9 +111,14 @@ const waitLimit = 2 * time.Minute
 
 // eventually polls check until it returns nil.
 func eventually(ctx context.Context, interval time.Duration, check func() error) error {
+	return within(ctx, waitLimit, interval, check)
+}
+
+// within is eventually with another limit.
+func within(ctx context.Context, limit, interval time.Duration, check func() error) error {
 	for began := time.Now(); ; {
 		err := check()
-		if err == nil || time.Since(began) > waitLimit {
+		if err == nil || time.Since(began) > limit {
 			return err
 		}
 		if err := pause.For(ctx, interval); err != nil {

@@ -16,6 +16,9 @@ const (
 	digits      = 8
 	separators  = "=:\r\n"
 	maxMessages = 1 << 28
+	// A stream is one author's messages. The top bits of a number name it, so that
+	// several members can send at once.
+	streams = 1 << 32 / maxMessages
 )
 
 var castagnoli = crc32.MakeTable(crc32.Castagnoli)
@@ -23,10 +26,13 @@ var castagnoli = crc32.MakeTable(crc32.Castagnoli)
 // author writes numbered messages.
 type author struct {
 	random  *rand.ChaCha8
+	stream  int
 	written int
 }
 
-func newAuthor() *author { return &author{random: rand.NewChaCha8([32]byte{})} }
+func newAuthor(stream int) *author {
+	return &author{random: rand.NewChaCha8([32]byte{byte(stream)}), stream: stream}
+}
 
 // write fills message with the next one.
 func (a *author) write(message []byte) {
@@ -43,7 +49,7 @@ func (a *author) write(message []byte) {
 			rest = rest[i:]
 		}
 	}
-	putHex(message, uint32(a.written))
+	putHex(message, uint32(a.stream*maxMessages+a.written))
 	message[digits] = '='
 	putHex(message[end:], crc32.Checksum(message[:end], castagnoli))
 	a.written++
@@ -61,6 +67,15 @@ func readHex(from []byte) (uint32, bool) {
 	return binary.BigEndian.Uint32(raw[:]), err == nil
 }
 
+// streamOf does not check the message. A tally does.
+func streamOf(message []byte) int {
+	if len(message) < digits {
+		return 0
+	}
+	number, _ := readHex(message)
+	return int(number / maxMessages)
+}
+
 // tally checks that one member delivers an author's messages intact, and once.
 // Since only the author makes them, a full count means that none is missing.
 type tally struct {
@@ -74,9 +89,10 @@ func (t *tally) add(message []byte) error {
 		return errors.New("a message was cut short")
 	}
 	number, _ := readHex(message) // the checksum covers it
-	if sum, ok := readHex(message[end:]); !ok || sum != crc32.Checksum(message[:end], castagnoli) || number >= maxMessages {
+	if sum, ok := readHex(message[end:]); !ok || sum != crc32.Checksum(message[:end], castagnoli) {
 		return errors.New("a message was damaged")
 	}
+	number %= maxMessages
 	word, bit := int(number/64), uint64(1)<<(number%64)
 	for word >= len(t.seen) {
 		t.seen = append(t.seen, 0)

@@ -21,6 +21,9 @@ const (
 	workerRole   = "worker"
 )
 
+// dirVariable tells a worker where its cluster's files are.
+const dirVariable = "BENCH_DIR"
+
 func inRole(ctx context.Context, role string, args ...string) *exec.Cmd {
 	cmd := exec.CommandContext(ctx, "/proc/self/exe", args...)
 	cmd.Args[0], cmd.Env, cmd.Stderr = os.Args[0], append(os.Environ(), roleVariable+"="+role), os.Stderr

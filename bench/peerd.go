@@ -5,13 +5,17 @@ import (
 	"context"
 	"fmt"
 	"log"
+	"net"
 
 	"github.com/peerd/peerd/config"
 	"github.com/peerd/peerd/internal/core/graph"
 	"github.com/peerd/peerd/node"
 )
 
-const peerd = "peerd"
+const (
+	peerd   = "peerd"
+	lanPort = "7650"
+)
 
 type peerdMember struct {
 	spec    Spec
@@ -24,9 +28,12 @@ func startPeerd(spec Spec, deliver func([]byte)) (system, error) {
 	if err != nil {
 		return nil, err
 	}
-	m := &peerdMember{spec: spec}
-	if spec.Ordered {
-		m.options.Guarantee = node.Ordered
+	m := &peerdMember{spec: spec, options: node.Options{Guarantee: spec.Guarantee}}
+	if spec.Link != nil {
+		address := func(member int) []string { return []string{net.JoinHostPort(spec.host(member), lanPort)} }
+		if settings.Listen = address(spec.Self); spec.Self > 0 {
+			settings.Join = address(0)
+		}
 	}
 	if m.node, err = node.Start(settings); err != nil {
 		return nil, err
@@ -77,5 +84,7 @@ func (m *peerdMember) send(data []byte) error {
 
 func (m *peerdMember) state() State {
 	s := m.node.Status()
-	return State{VoteBytes: s.Counters["vote_bytes_sent"], Primary: s.PBFT.Primary == s.Name}
+	return State{
+		VoteBytes: s.Counters["vote_bytes_sent"], ViewChanges: s.Counters["pbft_view_changes"], Primary: s.PBFT.Primary == s.Name,
+	}
 }

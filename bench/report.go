@@ -21,6 +21,9 @@ func (o *options) report(w io.Writer, rows []row, measured results) {
 	if o.shrink > 1 {
 		fmt.Fprintf(w, "\n**Clusters and stores are up to %d times smaller than the rows say.**\n", o.shrink)
 	}
+	if o.tuning["lan.mbit"]+o.tuning["lan.members"]+o.tuning["lan.kib"] > 0 {
+		fmt.Fprintln(w, "\n**The LAN's rate, members or bytes are those of the settings, whatever the rows say.**")
+	}
 	if o.profiles != "" {
 		fmt.Fprintln(w, "\n**peerd was being profiled, which slows it.**")
 	}

@@ -35,6 +35,7 @@ func allRows() (rows []row) {
 	section("Coding: 32 × 32 KiB", codingRows())
 	section("Coded votes: every member a replica, on the expander", voteRows())
 	section("Overlays and transports: 32 members", choiceRows(signed))
+	section("A LAN: 16 members, 20 Mbit/s, 8 MiB, the expander. Times are multiples of one copy's time on one link", lanRows())
 	section("Cost and growth, of the daemon", slices.Concat(idleRows(), memberRows(), storedRows()))
 	return rows
 }

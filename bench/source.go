@@ -2,7 +2,6 @@ package main
 
 import (
 	"context"
-	"fmt"
 	"slices"
 	"time"
 )
@@ -76,13 +75,8 @@ func (w *Worker) sendAlone(data []byte, outcome *Outcome) error {
 // await waits until every member has delivered so many messages, and returns how
 // many all have. The receivers note the time, so polling adds nothing to it.
 func (w *Worker) await(needed int) (everywhere int, err error) {
-	err = eventually(context.Background(), 2*time.Millisecond, func() error {
-		var slowest int
-		if slowest, everywhere = w.board.slowest(); everywhere < needed {
-			return fmt.Errorf("member %d delivered only %d of %d messages", slowest, everywhere, w.author.written)
-		}
-		return nil
-	})
+	err = eventually(context.Background(), 2*time.Millisecond, func() error { return w.board.reached(needed) })
+	_, everywhere = w.board.slowest()
 	return everywhere, err
 }
 

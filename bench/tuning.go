@@ -41,6 +41,16 @@ func defaultTuning() tuning {
 		"cometbft.gossip_us": 2000,
 		"cometbft.flush_us":  100,
 		"cometbft.block_kib": 4096,
+
+		// These replace the figures of every row on the LAN, and -shrink leaves them
+		// alone. 0 keeps the row's own. lan.kib is the payload, of all senders together.
+		"lan.mbit":    0,
+		"lan.members": 0,
+		"lan.kib":     0,
+		// What a link may send at once after a rest. 0 is 16 KiB for each 20 Mbit/s.
+		"lan.bucket_kib": 0,
+		// How long a link's queue is, before it drops packets.
+		"lan.queue_ms": 200,
 	}
 }
 

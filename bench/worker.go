@@ -1,17 +1,19 @@
 package main
 
 import (
+	"cmp"
 	"fmt"
 	"io"
 	"log"
 	"net/rpc"
 	"os"
-	"path/filepath"
 	"runtime"
 	"runtime/pprof"
 	"slices"
 	"syscall"
 	"time"
+
+	"github.com/peerd/peerd/node"
 )
 
 // system is one member of peerd or of a rival, embedded in a worker.
@@ -34,29 +36,48 @@ type Spec struct {
 	Members int
 	Tuning  tuning
 
-	// Ordered is for peerd.
-	Ordered bool
+	// Link is the member's link to the LAN, or nil on loopback.
+	Link *Link
+
+	// Guarantee is for peerd.
+	Guarantee node.Guarantee
 	// Ports, Secret and Mesh are for the rivals. Keys are derived from Secret.
 	Ports  []int
 	Secret string
 	Mesh   int
 }
 
+// host is a member's IP address.
+func (s Spec) host(member int) string {
+	if s.Link == nil {
+		return "127.0.0.1"
+	}
+	return lanHost(member)
+}
+
 // State is what a worker has to say about itself.
 type State struct {
-	CPU       time.Duration
-	VoteBytes uint64
-	Primary   bool
+	CPU time.Duration
+	// Sent is the bytes that have left by its link to the LAN.
+	Sent float64
+
+	// The rest is for peerd.
+	VoteBytes, ViewChanges uint64
+	Primary                bool
 }
 
 // Worker is a process that runs one member. The harness calls its methods over
 // a pipe, which the interface's counters do not see.
 type Worker struct {
-	spec    Spec
-	system  system
+	spec   Spec
+	system system
+	// There is one of each for every stream.
+	boards  []board
+	authors [streams]*author
+	tallies [streams]tally
+	// board and author are those of the first stream, which Send uses.
 	board   board
 	author  *author
-	tally   tally
 	profile *os.File
 }
 
@@ -66,11 +87,25 @@ type pipes struct {
 	io.WriteCloser
 }
 
-// serveWorker returns when the harness has gone.
+// lifeline is the pipe from the harness, which closes if that is killed.
+type lifeline struct{ io.Reader }
+
+// Read then ends the worker, even in the middle of a call, and removes the
+// cluster's files, since nobody else is left to do that.
+func (l lifeline) Read(into []byte) (int, error) {
+	n, err := l.Reader.Read(into)
+	if err != nil {
+		_ = os.RemoveAll(os.Getenv(dirVariable)) // the last worker to go will succeed
+		os.Exit(1)
+	}
+	return n, nil
+}
+
+// serveWorker runs until the harness has gone.
 func serveWorker() {
-	control := pipes{os.Stdin, os.Stdout}
+	control := pipes{lifeline{os.Stdin}, os.Stdout}
 	os.Stdout = os.Stderr // in case a library prints
-	if err := rpc.Register(&Worker{author: newAuthor()}); err != nil {
+	if err := rpc.Register(new(Worker)); err != nil {
 		log.Fatal(err)
 	}
 	rpc.ServeConn(control)
@@ -81,8 +116,17 @@ func (w *Worker) Start(spec Spec, _ *bool) (err error) {
 	log.SetPrefix(fmt.Sprintf("%s %d: ", spec.System, spec.Self))
 	w.spec = spec
 	runtime.GOMAXPROCS(spec.Tuning["procs"])
-	if w.board, err = openBoard(filepath.Join(spec.Dir, "board"), spec.Members); err != nil {
+	if w.boards, err = openBoards(spec.Dir, spec.Members); err != nil {
 		return err
+	}
+	for stream := range w.authors {
+		w.authors[stream] = newAuthor(stream)
+	}
+	w.board, w.author = w.boards[0], w.authors[0]
+	if spec.Link != nil {
+		if err := spec.Link.raise(spec.Self); err != nil {
+			return err
+		}
 	}
 	start := map[string]func(Spec, func([]byte)) (system, error){
 		peerd: startPeerd, gossipSub: startGossipSub, cometBFT: startCometBFT,
@@ -94,14 +138,15 @@ func (w *Worker) Start(spec Spec, _ *bool) (err error) {
 // deliver consumes a message, or a batch that the application made. A system
 // calls it from one goroutine at a time.
 func (w *Worker) deliver(data []byte) {
-	now, own := time.Now(), &w.board[w.spec.Self]
-	for message := range slices.Chunk(data, int(own.size.Load())) {
-		if err := w.tally.add(message); err != nil {
+	now, stream := time.Now(), streamOf(data)
+	own, seen := &w.boards[stream][w.spec.Self], &w.tallies[stream]
+	for message := range slices.Chunk(data, cmp.Or(int(own.size.Load()), len(data), 1)) {
+		if err := seen.add(message); err != nil {
 			log.Fatal(err)
 		}
 	}
 	own.at.Store(now.UnixNano())
-	own.delivered.Store(int64(w.tally.count))
+	own.delivered.Store(int64(seen.count))
 }
 
 // Connect fails until the member has all its links.
@@ -113,6 +158,9 @@ func (w *Worker) State(_ bool, state *State) error {
 	err := syscall.Getrusage(syscall.RUSAGE_SELF, &usage)
 	*state = w.system.state()
 	state.CPU = time.Duration(usage.Utime.Nano() + usage.Stime.Nano())
+	if err == nil && w.spec.Link != nil {
+		state.Sent, err = sentBytes()
+	}
 	return err
 }
 

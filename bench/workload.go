@@ -61,10 +61,7 @@ func (l layout) stage(name string) *stage {
 			if !slices.Contains(wanted, workload) {
 				continue
 			}
-			t := trial{crew: c, source: source, load: l.load(o, workload)}
-			if o.profiles != "" && l.system == peerd {
-				t.profiles = filepath.Join(o.profiles, strings.NewReplacer(",", "", " ", "-").Replace(name)+"."+workload)
-			}
+			t := trial{crew: c, source: source, load: l.load(o, workload), profiles: l.profiles(o, name+"."+workload)}
 			measured, err := t.run()
 			if err != nil {
 				return all, fmt.Errorf("%s: %w", workload, err)
@@ -73,6 +70,14 @@ func (l layout) stage(name string) *stage {
 		}
 		return all, nil
 	}}
+}
+
+// profiles begins the names of a run's CPU profiles, or is empty if none are wanted.
+func (l layout) profiles(o *options, name string) string {
+	if o.profiles == "" || l.system != peerd {
+		return ""
+	}
+	return filepath.Join(o.profiles, strings.NewReplacer(",", "", " ", "-").Replace(name))
 }
 
 // trial is one workload on one cluster.
@@ -97,7 +102,7 @@ func (t trial) run() (figures, error) {
 		return nil, err
 	}
 	var outcome Outcome
-	if err := t.profiled(func() error { return t.call(t.source, "Send", t.load, &outcome) }); err != nil {
+	if err := t.profiled(t.profiles, func() error { return t.call(t.source, "Send", t.load, &outcome) }); err != nil {
 		return nil, err
 	}
 	if err := pause.For(t.ctx, tail); err != nil {
@@ -117,14 +122,14 @@ func (t trial) run() (figures, error) {
 	return measured, err
 }
 
-func (t trial) profiled(work func() error) error {
-	if t.profiles == "" {
+func (c *crew) profiled(prefix string, work func() error) error {
+	if prefix == "" {
 		return work()
 	}
-	if err := t.each(0, func(i int) error { return t.call(i, "Profile", fmt.Sprintf("%s.%d.prof", t.profiles, i), nil) }); err != nil {
+	if err := c.each(0, func(i int) error { return c.call(i, "Profile", fmt.Sprintf("%s.%d.prof", prefix, i), nil) }); err != nil {
 		return err
 	}
-	return errors.Join(work(), t.each(0, func(i int) error { return t.call(i, "Profile", "", nil) }))
+	return errors.Join(work(), c.each(0, func(i int) error { return c.call(i, "Profile", "", nil) }))
 }
 
 // meters are totals for a cluster, in bytes and seconds.
