@@ -5,7 +5,11 @@
 // receipt only when the batch is on its disk. Routed messages can be lost, so the asker
 // repeats its request every second to those who have not answered.
 //
-// The machine takes a step.Call with an Ask, step.Cancel, *step.View, step.Routed and
+// A member that is still fetching the batch's large payload reports how many bytes it has.
+// Nothing proves a report. It never counts as a receipt, and can only prolong a wait that
+// allows it, up to a bound that the asker sets.
+//
+// The machine takes a step.Call with an Ask or a Peek, step.Cancel, *step.View, step.Routed and
 // step.Fetching. It tells the Courier step.SendRouted.
 package probe
 
@@ -42,13 +46,24 @@ type Ask struct {
 	Stream  step.Stream
 	Seq     uint64
 	Timeout time.Duration
+	// Size is that of the batch's large payload, in bytes. If it is zero, reports are ignored.
+	Size int64
+	// Extend starts Timeout anew whenever a member gets further with that payload. In all,
+	// that adds at most the time that Size takes at slowestRate.
+	Extend bool
 }
+
+// Peek is the command to look at an Ask that is under way. The reply is its Answers so far,
+// as a pointer, which is nil if it has ended.
+type Peek struct{ Call step.CallID }
 
 // Answers says who answered after how long, and who did not. It comes at the
 // timeout, or as soon as every member has answered or is no longer live.
 type Answers struct {
 	After   map[member.ID]time.Duration
 	Missing []member.ID
+	// Have is how many bytes each missing member last said that it has, up to the Ask's Size.
+	Have map[member.ID]int64
 }
 
 // Machine is the step.Probe machine.
@@ -64,6 +79,7 @@ type Machine struct {
 // probe is an Ask of this member's that has no reply yet.
 type probe struct {
 	Answers
+	ask         Ask
 	call        step.CallID
 	request     []byte
 	retry       timer.Retry
@@ -75,6 +91,9 @@ type request struct {
 	*probepb.Routed
 	poll    timer.Retry
 	expires time.Duration
+	// reported is the last figure sent since the request was repeated, and report spaces them.
+	reported int64
+	report   timer.Retry
 }
 
 // New returns a member's probe machine.
@@ -91,9 +110,12 @@ func (m *Machine) Step(now time.Duration, event step.Event, out *step.Output) {
 	case *step.View:
 		m.view = event
 	case step.Call:
-		if ask, ok := event.Command.(Ask); ok {
-			m.begin(now, event.ID, ask)
-		} else {
+		switch command := event.Command.(type) {
+		case Ask:
+			m.begin(now, event.ID, command)
+		case Peek:
+			out.Early.Reply(event.ID, m.peek(command.Call))
+		default:
 			out.FailUnknown(event)
 		}
 	case step.Cancel:
@@ -121,8 +143,8 @@ func (m *Machine) begin(now time.Duration, call step.CallID, ask Ask) {
 		routed.Stream = ask.Stream[:]
 	}
 	m.probes[routed.Probe] = &probe{
-		Answers: Answers{After: map[member.ID]time.Duration{}, Missing: members},
-		call:    call, request: wire.Encode(routed), began: now, ends: now + ask.Timeout,
+		Answers: Answers{After: map[member.ID]time.Duration{}, Missing: members, Have: map[member.ID]int64{}},
+		ask:     ask, call: call, request: wire.Encode(routed), began: now, ends: now + ask.Timeout,
 	}
 	m.alarm.Set(now)
 }
@@ -148,9 +170,15 @@ func (m *Machine) receive(now time.Duration, in step.Routed, out *step.Output) {
 	routed := &probepb.Routed{}
 	switch {
 	case !wire.Decode(in.Data, routed):
+	case routed.Have > 0:
+		if p := m.probes[routed.Probe]; p != nil && slices.Contains(p.Missing, in.From) {
+			p.takeReport(now, in.From, routed.Have)
+		}
 	case routed.Answer:
 		if p := m.probes[routed.Probe]; p != nil && slices.Contains(p.Missing, in.From) {
 			p.After[in.From] = now - p.began
+			delete(p.Have, in.From)
+			p.extend(now)
 			if p.Missing = slices.DeleteFunc(p.Missing, func(id member.ID) bool { return id == in.From }); len(p.Missing) == 0 {
 				m.alarm.Set(now)
 			}
@@ -173,6 +201,7 @@ func (m *Machine) pollRequests(now time.Duration, out *step.Output) {
 			if r.poll.Due(now, polling) && m.settle(asker, r, out) {
 				return true
 			}
+			m.report(now, asker, r, out)
 			m.alarm.Set(r.poll.At)
 			return r.expires <= now
 		})

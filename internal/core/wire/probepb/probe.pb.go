@@ -21,14 +21,18 @@ const (
 	_ = protoimpl.EnforceVersion(protoimpl.MaxVersion - 20)
 )
 
-// Routed asks for an answer, or gives one.
+// Routed asks for an answer, gives one, or reports progress toward one.
 type Routed struct {
 	state  protoimpl.MessageState `protogen:"open.v1"`
 	Probe  uint64                 `protobuf:"fixed64,1,opt,name=probe,proto3" json:"probe,omitempty"`
 	Answer bool                   `protobuf:"varint,2,opt,name=answer,proto3" json:"answer,omitempty"`
 	// If set, answer only once this batch has been delivered.
-	Stream        []byte `protobuf:"bytes,3,opt,name=stream,proto3" json:"stream,omitempty"`
-	Seq           uint64 `protobuf:"varint,4,opt,name=seq,proto3" json:"seq,omitempty"`
+	Stream []byte `protobuf:"bytes,3,opt,name=stream,proto3" json:"stream,omitempty"`
+	Seq    uint64 `protobuf:"varint,4,opt,name=seq,proto3" json:"seq,omitempty"`
+	// If set, this is a progress report: the sender has so many bytes of the batch's large
+	// payload. A report has seq, and neither answer nor stream. A release without this field
+	// drops that shape, as a malformed request. Without seq it would take it for a ping.
+	Have          uint64 `protobuf:"varint,5,opt,name=have,proto3" json:"have,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -91,16 +95,24 @@ func (x *Routed) GetSeq() uint64 {
 	return 0
 }
 
+func (x *Routed) GetHave() uint64 {
+	if x != nil {
+		return x.Have
+	}
+	return 0
+}
+
 var File_internal_core_wire_probepb_probe_proto protoreflect.FileDescriptor
 
 const file_internal_core_wire_probepb_probe_proto_rawDesc = "" +
 	"\n" +
-	"&internal/core/wire/probepb/probe.proto\x12\x0epeerd.probe.v1\"`\n" +
+	"&internal/core/wire/probepb/probe.proto\x12\x0epeerd.probe.v1\"t\n" +
 	"\x06Routed\x12\x14\n" +
 	"\x05probe\x18\x01 \x01(\x06R\x05probe\x12\x16\n" +
 	"\x06answer\x18\x02 \x01(\bR\x06answer\x12\x16\n" +
 	"\x06stream\x18\x03 \x01(\fR\x06stream\x12\x10\n" +
-	"\x03seq\x18\x04 \x01(\x04R\x03seqB;Z9github.com/peerd/peerd/internal/core/wire/probepbb\x06proto3"
+	"\x03seq\x18\x04 \x01(\x04R\x03seq\x12\x12\n" +
+	"\x04have\x18\x05 \x01(\x04R\x04haveB;Z9github.com/peerd/peerd/internal/core/wire/probepbb\x06proto3"
 
 var (
 	file_internal_core_wire_probepb_probe_proto_rawDescOnce sync.Once
