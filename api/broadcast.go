@@ -40,9 +40,7 @@ func (s *Server) broadcast(w http.ResponseWriter, r *http.Request) (any, error) 
 		return nil, failure
 	}
 	if wait && sent.Count > 0 {
-		receipts, err := s.node.AwaitReceipts(r.Context(), sent.ID, limit)
-		sent.Receipts = &receipts
-		return sent, err
+		return s.awaitReceipts(w, r, sent, limit)
 	}
 	return sent, nil
 }

@@ -163,10 +163,25 @@ paths:
         - {name: lines, in: query, schema: {type: boolean}, description: "Each line is a message."}
         - {name: wait, in: query, schema: {type: boolean}, description: "Also collect receipts from the live members."}
         - {name: timeout, in: query, schema: {type: string}, description: "How long to wait, as in 30s (the default)."}
+        - name: Prefer
+          in: header
+          schema: {type: string}
+          description: >-
+            With wait, a list separated by commas. progress asks for lines of progress before the result.
+            extend-timeout starts the wait for receipts anew whenever a member gets further with a large payload.
       requestBody:
         content: {application/octet-stream: {schema: {type: string, format: binary}}}
       responses:
-        "200": {description: Success., content: {application/json: {schema: {$ref: "#/components/schemas/Sent"}}}}
+        "200":
+          description: Success. If progress was preferred and there was any to tell, the last line is a Sent or an Error.
+          content:
+            application/json: {schema: {$ref: "#/components/schemas/Sent"}}
+            application/x-ndjson:
+              schema:
+                oneOf:
+                  - {$ref: "#/components/schemas/ProgressLine"}
+                  - {$ref: "#/components/schemas/Sent"}
+                  - {$ref: "#/components/schemas/Error"}
         default: {$ref: "#/components/responses/Error"}
   /v1/log:
     get:
@@ -456,6 +471,11 @@ components:
         degree: {type: integer}
         parent: {oneOf: [{type: string}, {type: "null"}]}
         group: {oneOf: [{type: string}, {type: "null"}]}
+    MemberProgress:
+      type: object
+      properties:
+        name: {type: string}
+        have: {type: integer}
     Opening:
       type: object
       properties:
@@ -481,6 +501,16 @@ components:
       properties:
         member: {type: string}
         seconds: {type: number}
+    Progress:
+      type: object
+      properties:
+        size: {type: integer}
+        received: {type: integer}
+        missing: {type: array, items: {$ref: "#/components/schemas/MemberProgress"}}
+    ProgressLine:
+      type: object
+      properties:
+        progress: {$ref: "#/components/schemas/Progress"}
     Record:
       type: object
       properties:

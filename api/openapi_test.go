@@ -28,7 +28,7 @@ type schemas map[string]string
 func schemasOfTheCode() string {
 	all := schemas{}
 	for _, value := range []any{
-		Error{}, healthy{}, Pong{}, Sent{}, Entry{}, agreement{}, invited{},
+		Error{}, healthy{}, Pong{}, Sent{}, Entry{}, agreement{}, invited{}, progressLine{},
 		node.Status{}, node.Member{}, node.Topology{}, node.Routes{}, node.Finding{}, node.Evidence{}, node.TagChange{},
 		node.Answers{}, node.Lookup{}, node.Record{}, node.Opening{}, node.Account{}, node.Transfer{}, node.Decision{},
 		node.Invitation{}, node.Revocation{},
@@ -167,7 +167,9 @@ func TestEveryRouteAndParameterIsDescribed(t *testing.T) {
 		op, described := d.operation(route.pattern)
 		var got, want []string
 		for _, p := range op.Parameters {
-			got = append(got, p.In+" "+p.Name)
+			if p.In != "header" {
+				got = append(got, p.In+" "+p.Name)
+			}
 		}
 		for _, name := range route.parameters {
 			want = append(want, "query "+name)

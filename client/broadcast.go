@@ -87,6 +87,14 @@ type Sent struct {
 // Broadcast sends payload to every member, and returns once it is accepted. If
 // the error is ErrTimeout, the message may still be delivered.
 func (c *Client) Broadcast(ctx context.Context, o BroadcastOptions, payload io.Reader) (Sent, error) {
+	request, err := c.broadcastRequest(ctx, o, payload)
+	if err != nil {
+		return Sent{}, err
+	}
+	return receive[Sent](c, request)
+}
+
+func (c *Client) broadcastRequest(ctx context.Context, o BroadcastOptions, payload io.Reader) (*http.Request, error) {
 	query := within(o.Timeout)
 	for name, value := range map[string]string{"guarantee": string(o.Guarantee), "topic": o.Topic} {
 		if value != "" {
@@ -100,11 +108,11 @@ func (c *Client) Broadcast(ctx context.Context, o BroadcastOptions, payload io.R
 	}
 	request, err := c.request(ctx, http.MethodPost, "/v1/broadcast", query, payload)
 	if err != nil {
-		return Sent{}, err
+		return nil, err
 	}
 	if err := CheckSize(request.ContentLength); err != nil && !o.Lines {
-		return Sent{}, err
+		return nil, err
 	}
 	request.Header.Set("Content-Type", "application/octet-stream")
-	return receive[Sent](c, request)
+	return request, nil
 }

@@ -1,13 +1,17 @@
 package node
 
 import (
+	"cmp"
 	"context"
 	"io"
+	"slices"
 	"time"
 
 	"github.com/peerd/peerd/internal/core/errs"
 	"github.com/peerd/peerd/internal/core/member"
+	"github.com/peerd/peerd/internal/core/payload"
 	"github.com/peerd/peerd/internal/core/step"
+	"github.com/peerd/peerd/internal/core/text"
 	"github.com/peerd/peerd/internal/daemon"
 	"github.com/peerd/peerd/internal/machine/probe"
 )
@@ -60,10 +64,37 @@ func (n *Node) BroadcastLines(ctx context.Context, o Options, r io.Reader, timeo
 // message, and with it all that its source sent before under that guarantee. It
 // returns when all have answered or gone down, or else after timeout.
 func (n *Node) AwaitReceipts(ctx context.Context, id string, timeout time.Duration) (Receipts, error) {
+	return n.WatchReceipts(ctx, id, timeout, Watch{})
+}
+
+// WatchReceipts is AwaitReceipts that follows the members' progress.
+func (n *Node) WatchReceipts(ctx context.Context, id string, timeout time.Duration, w Watch) (Receipts, error) {
 	stream, seq, _, err := step.ParseMessageID(id)
 	if err != nil {
 		return Receipts{}, errs.Mark(ErrInvalid, err)
 	}
-	answers, err := daemon.Ask[probe.Answers](ctx, n.daemon.Machines, step.Probe, probe.Ask{Stream: stream, Seq: seq, Timeout: timeout})
+	ask := probe.Ask{Stream: stream, Seq: seq, Timeout: timeout, Extend: w.Extend}
+	if w.Extend || w.Progress != nil {
+		// The size comes from this member's own log, so that no other can lie about it.
+		if p, err := n.Payload(id); err == nil && p.Size > payload.MaxInlineBytes {
+			ask.Size = p.Size
+		}
+	}
+	var watch func(probe.Answers)
+	if w.Progress != nil {
+		watch = func(soFar probe.Answers) { w.Progress(n.progress(soFar, ask.Size)) }
+	}
+	answers, err := n.daemon.Machines.Probe(ctx, ask, watch)
 	return Receipts{Received: n.cluster.NamesOf(member.Sorted(answers.After)), Missing: n.cluster.NamesOf(answers.Missing)}, err
+}
+
+func (n *Node) progress(soFar probe.Answers, size int64) Progress {
+	p := Progress{Size: size, Received: len(soFar.After), Missing: make([]MemberProgress, len(soFar.Missing))}
+	for i, id := range soFar.Missing {
+		p.Missing[i] = MemberProgress{Name: n.cluster.NameOf(id), Have: soFar.Have[id]}
+	}
+	slices.SortFunc(p.Missing, func(a, b MemberProgress) int {
+		return cmp.Or(cmp.Compare(a.Have, b.Have), text.CompareNames(a.Name, b.Name))
+	})
+	return p
 }

@@ -10,34 +10,37 @@ import (
 //
 //nolint:revive // each has its comment there
 type (
-	Accepted      = client.Accepted
-	Account       = client.Account
-	Agreement     = client.Agreement
-	Answer        = client.Answer
-	Conflict      = client.Conflict
-	Decision      = client.Decision
-	Finding       = client.Finding
-	Gap           = client.Gap
-	Guarantee     = client.Guarantee
-	HandlerStatus = client.HandlerStatus
-	Invitation    = client.Invitation
-	LogQuery      = client.LogQuery
-	LogStatus     = client.LogStatus
-	Lookup        = client.Lookup
-	Member        = client.Member
-	Message       = client.Message
-	Opening       = client.Opening
-	Options       = client.Options
-	PBFTStatus    = client.PBFTStatus
-	Query         = client.Query
-	Receipts      = client.Receipts
-	Record        = client.Record
-	Revocation    = client.Revocation
-	Routes        = client.Routes
-	Status        = client.Status
-	TagChange     = client.TagChange
-	Topology      = client.Topology
-	Transfer      = client.Transfer
+	Accepted       = client.Accepted
+	Account        = client.Account
+	Agreement      = client.Agreement
+	Answer         = client.Answer
+	Conflict       = client.Conflict
+	Decision       = client.Decision
+	Finding        = client.Finding
+	Gap            = client.Gap
+	Guarantee      = client.Guarantee
+	HandlerStatus  = client.HandlerStatus
+	Invitation     = client.Invitation
+	LogQuery       = client.LogQuery
+	LogStatus      = client.LogStatus
+	Lookup         = client.Lookup
+	Member         = client.Member
+	MemberProgress = client.MemberProgress
+	Message        = client.Message
+	Opening        = client.Opening
+	Options        = client.Options
+	PBFTStatus     = client.PBFTStatus
+	Progress       = client.Progress
+	Query          = client.Query
+	Receipts       = client.Receipts
+	Record         = client.Record
+	Revocation     = client.Revocation
+	Routes         = client.Routes
+	Status         = client.Status
+	TagChange      = client.TagChange
+	Topology       = client.Topology
+	Transfer       = client.Transfer
+	Watch          = client.Watch
 )
 
 // The guarantees, weakest first.
