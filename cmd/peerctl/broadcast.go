@@ -38,7 +38,7 @@ func (a *app) broadcast() *cobra.Command {
 	file := flags.String("file", "-", "send this file, of up to 64 MiB; - is stdin")
 	flags.BoolVar(&o.Lines, "lines", false, "send each line of stdin, or of --file, as a message")
 	flags.BoolVar(&o.Wait, "wait", false, "also wait for receipts from the live members, and fail if any is missing")
-	timeoutFlag(cmd, &o.Timeout, api.DefaultTimeout, "give up if the cluster makes no progress for this long")
+	timeoutFlag(cmd, &o.Timeout, api.DefaultTimeout, "give up each wait for the cluster after this long; unless it is given, --wait goes on while a large payload spreads")
 	choices(cmd, "guarantee", string(node.Signed), string(node.Reliable), string(node.Ordered))
 	cmd.RunE = a.withClient(func(ctx context.Context, client *api.Client, args []string) error {
 		if err := o.Check(); err != nil {
@@ -48,7 +48,7 @@ func (a *app) broadcast() *cobra.Command {
 		if err != nil {
 			return cli.Invalid(err)
 		}
-		sent, err := client.Broadcast(ctx, o, payload)
+		sent, err := a.send(ctx, client, o, payload, !cmd.Flags().Changed("timeout"))
 		done()
 		if failure, ok := errors.AsType[*api.Error](err); ok && o.Lines {
 			return fmt.Errorf("%w (the first %s had been accepted)", err, plural(failure.Accepted, "line"))
@@ -58,6 +58,19 @@ func (a *app) broadcast() *cobra.Command {
 		return a.showSent(sent)
 	})
 	return cmd
+}
+
+// send broadcasts. With --wait it shows the members' progress, and with extend it waits while they make any.
+func (a *app) send(ctx context.Context, client *api.Client, o api.BroadcastOptions, payload io.Reader, extend bool) (api.Sent, error) {
+	if !o.Wait {
+		return client.Broadcast(ctx, o, payload)
+	}
+	watch := node.Watch{Extend: extend}
+	if line := stderrLine(); line != nil && !a.json {
+		defer line.erase()
+		watch.Progress = line.draw
+	}
+	return client.BroadcastAndWatch(ctx, o, payload, watch)
 }
 
 // openPayload returns what to send, and a function to call when it has been.
