@@ -25,8 +25,8 @@ type score struct {
 	delivered atomic.Int64
 	// at is the time of the last delivery, in Unix nanoseconds.
 	at atomic.Int64
-	// offered counts the messages that the system has taken from this member.
-	offered atomic.Int64
+	// accepted counts the messages that the system has taken from this member.
+	accepted atomic.Int64
 	// excused says that nobody waits for this member.
 	excused atomic.Bool
 	_       [28]byte

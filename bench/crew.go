@@ -1,70 +1,21 @@
 package main
 
 import (
-	"cmp"
 	"context"
-	cryptorand "crypto/rand"
 	"fmt"
-	"math/rand/v2"
-	"net"
 	"net/rpc"
 	"os"
-	"path/filepath"
-	"slices"
-	"strconv"
 	"sync"
 	"syscall"
 	"time"
 
 	"golang.org/x/sync/errgroup"
 
-	"github.com/peerd/peerd/internal/core/graph"
 	"github.com/peerd/peerd/internal/core/pause"
-	"github.com/peerd/peerd/internal/daemon/topofile"
-	"github.com/peerd/peerd/internal/lab/localcluster"
-	"github.com/peerd/peerd/node"
 )
 
-const (
-	degree = 10
-	faults = 1
-	// replicas is how many of the first members are replicas, unless all are.
-	replicas = 4
-	// settle lets GossipSub's heartbeats build its mesh, and peerd's records spread.
-	settle = 2 * time.Second
-)
-
-// layout describes a cluster of workers.
-type layout struct {
-	system  string
-	members int
-	// overlay names one of peerd's. If it is empty, the graph is the common one.
-	overlay string
-	// ordered makes every member a replica.
-	ordered bool
-	set     []string
-	mesh    int
-
-	// mbit, if not zero, puts the members on a LAN with links of so many Mbit/s.
-	mbit int
-	// guarantee is that of peerd's messages, unless ordered is set.
-	guarantee node.Guarantee
-}
-
-// size is the number of members, after -shrink and -tune.
-func (l layout) size(o *options) int {
-	size := o.members(l.members)
-	if tuned := o.tuning["lan.members"]; l.mbit > 0 && tuned > 0 {
-		size = max(tuned, replicas)
-	}
-	if l.guarantee == node.Ordered {
-		return max(size, replicas+1) // the sender is no replica
-	}
-	return size
-}
-
-// kbit is the rate of a link in kbit/s, after -tune.
-func (l layout) kbit(o *options) int { return 1000 * cmp.Or(o.tuning["lan.mbit"], l.mbit) }
+// settle lets GossipSub's heartbeats build its mesh, and peerd's records spread.
+const settle = 2 * time.Second
 
 // crew is a running cluster of workers. One's death ends ctx, and that ends all.
 type crew struct {
@@ -115,61 +66,6 @@ func (l layout) start(ctx context.Context, o *options) (c *crew, err error) {
 		return c, err
 	}
 	return c, pause.For(c.ctx, settle)
-}
-
-func (l layout) specs(o *options, dir string) (specs []Spec, err error) {
-	spec := Spec{
-		System: l.system, Dir: dir, Members: l.size(o), Tuning: o.tuning,
-		Guarantee: l.guarantee, Secret: cryptorand.Text(), Mesh: l.mesh,
-	}
-	if l.ordered {
-		spec.Guarantee = node.Ordered
-	}
-	if l.mbit > 0 {
-		spec.Link = newLink(o.tuning, l.kbit(o))
-	}
-	if l.overlay == "" {
-		spec.Links = graph.RandomRegular(rand.New(rand.NewPCG(1, 1)), spec.Members, degree)
-	}
-	if l.system == peerd {
-		err = l.writeHomes(o, spec)
-	} else {
-		spec.Ports, err = freePorts(spec.Members)
-	}
-	for i := range spec.Members {
-		spec.Self, spec.Home = i, filepath.Join(dir, "node"+strconv.Itoa(i))
-		specs = append(specs, spec)
-	}
-	return specs, err
-}
-
-func (l layout) writeHomes(o *options, spec Spec) error {
-	cluster := localcluster.Spec{Nodes: spec.Members, Overlay: l.overlay, Faults: faults, Replicas: replicas}
-	cluster.Set = slices.Concat(o.set, l.set)
-	if l.ordered {
-		cluster.Replicas = spec.Members
-	}
-	if spec.Links != nil {
-		cluster.Topology = &topofile.Topology{Links: spec.Links}
-		for i := range spec.Members {
-			cluster.Topology.Nodes = append(cluster.Topology.Nodes, strconv.Itoa(i))
-		}
-	}
-	_, err := localcluster.Create(spec.Dir, cluster)
-	return err
-}
-
-// freePorts stay free, since a rival dials only when all its members listen.
-func freePorts(n int) (ports []int, err error) {
-	for range n {
-		listener, err := net.Listen("tcp", "127.0.0.1:0")
-		if err != nil {
-			return nil, err
-		}
-		defer func() { _ = listener.Close() }()
-		ports = append(ports, listener.Addr().(*net.TCPAddr).Port)
-	}
-	return ports, nil
 }
 
 // hire starts a worker. With a link, that gets a network namespace of its own.

@@ -98,7 +98,18 @@ func (r results) values(c cell) (values []float64) {
 	return values
 }
 
+// percentile is the least value that so many in a hundred do not exceed.
+func percentile(values []float64, percent int) float64 {
+	return slices.Sorted(slices.Values(values))[(len(values)*percent+99)/100-1]
+}
+
 func median(values []float64) float64 {
 	sorted := slices.Sorted(slices.Values(values))
 	return (sorted[(len(sorted)-1)/2] + sorted[len(sorted)/2]) / 2
+}
+
+// thirds returns the medians of the middle third and of the last.
+func thirds(values []float64) (middle, last float64) {
+	third := len(values) / 3
+	return median(values[third : 2*third]), median(values[2*third:])
 }

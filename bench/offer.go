@@ -1,13 +1,20 @@
 package main
 
 import (
+	"context"
 	"log"
 	"slices"
 	"time"
 )
 
 // Offer is what a member sends on one stream, while the harness watches the board.
-type Offer struct{ Stream, Size, Count int }
+type Offer struct {
+	Stream, Size, Count int
+	// Window, if not zero, is how many messages may be short of the slowest member.
+	Window int
+	// Period is for Pace.
+	Period time.Duration
+}
 
 // Offer starts to send as fast as the system accepts, and returns the time at
 // which it started, in Unix nanoseconds. The messages are written before that.
@@ -19,10 +26,42 @@ func (w *Worker) Offer(offer Offer, began *int64) error {
 	*began = time.Now().UnixNano()
 	go func() {
 		for _, message := range messages {
-			if err := w.system.send(message); err != nil {
-				log.Fatal(err)
-			}
+			w.submit(offer, message)
 		}
 	}()
 	return nil
+}
+
+// Pace starts to send the messages evenly over the period. If the system holds it
+// up, it catches up when it can, and drops what is left at the end.
+func (w *Worker) Pace(offer Offer, _ *bool) error {
+	go func() {
+		for sent, began := 0, time.Now(); sent < offer.Count && time.Since(began) < offer.Period; {
+			if float64(sent) > float64(offer.Count)*time.Since(began).Seconds()/offer.Period.Seconds() {
+				time.Sleep(5 * time.Millisecond)
+				continue
+			}
+			message := make([]byte, offer.Size)
+			w.authors[offer.Stream].write(message)
+			w.submit(offer, message)
+			sent++
+		}
+	}()
+	return nil
+}
+
+// submit ends the worker if it fails, and so the run.
+func (w *Worker) submit(offer Offer, message []byte) {
+	b := w.boards[offer.Stream]
+	accepted := &b[w.spec.Self].accepted
+	if offer.Window > 0 {
+		needed := int(accepted.Load()) + 1 - offer.Window
+		if err := eventually(context.Background(), 2*time.Millisecond, func() error { return b.reached(needed) }); err != nil {
+			log.Fatal(err)
+		}
+	}
+	if err := w.system.send(message); err != nil {
+		log.Fatal(err)
+	}
+	accepted.Add(1)
 }

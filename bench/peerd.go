@@ -5,7 +5,6 @@ import (
 	"context"
 	"fmt"
 	"log"
-	"net"
 
 	"github.com/peerd/peerd/config"
 	"github.com/peerd/peerd/internal/core/graph"
@@ -14,13 +13,14 @@ import (
 
 const (
 	peerd   = "peerd"
-	lanPort = "7650"
+	lanPort = 7650
 )
 
 type peerdMember struct {
 	spec    Spec
 	node    *node.Node
 	options node.Options
+	watch   watch
 }
 
 func startPeerd(spec Spec, deliver func([]byte)) (system, error) {
@@ -30,13 +30,15 @@ func startPeerd(spec Spec, deliver func([]byte)) (system, error) {
 	}
 	m := &peerdMember{spec: spec, options: node.Options{Guarantee: spec.Guarantee}}
 	if spec.Link != nil {
-		address := func(member int) []string { return []string{net.JoinHostPort(spec.host(member), lanPort)} }
-		if settings.Listen = address(spec.Self); spec.Self > 0 {
-			settings.Join = address(0)
+		if settings.Listen = []string{spec.address(spec.Self, lanPort)}; spec.Self > 0 {
+			settings.Join = []string{spec.address(0, lanPort)}
 		}
 	}
 	if m.node, err = node.Start(settings); err != nil {
 		return nil, err
+	}
+	if spec.Watch {
+		go m.watch.run(m.node)
 	}
 	go func() { log.Fatal(m.consume(deliver)) }()
 	return m, nil
@@ -86,5 +88,6 @@ func (m *peerdMember) state() State {
 	s := m.node.Status()
 	return State{
 		VoteBytes: s.Counters["vote_bytes_sent"], ViewChanges: s.Counters["pbft_view_changes"], Primary: s.PBFT.Primary == s.Name,
+		Neighbors: s.Neighbors, Downs: m.watch.down.count.Load(), Losses: m.watch.lost.count.Load(),
 	}
 }

@@ -3,94 +3,77 @@ package main
 import (
 	"cmp"
 	"context"
-	"errors"
-	"time"
-
-	"github.com/peerd/peerd/internal/core/pause"
+	"slices"
 )
 
-// warmUpStream is the first of those that carry the senders' first messages.
-const warmUpStream = streams / 2
-
-// race is a payload that crosses a LAN, on a fresh cluster.
+// race is a payload that crosses a LAN.
 type race struct {
 	layout
-	// bytes is the payload, in messages of the size piece. If that is zero, it is one file.
+	// bytes is the payload, which the senders share. It goes in messages of the
+	// size piece, or if that is zero, in one file from each sender.
 	bytes, piece int
 }
 
-// heat is one run of a race.
-type heat struct {
-	*crew
-	source int
-	offer  Offer
-	// ideal is how long the payload takes at the nominal rate of one link.
-	ideal time.Duration
-}
+// stage times the payload to the last member.
+func (r race) stage(name string) *stage { return r.stageOf(name, heat.run) }
 
-func (r race) stage(name string) *stage {
+// stageOf measures something on a fresh cluster.
+func (r race) stageOf(name string, measure func(heat) (figures, error)) *stage {
 	return &stage{name: name, run: func(ctx context.Context, o *options, _ []string) (f figures, err error) {
 		c, err := r.start(ctx, o)
 		defer c.close()
 		if err != nil {
 			return nil, err
 		}
-		h := r.heat(o, c)
+		states, err := c.states()
+		if err != nil {
+			return nil, err
+		}
+		h := heat{crew: c, sources: r.sources(states), offer: r.offer(o), rate: float64(r.kbit(o)) * 1000 / 8, period: o.period}
+		h.payload = float64(h.offer.Size * h.offer.Count * max(r.senders, 1))
 		if err := h.warmUp(); err != nil {
 			return nil, err
 		}
-		err = c.profiled(r.profiles(o, name), func() error { f, err = h.run(); return err })
+		err = c.profiled(r.profiles(o, name), func() error { f, err = measure(h); return err })
 		return f, err
 	}}
 }
 
-func (r race) heat(o *options, c *crew) heat {
-	bytes := max(cmp.Or(o.tuning["lan.kib"]<<10, r.bytes/o.shrink), smallSize)
+// offer is what each source sends, after -shrink and -tune.
+func (r race) offer(o *options) Offer {
+	bytes := max(cmp.Or(o.tuning["lan.kib"]<<10, r.bytes/o.shrink)/max(r.senders, 1), smallSize)
 	size := min(cmp.Or(r.piece, bytes), bytes)
-	h := heat{crew: c, source: len(c.workers) - 1, offer: Offer{Size: size, Count: bytes / size}}
-	h.ideal = time.Duration(h.payload() * 8 / float64(r.kbit(o)) * float64(time.Millisecond))
-	return h
+	offer := Offer{Size: size, Count: bytes / size}
+	if r.system == gossipSub {
+		offer.Window = o.tuning["gossipsub.lan_window"]
+	}
+	return offer
 }
 
-func (h heat) payload() float64 { return float64(h.offer.Size * h.offer.Count) }
+// source is a member that sends, and the stream that it sends on.
+type source struct{ member, stream int }
 
-// warmUp sends one small message, which makes the source's routes.
-func (h heat) warmUp() error {
-	if err := h.call(h.source, "Offer", Offer{Stream: warmUpStream, Size: smallSize, Count: 1}, nil); err != nil {
-		return err
+// sources are the last of the sound members, so not the replicas. But those with
+// the most liars or slow members for neighbors come first, since they are hindered most.
+func (r race) sources(states []State) (sources []source) {
+	sound := r.sound(len(states))
+	for member := sound - 1; member >= 0; member-- {
+		sources = append(sources, source{member: member})
 	}
-	return errors.Join(h.await(warmUpStream, 1), pause.For(h.ctx, tail/2))
-}
-
-// await waits until the members have delivered so many messages of a stream.
-func (h heat) await(stream, count int) error {
-	return within(h.ctx, waitLimit+50*h.ideal, 10*time.Millisecond, func() error { return h.boards[stream].reached(count) })
-}
-
-func (h heat) run() (figures, error) {
-	before, err := h.read()
-	if err != nil {
-		return nil, err
+	if r.system == plainTCP {
+		return sources // all send the same stream, and each receives it once
 	}
-	var began int64
-	if err := h.call(h.source, "Offer", h.offer, &began); err != nil {
-		return nil, err
+	hindrances := func(s source) (count int) {
+		for other := sound; other < len(states); other++ {
+			if slices.Contains(states[s.member].Neighbors, memberName(other)) {
+				count++
+			}
+		}
+		return count
 	}
-	if err := h.await(0, h.offer.Count); err != nil {
-		return nil, err
+	slices.SortStableFunc(sources, func(a, b source) int { return hindrances(b) - hindrances(a) })
+	for i := range sources {
+		sources[i].stream = i
 	}
-	done, err := h.read()
-	if err = errors.Join(err, pause.For(h.ctx, tail)); err != nil {
-		return nil, err
-	}
-	after, err := h.read()
-	if err != nil {
-		return nil, err
-	}
-	f := done.load(before)
-	f["time"] = float64(h.boards[0].latest()-began) / float64(h.ideal)
-	f["views"] = after.most(before, func(s State) float64 { return float64(s.ViewChanges) })
-	f["copies"] = (after.states[h.source].Sent - before.states[h.source].Sent) / h.payload()
-	f["busiest"] = after.most(before, func(s State) float64 { return s.Sent }) / h.payload()
-	return f, nil
+	return sources[:max(r.senders, 1)]
 }

@@ -35,18 +35,28 @@ func (c *crew) read() (r reading, err error) {
 	return r, nil
 }
 
-// load is the percentage of the cores in use since an earlier reading. "machine"
+// load is the percentage of the cores in use since an earlier reading. The machine's
 // includes all the kernel's work on packets, but also any other program.
-func (r reading) load(earlier reading) figures {
-	var members time.Duration
+func (r reading) load(earlier reading) (machine, members float64) {
+	var used time.Duration
 	for i, s := range r.states {
-		members += s.CPU - earlier.states[i].CPU
+		used += s.CPU - earlier.states[i].CPU
 	}
 	available := r.at.Sub(earlier.at).Seconds() * float64(runtime.NumCPU())
-	return figures{
-		"machine": max(100-100*(r.idle-earlier.idle).Seconds()/available, 0),
-		"members": 100 * members.Seconds() / available,
+	return max(100-100*(r.idle-earlier.idle).Seconds()/available, 0), 100 * used.Seconds() / available
+}
+
+// total is the rise of a counter at all members together, since an earlier reading.
+func (r reading) total(earlier reading, counter func(State) float64) (rise float64) {
+	for i, s := range r.states {
+		rise += counter(s) - counter(earlier.states[i])
 	}
+	return rise
+}
+
+// viewChanges is the most that any member has taken part in, since an earlier reading.
+func (r reading) viewChanges(earlier reading) float64 {
+	return r.most(earlier, func(s State) float64 { return float64(s.ViewChanges) })
 }
 
 // most is the greatest rise of a counter at any member, since an earlier reading.

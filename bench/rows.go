@@ -29,13 +29,18 @@ func allRows() (rows []row) {
 			rows = append(rows, r)
 		}
 	}
-	signed := layout{system: peerd, members: 32}.stage("peerd")
-	section("Signed broadcast: 32 members, degree 10, f=1", signedRows(signed))
+	synced := layout{system: peerd, members: 32}.stage("peerd")
+	section("Signed broadcast: 32 members, degree 10, f=1", signedRows(synced))
 	section("Ordered broadcast: 4 replicas, 256 B, durable", orderedRows())
 	section("Coding: 32 × 32 KiB", codingRows())
 	section("Coded votes: every member a replica, on the expander", voteRows())
-	section("Overlays and transports: 32 members", choiceRows(signed))
-	section("A LAN: 16 members, 20 Mbit/s, 8 MiB, the expander. Times are multiples of one copy's time on one link", lanRows())
+	section("Overlays and transports: 32 members", choiceRows(synced))
+	usual := usualStages()
+	section("A LAN: 16 members, 20 Mbit/s, 8 MiB. A time is a multiple of one copy's on one link", lanRows(usual))
+	section("Other LANs", slices.Concat(variantRows(), linkRows()))
+	section("The LAN with liars, slow links and several senders", slices.Concat(hindranceRows(usual), fairRows()))
+	section("The LAN when it is full", slices.Concat(busyRows(), overloadRows()))
+	section("Coded votes on links of 2 Mbit/s: every member a replica", slowVoteRows())
 	section("Cost and growth, of the daemon", slices.Concat(idleRows(), memberRows(), storedRows()))
 	return rows
 }
@@ -80,13 +85,22 @@ func orderedRows() []row {
 	}
 }
 
+// voteStages are on loopback if mbit is zero.
+func voteStages(members, mbit int) (coded, forwarded *stage) {
+	with := func(mode string) *stage {
+		l := layout{system: peerd, members: members, overlay: member.Expander, ordered: true, set: []string{"pbft.votes=" + mode}, mbit: mbit}
+		name := fmt.Sprintf("%s votes, %d replicas", mode, members)
+		if mbit > 0 {
+			name += ", slow links"
+		}
+		return l.stage(name)
+	}
+	return with("coded"), with("forward")
+}
+
 func voteRows() (rows []row) {
 	for _, replicas := range []int{4, 16, 32} {
-		with := func(mode string) *stage {
-			l := layout{system: peerd, members: replicas, overlay: member.Expander, ordered: true, set: []string{"pbft.votes=" + mode}}
-			return l.stage(fmt.Sprintf("%s votes, %d replicas", mode, replicas))
-		}
-		coded, forwarded := with("coded"), with("forward")
+		coded, forwarded := voteStages(replicas, 0)
 		add := func(title, figure string) {
 			rows = append(rows, versus(fmt.Sprint("votes", replicas), title, figure, coded, forwarded))
 		}

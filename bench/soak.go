@@ -45,8 +45,7 @@ type series struct {
 
 // growth compares the last third with the middle one. The first is for warming up.
 func (s series) growth() error {
-	third := len(s.values) / 3
-	before, after := median(s.values[third:2*third]), median(s.values[2*third:])
+	before, after := thirds(s.values)
 	if after > 1.1*before+s.slack {
 		return fmt.Errorf("%s grew from %.0f to %.0f %s", s.member, before, after, s.unit)
 	}

@@ -35,6 +35,9 @@ func defaultTuning() tuning {
 		"gossipsub.validators": runtime.NumCPU(),
 		// 1 sends from the source to all its neighbors, not only its mesh. That was no quicker.
 		"gossipsub.flood": 0,
+		// On the LAN: the mesh, and a window of 64 KiB messages, or 0 for none.
+		"gossipsub.lan_mesh":   3,
+		"gossipsub.lan_window": 0,
 
 		// Shorter timers cut the wait at each hop, and poll harder. Gossip every 0.5
 		// or 5 ms, and a flush after 2 ms, were no better.

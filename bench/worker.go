@@ -5,11 +5,13 @@ import (
 	"fmt"
 	"io"
 	"log"
+	"net"
 	"net/rpc"
 	"os"
 	"runtime"
 	"runtime/pprof"
 	"slices"
+	"strconv"
 	"syscall"
 	"time"
 
@@ -38,9 +40,12 @@ type Spec struct {
 
 	// Link is the member's link to the LAN, or nil on loopback.
 	Link *Link
+	// Excused says that nobody waits for this member's deliveries.
+	Excused bool
 
-	// Guarantee is for peerd.
+	// Guarantee and Watch are for peerd. Watch makes it count Downs and Losses.
 	Guarantee node.Guarantee
+	Watch     bool
 	// Ports, Secret and Mesh are for the rivals. Keys are derived from Secret.
 	Ports  []int
 	Secret string
@@ -55,13 +60,23 @@ func (s Spec) host(member int) string {
 	return lanHost(member)
 }
 
+// address is where a member listens on a port.
+func (s Spec) address(member, port int) string {
+	return net.JoinHostPort(s.host(member), strconv.Itoa(port))
+}
+
 // State is what a worker has to say about itself.
 type State struct {
 	CPU time.Duration
 	// Sent is the bytes that have left by its link to the LAN.
 	Sent float64
+	// Resident is its memory, in bytes.
+	Resident float64
 
 	// The rest is for peerd.
+	Neighbors []string
+	// Downs counts the times that it saw a member go down, and Losses those that it lost a neighbor.
+	Downs, Losses          int64
 	VoteBytes, ViewChanges uint64
 	Primary                bool
 }
@@ -121,6 +136,7 @@ func (w *Worker) Start(spec Spec, _ *bool) (err error) {
 	}
 	for stream := range w.authors {
 		w.authors[stream] = newAuthor(stream)
+		w.boards[stream][spec.Self].excused.Store(spec.Excused)
 	}
 	w.board, w.author = w.boards[0], w.authors[0]
 	if spec.Link != nil {
@@ -129,7 +145,7 @@ func (w *Worker) Start(spec Spec, _ *bool) (err error) {
 		}
 	}
 	start := map[string]func(Spec, func([]byte)) (system, error){
-		peerd: startPeerd, gossipSub: startGossipSub, cometBFT: startCometBFT,
+		peerd: startPeerd, gossipSub: startGossipSub, cometBFT: startCometBFT, natsCore: startNATS, plainTCP: startRing,
 	}[spec.System]
 	w.system, err = start(spec, w.deliver)
 	return err
@@ -158,9 +174,14 @@ func (w *Worker) State(_ bool, state *State) error {
 	err := syscall.Getrusage(syscall.RUSAGE_SELF, &usage)
 	*state = w.system.state()
 	state.CPU = time.Duration(usage.Utime.Nano() + usage.Stime.Nano())
-	if err == nil && w.spec.Link != nil {
-		state.Sent, err = sentBytes()
+	if err != nil || w.spec.Link == nil {
+		return err
 	}
+	if state.Sent, err = sentBytes(); err != nil {
+		return err
+	}
+	kib, err := numberAfter("/proc/self/status", "VmRSS:", 0)
+	state.Resident = kib * 1024
 	return err
 }
 
