@@ -83,6 +83,9 @@ func gossipOptions(spec Spec) []pubsub.Option {
 	if spec.Mesh != params.D {
 		params.D, params.Dlo, params.Dhi, params.Dscore, params.Dout = spec.Mesh, spec.Mesh-1, spec.Mesh+2, 1, 0
 	}
+	if spec.Link != nil && spec.Tuning["gossipsub.lan_gossip"] == 0 {
+		params.Dlazy, params.GossipFactor = 0, 0
+	}
 	return []pubsub.Option{
 		pubsub.WithGossipSubParams(params), pubsub.WithMessageSignaturePolicy(pubsub.StrictSign),
 		pubsub.WithFloodPublish(spec.Tuning["gossipsub.flood"] > 0), pubsub.WithMaxMessageSize(4 << 20),

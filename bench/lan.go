@@ -27,13 +27,17 @@ func sentBytes() (float64, error) {
 }
 
 // Link is the limit on each direction of one member's link.
-type Link struct{ Kbit, BucketBytes, QueueMillis int }
+type Link struct {
+	Kbit, BucketBytes, QueueMillis int
+	// Cubic replaces the machine's own congestion control.
+	Cubic bool
+}
 
 func newLink(t tuning, kbit int) *Link {
 	// A bucket must hold a whole frame. With two, a late timer costs no bandwidth.
 	const least = 2 * 1514
 	bucket := cmp.Or(t["lan.bucket_kib"]<<10, 16<<10*kbit/20_000)
-	return &Link{Kbit: kbit, BucketBytes: max(bucket, least), QueueMillis: t["lan.queue_ms"]}
+	return &Link{Kbit: kbit, BucketBytes: max(bucket, least), QueueMillis: t["lan.queue_ms"], Cubic: t["lan.cubic"] > 0}
 }
 
 // limit slows what leaves by a device.
@@ -43,7 +47,11 @@ func (l *Link) limit(device string) error {
 
 // raise sets up a worker's own end, which is its uplink.
 func (l *Link) raise(member int) error {
-	if err := configure("ip", "link set lo up", fmt.Sprintf("address add %s/16 dev %s", lanHost(member), lanDevice), "link set "+lanDevice+" up"); err != nil {
+	commands := []string{"link set lo up", fmt.Sprintf("address add %s/16 dev %s", lanHost(member), lanDevice), "link set " + lanDevice + " up"}
+	if l.Cubic {
+		commands = append(commands, "route replace 10.0.0.0/16 dev "+lanDevice+" congctl cubic")
+	}
+	if err := configure("ip", commands...); err != nil {
 		return err
 	}
 	return l.limit(lanDevice)

@@ -1,7 +1,6 @@
 package main
 
 import (
-	"context"
 	"log"
 	"slices"
 	"time"
@@ -10,8 +9,6 @@ import (
 // Offer is what a member sends on one stream, while the harness watches the board.
 type Offer struct {
 	Stream, Size, Count int
-	// Window, if not zero, is how many messages may be short of the slowest member.
-	Window int
 	// Period is for Pace.
 	Period time.Duration
 }
@@ -26,7 +23,7 @@ func (w *Worker) Offer(offer Offer, began *int64) error {
 	*began = time.Now().UnixNano()
 	go func() {
 		for _, message := range messages {
-			w.submit(offer, message)
+			w.submit(offer.Stream, message)
 		}
 	}()
 	return nil
@@ -43,7 +40,7 @@ func (w *Worker) Pace(offer Offer, _ *bool) error {
 			}
 			message := make([]byte, offer.Size)
 			w.authors[offer.Stream].write(message)
-			w.submit(offer, message)
+			w.submit(offer.Stream, message)
 			sent++
 		}
 	}()
@@ -51,17 +48,9 @@ func (w *Worker) Pace(offer Offer, _ *bool) error {
 }
 
 // submit ends the worker if it fails, and so the run.
-func (w *Worker) submit(offer Offer, message []byte) {
-	b := w.boards[offer.Stream]
-	accepted := &b[w.spec.Self].accepted
-	if offer.Window > 0 {
-		needed := int(accepted.Load()) + 1 - offer.Window
-		if err := eventually(context.Background(), 2*time.Millisecond, func() error { return b.reached(needed) }); err != nil {
-			log.Fatal(err)
-		}
-	}
+func (w *Worker) submit(stream int, message []byte) {
 	if err := w.system.send(message); err != nil {
 		log.Fatal(err)
 	}
-	accepted.Add(1)
+	w.boards[stream][w.spec.Self].accepted.Add(1)
 }

@@ -43,11 +43,7 @@ func (r race) stageOf(name string, measure func(heat) (figures, error)) *stage {
 func (r race) offer(o *options) Offer {
 	bytes := max(cmp.Or(o.tuning["lan.kib"]<<10, r.bytes/o.shrink)/max(r.senders, 1), smallSize)
 	size := min(cmp.Or(r.piece, bytes), bytes)
-	offer := Offer{Size: size, Count: bytes / size}
-	if r.system == gossipSub {
-		offer.Window = o.tuning["gossipsub.lan_window"]
-	}
-	return offer
+	return Offer{Size: size, Count: bytes / size}
 }
 
 // source is a member that sends, and the stream that it sends on.

@@ -15,7 +15,7 @@ func (o *options) report(w io.Writer, rows []row, measured results) {
 	if !isolated() {
 		counted = "on the machine's loopback, **with any other program's traffic**"
 	}
-	fmt.Fprintf(w, "%d cores, %s/%s, %s. %d repetitions of %v; medians, with the least and the greatest. Bytes are counted %s.\n\n",
+	fmt.Fprintf(w, "%d cores, %s/%s, %s. %d repetitions of %v; medians, with the least and the greatest. Off the LAN, bytes are counted %s.\n\n",
 		runtime.NumCPU(), runtime.GOOS, runtime.GOARCH, runtime.Version(), o.repeat, o.period, counted)
 	fmt.Fprintf(w, "Settings: `%s`\n", strings.Join(append([]string{o.tuning.String()}, o.set...), " "))
 	if o.shrink > 1 {

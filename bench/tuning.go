@@ -35,9 +35,13 @@ func defaultTuning() tuning {
 		"gossipsub.validators": runtime.NumCPU(),
 		// 1 sends from the source to all its neighbors, not only its mesh. That was no quicker.
 		"gossipsub.flood": 0,
-		// On the LAN: the mesh, and a window of 64 KiB messages, or 0 for none.
-		"gossipsub.lan_mesh":   3,
-		"gossipsub.lan_window": 0,
+		// On the LAN a mesh of 6 took twice as long, and one of 2 was no quicker with
+		// gossip, and did not finish without.
+		"gossipsub.lan_mesh": 3,
+		// 1 lets it offer messages to neighbors outside its mesh, as it does by default.
+		// They then fetch from the source what is still queued for the mesh, which more
+		// than doubled the time.
+		"gossipsub.lan_gossip": 0,
 
 		// Shorter timers cut the wait at each hop, and poll harder. Gossip every 0.5
 		// or 5 ms, and a flush after 2 ms, were no better.
@@ -54,6 +58,8 @@ func defaultTuning() tuning {
 		"lan.bucket_kib": 0,
 		// How long a link's queue is, before it drops packets.
 		"lan.queue_ms": 200,
+		// 1 makes TCP use CUBIC, whatever the machine's default. CUBIC fills a queue that BBR keeps short.
+		"lan.cubic": 0,
 	}
 }
 
