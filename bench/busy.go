@@ -12,7 +12,7 @@ import (
 const (
 	// probeStream carries the small ordered messages, and probeRest follows each.
 	probeStream = 1
-	probeRest   = 20 * time.Millisecond
+	probeRest   = 150 * time.Millisecond
 )
 
 func busyRows() (rows []row) {

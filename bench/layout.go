@@ -46,6 +46,8 @@ type layout struct {
 	// probed has the last member but one send ordered messages, and has every
 	// member count those that it loses sight of.
 	probed bool
+	// largest is the size of the messages, if that is known at the start.
+	largest int
 }
 
 // size is the number of members, after -shrink and -tune.
@@ -84,6 +86,7 @@ func (l layout) specs(o *options, dir string) (specs []Spec, err error) {
 	spec := Spec{
 		System: l.system, Dir: dir, Members: l.size(o), Tuning: o.tuning,
 		Guarantee: l.guarantee, Secret: cryptorand.Text(), Mesh: cmp.Or(l.mesh, o.tuning["gossipsub.lan_mesh"]), Watch: l.probed,
+		Largest: l.largest,
 	}
 	if l.ordered {
 		spec.Guarantee = node.Ordered

@@ -6,6 +6,8 @@ import (
 	"fmt"
 	"log"
 
+	"golang.org/x/sys/unix"
+
 	"github.com/peerd/peerd/config"
 	"github.com/peerd/peerd/internal/core/graph"
 	"github.com/peerd/peerd/node"
@@ -44,9 +46,19 @@ func startPeerd(spec Spec, deliver func([]byte)) (system, error) {
 	return m, nil
 }
 
+// consumerBuffer has room for a payload from the start, as a rival's consumer has for its small
+// messages. It lies outside the heap, or the member would make as much garbage before it collects any.
+func consumerBuffer(size int) (*bytes.Buffer, error) {
+	memory, err := unix.Mmap(-1, 0, max(size, 1), unix.PROT_READ|unix.PROT_WRITE, unix.MAP_PRIVATE|unix.MAP_ANONYMOUS|unix.MAP_POPULATE)
+	return bytes.NewBuffer(memory), err
+}
+
 // consume reads a large payload back into memory, where a rival's would be.
 func (m *peerdMember) consume(deliver func([]byte)) error {
-	var large bytes.Buffer
+	large, err := consumerBuffer(m.spec.Largest)
+	if err != nil {
+		return err
+	}
 	for message, err := range m.node.Log(context.Background(), node.LogQuery{Follow: true}) {
 		switch {
 		case err != nil:
@@ -62,7 +74,7 @@ func (m *peerdMember) consume(deliver func([]byte)) error {
 			return err
 		}
 		large.Reset()
-		if err := payload.Copy(&large); err != nil {
+		if err := payload.Copy(large); err != nil {
 			return err
 		}
 		deliver(large.Bytes())

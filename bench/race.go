@@ -20,6 +20,7 @@ func (r race) stage(name string) *stage { return r.stageOf(name, heat.run) }
 // stageOf measures something on a fresh cluster.
 func (r race) stageOf(name string, measure func(heat) (figures, error)) *stage {
 	return &stage{name: name, run: func(ctx context.Context, o *options, _ []string) (f figures, err error) {
+		r.largest = r.offer(o).Size
 		c, err := r.start(ctx, o)
 		defer c.close()
 		if err != nil {

@@ -46,6 +46,8 @@ type Spec struct {
 	// Guarantee and Watch are for peerd. Watch makes it count Downs and Losses.
 	Guarantee node.Guarantee
 	Watch     bool
+	// Largest is the size of the payloads that peerd's consumer has room for from the start.
+	Largest int
 	// Ports, Secret and Mesh are for the rivals. Keys are derived from Secret.
 	Ports  []int
 	Secret string

@@ -44,6 +44,7 @@ func (m *Machine) deliverNext(now time.Duration, s *stream, out *step.Output) bo
 	for seq := head + 1; seq <= head+pullAhead && s.entries[seq].complete(); seq++ {
 		m.beginPull(s, s.entries[seq], out)
 	}
+	m.pullBodies(s, out)
 	return moved
 }
 
@@ -112,6 +113,7 @@ func (m *Machine) release(s *stream, e *entry) {
 func (m *Machine) discard(s *stream, seq uint64, out *step.Output) {
 	if e := s.entries[seq]; e != nil {
 		e.blob.Abandon(&out.Early)
+		m.endBodyPull(s, e, out)
 		m.release(s, e)
 		delete(s.entries, seq)
 	}
@@ -130,7 +132,9 @@ func (m *Machine) beginPull(s *stream, e *entry, out *step.Output) {
 	upstream := m.router.Upstream(s.source.id, routing.PlanIDFrom(e.header.Plan))
 	// Whoever was first with the header is alive, and has been pulling longer
 	// than we have. So the suppliers form a tree, along the routes.
-	e.blob.Pull(s.source.id, slices.Concat(e.senders, upstream), step.Broadcast, &out.Early)
+	e.blob.Pull(step.Pull{
+		Source: s.source.id, From: slices.Concat(e.senders, upstream), Notify: step.Broadcast, Stream: s.id, Seq: e.header.Seq,
+	}, &out.Early)
 }
 
 // pulling returns the batch whose chunks are being fetched into the named blob, or nil.
@@ -155,6 +159,9 @@ func (m *Machine) pulled(now time.Duration, name step.Blob, out *step.Output) {
 // starve drops a stream whose payload nobody supplies, if others wait for their turn.
 // Or a source could keep a certified payload from some members, behind false ones.
 func (m *Machine) starve(now time.Duration, note step.Starved, out *step.Output) {
+	if e := m.bodyPulls[note.Blob]; e != nil {
+		e.starvedAt = now
+	}
 	s, e := m.pulling(note.Blob)
 	if e == nil {
 		return
@@ -198,6 +205,9 @@ func (m *Machine) expire(now time.Duration, out *step.Output) {
 		expires := s.moved + idleLife
 		if e := s.entries[s.head+1]; e != nil && e.blob.Stage == blob.Pulling {
 			expires = max(s.moved, e.arrived) + pullLife
+			if !e.starved(now) && len(s.source.blocked) == 0 {
+				expires = max(expires, now+idleLife) // the link is slow, and nothing waits for its place
+			}
 		}
 		if o := m.sendQueue(step.Reliable); o.stream == id && len(o.uncertified) > 0 {
 			expires = now + idleLife

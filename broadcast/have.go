@@ -6,6 +6,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/peerd/peerd/internal/core/fetch"
 	"github.com/peerd/peerd/internal/core/member"
 	"github.com/peerd/peerd/internal/core/ratelimit"
 	"github.com/peerd/peerd/internal/core/slot"
@@ -44,6 +45,7 @@ type peer struct {
 	offersBy       map[member.ID]int
 	// fetches are under way, and unmet is how many in a row it has not met.
 	fetches, unmet int
+	size           fetch.Size
 	// known says that its streams have been compared with this member's, since its link
 	// came up at linkedAt.
 	known    bool

@@ -22,7 +22,9 @@ const (
 
 	// pullsPerSource bounds the large payloads on disk but not delivered.
 	pullsPerSource = 4
-	// pullLife allows the largest payload 110 KiB a second.
+	// bodiesAhead bounds the detached bodies that are being pulled, and how far ahead of their turn.
+	bodiesAhead = 48
+	// pullLife allows the largest payload 110 KiB a second, if others of its source wait.
 	pullLife = 10 * time.Minute
 	// A pull that has had no chunk for starvedLife makes way for one that waits.
 	starvedLife = 15 * time.Second

@@ -14,11 +14,13 @@
 //
 // The machine takes step.Publish and step.Inspect as commands; its neighbors' frames;
 // the replicas' votes as step.Routed; the notes step.View, Neighbors and Replicas; and
-// step.Pulled and Starved from Transfer. It tells step.SendRouted to the Courier,
-// step.Pull and Abandon to Transfer, and step.Equivocation to Evidence.
+// step.Pulled, BodyPulled, BodySpread, Starved and Uplink from Transfer. It tells
+// step.SendRouted to the Courier; step.Pull, PullBody, Seed, ShareBody and Abandon to
+// Transfer; and step.Equivocation to Evidence.
 //
 // A batch goes from sendqueue.go at its source through receive.go to deliver.go.
-// replica.go and certificate.go add reliable's votes. Repair is in have.go (what the
+// replica.go and certificate.go add reliable's votes, and detached.go the bodies that
+// travel apart. Repair is in have.go (what the
 // neighbors hold), offer.go and repair.go (fetching it), serve.go, and gap.go.
 package broadcast
 
@@ -75,6 +77,9 @@ type Machine struct {
 	wants      map[step.Stream]*want
 	refused    map[step.Stream]bool
 	sendQueues [2]*sendQueue
+	pacer      batch.Pacer
+	// bodyPulls holds the batches whose detached bodies Transfer is fetching.
+	bodyPulls map[step.Blob]*entry
 
 	// upkeep rings for all the periodic work. announceAt is when the neighbors next hear news.
 	upkeep     timer.Alarm
@@ -95,6 +100,7 @@ func New(env step.Env, config Config) *Machine {
 		streams:  map[step.Stream]*stream{}, sources: map[member.ID]*source{},
 		active: map[step.Stream]*stream{}, changed: map[step.Stream]*stream{},
 		peers: map[member.ID]*peer{}, wants: map[step.Stream]*want{}, refused: map[step.Stream]bool{},
+		bodyPulls: map[step.Blob]*entry{},
 	}
 	m.load()
 	m.sendQueues = [2]*sendQueue{m.newSendQueue(step.Signed), m.newSendQueue(step.Reliable)}
@@ -131,6 +137,14 @@ func (m *Machine) Step(now time.Duration, event step.Event, out *step.Output) {
 		}
 	case step.Pulled:
 		m.pulled(now, event.Blob, out)
+	case step.BodyPulled:
+		m.takeBody(now, event, out)
+	case step.BodySpread:
+		m.pacer.Spread()
+		m.wakeSendQueues(now)
+	case step.Uplink:
+		m.pacer.SetUplink(event)
+		m.wakeSendQueues(now)
 	case step.Synced[struct{}]:
 		m.sendQueues[0].writing = false
 		m.sendQueues[0].wake(now)

@@ -28,6 +28,8 @@ type offer struct {
 	// implied says that it is this member that wants to know: see giveUpEarlier.
 	implied bool
 	unmet   int
+	// askedAt is when it was last fetched from, or zero once it has answered.
+	askedAt time.Duration
 }
 
 // saysGone reports whether the neighbor has answered that the batch after head is gone.

@@ -46,7 +46,7 @@ func (m *Machine) takeBatch(now time.Duration, in arrival, out *step.Output) {
 	if e.large() && len(in.batch.Body) > 0 && len(e.senders) <= m.config.Faults && !slices.Contains(e.senders, in.from) {
 		e.senders = append(e.senders, in.from)
 	}
-	if len(in.batch.Body) > 0 && !in.fetched {
+	if (len(in.batch.Body) > 0 || e.header.Detached && in.batch.Certificate == nil) && !in.fetched {
 		m.relayBody(now, e, e.header == c, in, out)
 	}
 	if in.batch.Certificate != nil {
@@ -125,7 +125,7 @@ func (m *Machine) hold(now time.Duration, c *slot.SignedHeader, body []byte, cer
 		if count, manifest, err = payload.Check(body); err != nil {
 			return nil
 		}
-	} else if c.Guarantee == step.Signed {
+	} else if c.Guarantee == step.Signed && !c.Detached {
 		return nil
 	}
 	if c.Source != m.env.Self && !m.hasRoom(c, entryCost+len(body)) {
@@ -144,6 +144,7 @@ func (m *Machine) hold(now time.Duration, c *slot.SignedHeader, body []byte, cer
 		m.noteChange(now, s)
 	}
 	if len(body) > 0 {
+		m.endBodyPull(s, e, out)
 		e.body, e.count, e.blob.Manifest = body, count, manifest
 		if manifest != nil {
 			e.blob.Name = step.BlobOf(c.Stream, c.Seq, body)
@@ -178,15 +179,15 @@ func (m *Machine) relayBody(now time.Duration, e *entry, first bool, in arrival,
 		return
 	}
 	body := e.body
-	if body == nil {
+	if body == nil && !e.header.Detached {
 		if c := slot.Read(in.batch); c.Digest != e.header.Digest {
 			m.reject(now, in.from, out)
 			return
 		}
 		body = in.batch.Body
 	}
-	message := e.route(in, e.header.Batch(body))
-	if first && in.plain != nil {
+	message := e.route(in, e.relayed(body))
+	if first && in.plain != nil && e.header.Detached == (len(in.batch.Body) == 0) {
 		message.Encode = func() []byte { return in.plain }
 	}
 	m.spread(now, &out.Early, message, &e.bodyMark, out)

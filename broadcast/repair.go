@@ -75,6 +75,7 @@ func (m *Machine) repair(now time.Duration, out *step.Output) {
 		switch overdue, _ := w.line.Awaited(); {
 		case w.settle(overdue):
 			overdue.missed()
+			overdue.peer.size.Took(fetchTimeout, fetchTimeout)
 			m.failed(now, w, out)
 		case w.linked && m.skipGone(now, w, out):
 			m.wait(now, w, 0)
@@ -119,10 +120,13 @@ func (m *Machine) wait(now time.Duration, w *want, pause time.Duration) {
 
 func (m *Machine) fetch(now time.Duration, w *want, out *step.Output) {
 	next := m.head(w.id) + 1
-	if s := m.streams[w.id]; s != nil && s.entries[next].complete() && !s.entries[next].starved(now) {
-		m.reviewBlocked(now, s, w, out)
-		m.wait(now, w, grace)
-		return
+	var held *entry
+	if s := m.streams[w.id]; s != nil {
+		if held = s.entries[next]; held.underWay(now) {
+			m.reviewBlocked(now, s, w, out)
+			m.wait(now, w, grace)
+			return
+		}
 	}
 	// To hear again that the batch is gone is no use while one that may have it is busy.
 	awaited := slices.ContainsFunc(w.offers, func(o *offer) bool { return o.peer.fetches >= fetchesPerPeer && w.mayServe(o, next-1) })
@@ -137,7 +141,11 @@ func (m *Machine) fetch(now time.Duration, w *want, out *step.Output) {
 	}
 	w.head, w.at = next-1, now+fetchTimeout
 	o.peer.fetches++
-	out.Early.Send(o.peer.id, wire.Encode(&broadcastpb.Frame{Fetch: &broadcastpb.Fetch{Stream: w.id[:], Seq: next}}))
+	ask := &broadcastpb.Fetch{Stream: w.id[:], Seq: next, Bare: held == nil || held.awaitsBody()}
+	if o.askedAt = now; m.pacer.Limited() {
+		ask.Bytes = uint32(o.peer.size.Bytes())
+	}
+	out.Early.Send(o.peer.id, wire.Encode(&broadcastpb.Frame{Fetch: ask}))
 	m.upkeep.Set(w.at)
 }
 
@@ -147,9 +155,15 @@ func (m *Machine) takeServed(now time.Duration, p *peer, served *broadcastpb.Ser
 	}
 	w := m.wants[step.Stream(served.Stream)]
 	o := w.offerOf(p)
-	if o == nil || !w.settle(o) {
+	if o == nil || o.askedAt == 0 {
 		return
 	}
+	took := now - o.askedAt
+	if o.askedAt = 0; !w.settle(o) { // it is late, as over a slow link, but its batches are as good
+		m.takeFetched(now, p, w.id, served.Batches, out)
+		return
+	}
+	p.size.Took(took, fetchTimeout)
 	if !o.saysGone(m.head(w.id)) {
 		o.goneSince = now
 	}
@@ -168,14 +182,9 @@ func (m *Machine) takeServed(now time.Duration, p *peer, served *broadcastpb.Ser
 	if gone := served.Gone; gone != nil {
 		m.takeGone(now, w, o, gone)
 	}
-	for _, batch := range served.Batches {
-		if c := slot.Parse(batch); c == nil || c.Stream != w.id || p.mutedUntil > now {
-			break
-		}
-		m.takeBatch(now, arrival{batch: batch, from: p.id, fetched: true}, out)
-	}
+	m.takeFetched(now, p, w.id, served.Batches, out)
 	s := m.streams[w.id]
-	if s != nil && (s.head > w.head || s.entries[s.head+1].complete() && !s.entries[s.head+1].starved(now)) {
+	if s != nil && (s.head > w.head || s.entries[s.head+1].underWay(now)) {
 		o.unmet, p.unmet, w.failures, w.rounds, w.inquiry = 0, 0, 0, 0, inquiry{}
 		m.wait(now, w, 0)
 		return
@@ -184,6 +193,15 @@ func (m *Machine) takeServed(now time.Duration, p *peer, served *broadcastpb.Ser
 		o.missed()
 	}
 	m.failed(now, w, out)
+}
+
+func (m *Machine) takeFetched(now time.Duration, p *peer, id step.Stream, batches []*broadcastpb.Batch, out *step.Output) {
+	for _, batch := range batches {
+		if c := slot.Parse(batch); c == nil || c.Stream != id || p.mutedUntil > now {
+			break
+		}
+		m.takeBatch(now, arrival{batch: batch, from: p.id, fetched: true}, out)
+	}
 }
 
 // failed follows a fetch that brought nothing.

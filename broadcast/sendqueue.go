@@ -79,36 +79,60 @@ func (m *Machine) flush(now time.Duration, o *sendQueue, out *step.Output) {
 		o.flushAt = now + upkeepEvery
 		return
 	}
-	calls := o.waiting.Take()
+	plan := m.pacer.Plan(now, &o.waiting)
+	if plan.At > now {
+		o.flushAt = plan.At
+		return
+	}
+	calls := o.waiting.Take(plan.Bytes)
 	body := calls.Body()
 	header := o.next
+	header.Detached = plan.Detach
 	header.Plan = m.router.Plan(out).Bytes()
 	o.next.Seq, o.next.AfterStream, o.next.AfterSeq = o.next.Seq+1, step.Stream{}, 0
 	e := m.hold(now, slot.Sign(m.env.Identity, header, body), body, nil, out)
-	size := len(body)
-	if e.large() {
-		e.blob.Adopt(calls[0].Blob, out)
-		calls[0].Blob, size = e.blob.Name, int(e.blob.Manifest.Size)
-	}
-	o.mark(header.Seq, size)
+	o.mark(header.Seq, m.share(now, e, calls, out))
 	o.notBefore = o.pace.Spend(now, batchCost+len(body))
 
 	// A signed batch is on disk before anyone sees it. A reliable one need not
 	// be: nobody delivers it until this member seals its certificate.
 	if header.Guarantee == step.Reliable {
-		m.spread(now, &out.Early, e.route(arrival{}, e.header.Batch(body)), &e.bodyMark, out)
+		m.spread(now, &out.Early, e.route(arrival{}, e.relayed(body)), &e.bodyMark, out)
 		b := &ballot{entry: e, calls: calls}
 		b.ask.Schedule(now, askAgainAfter)
 		o.uncertified = append(o.uncertified, b)
 		m.upkeep.Set(b.ask.At)
 		m.vote(e.header, out)
 	} else {
-		m.spread(now, &out.Effects, e.route(arrival{}, e.header.Batch(body)), &e.bodyMark, out)
+		m.spread(now, &out.Effects, e.route(arrival{}, e.relayed(body)), &e.bodyMark, out)
 		m.accept(now, e, calls, out)
 		o.writing = true
 		out.Tell(step.Broadcast, step.Synced[struct{}]{})
 	}
 	o.wake(now)
+}
+
+// share gives Transfer the bulk of this member's batch, if it has any, and returns its size.
+func (m *Machine) share(now time.Duration, e *entry, calls batch.Batch, out *step.Output) int {
+	switch {
+	case e.large():
+		e.blob.Adopt(calls[0].Blob, out)
+		calls[0].Blob = e.blob.Name
+		return int(e.blob.Manifest.Size)
+	case e.header.Detached:
+		m.pacer.Detached(now)
+		out.Early.Tell(step.Transfer, step.ShareBody{Detached: e.header.Body(), Body: e.body, Notify: step.Broadcast})
+	default:
+		m.pacer.Sent(now, len(e.body))
+	}
+	return len(e.body)
+}
+
+// wakeSendQueues follows a change in what the pacer allows.
+func (m *Machine) wakeSendQueues(now time.Duration) {
+	for _, o := range m.sendQueues {
+		o.wake(now)
+	}
 }
 
 // accept delivers this member's own batch, and answers the calls behind it.

@@ -1,8 +1,10 @@
 package broadcast
 
 import (
+	"cmp"
 	"time"
 
+	"github.com/peerd/peerd/internal/core/slot"
 	"github.com/peerd/peerd/internal/core/step"
 	"github.com/peerd/peerd/internal/core/wire"
 	"github.com/peerd/peerd/internal/core/wire/broadcastpb"
@@ -12,6 +14,8 @@ import (
 const (
 	batchesPerFetch = 128
 	bytesPerFetch   = 512 << 10
+	// readPerFetch includes the detached bodies that are left out.
+	readPerFetch = 4 << 20
 )
 
 // serve answers a neighbor's fetch from the delivery log.
@@ -24,21 +28,22 @@ func (m *Machine) serve(now time.Duration, p *peer, fetch *broadcastpb.Fetch, ou
 		out.Send(p.id, wire.Encode(&broadcastpb.Frame{Served: served}))
 		return
 	}
+	read := 0
 	if s := m.streams[step.Stream(fetch.Stream)]; s != nil {
-		m.fill(served, s, fetch.Seq)
+		read = m.fill(served, s, fetch)
 	}
 	served.Unknown = m.head(step.Stream(fetch.Stream)) == 0
 	frame := wire.Encode(&broadcastpb.Frame{Served: served})
-	p.limiter.Spend(now, serveCost+len(frame))
+	p.limiter.Spend(now, serveCost+max(len(frame), read))
 	out.Send(p.id, frame)
 	if len(served.Batches) > 0 {
 		out.Count("repair_frames_sent", 1)
 	}
 }
 
-func (m *Machine) fill(served *broadcastpb.Served, s *stream, from uint64) {
-	size := 0
-	for seq := from; seq <= s.head && len(served.Batches) < batchesPerFetch && size < bytesPerFetch; seq++ {
+func (m *Machine) fill(served *broadcastpb.Served, s *stream, fetch *broadcastpb.Fetch) (read int) {
+	from, size, enough := fetch.Seq, 0, int(min(cmp.Or(fetch.Bytes, bytesPerFetch), bytesPerFetch))
+	for seq := from; seq <= s.head && len(served.Batches) < batchesPerFetch && size < enough && read < readPerFetch; seq++ {
 		d, ok := m.env.Store.Delivered(s.id, seq)
 		if !ok {
 			d.Seq = s.head + 1
@@ -48,12 +53,15 @@ func (m *Machine) fill(served *broadcastpb.Served, s *stream, from uint64) {
 			if seq == from {
 				served.Gone = &broadcastpb.Gone{First: d.Seq, Last: s.last.Batch(nil), Link: m.link(s)}
 			}
-			return
+			return read
 		}
-		batch.Body, batch.BodyDigest = d.Body, nil
+		if c := slot.Parse(batch); !fetch.Bare || c == nil || !c.Detached {
+			batch.Body, batch.BodyDigest = d.Body, nil
+		}
 		served.Batches = append(served.Batches, batch)
-		size += len(d.Body) + len(d.Proof)
+		size, read = size+len(batch.Body)+len(d.Proof), read+len(d.Body)
 	}
+	return read
 }
 
 // link returns what keepLink stored, or nil.

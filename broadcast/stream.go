@@ -43,10 +43,10 @@ type source struct {
 	// blocked lists the streams whose first batch waits for an earlier stream.
 	blocked []*stream
 	// linked lists the wants whose gap waits likewise.
-	linked    []*want
-	heldBytes int
-	pulls     int
-	limiter   ratelimit.Limiter
+	linked           []*want
+	heldBytes        int
+	pulls, bodyPulls int
+	limiter          ratelimit.Limiter
 
 	votes   map[string][32]byte // by stored key
 	retired uint64
@@ -93,6 +93,8 @@ type entry struct {
 	senders []member.ID
 	// pulled says that the blob counts against its source's pullsPerSource. An upload does not.
 	pulled bool
+	// bodyPulled says that Transfer is fetching its detached body.
+	bodyPulled bool
 	// starvedAt is when Transfer last said that no chunk comes, or zero.
 	starvedAt time.Duration
 
@@ -104,6 +106,11 @@ func (e *entry) large() bool { return e.blob.Manifest != nil }
 // complete reports whether nothing but its turn, and perhaps its chunks, is missing.
 func (e *entry) complete() bool {
 	return e != nil && e.body != nil && (e.header.Guarantee == step.Signed || e.certificate != nil)
+}
+
+// underWay reports whether the batch needs no repair: whatever it lacks is being pulled.
+func (e *entry) underWay(now time.Duration) bool {
+	return e.complete() && !e.starved(now) || e.awaitsBody() && (e.header.Guarantee == step.Signed || e.certificate != nil)
 }
 
 // starved reports whether the batch's chunks have stopped coming. Retention may have

@@ -9,6 +9,7 @@ import (
 
 	"github.com/libp2p/go-libp2p/core/network"
 	"github.com/libp2p/go-libp2p/core/protocol"
+	manet "github.com/multiformats/go-multiaddr/net"
 	"github.com/multiformats/go-multistream"
 	"golang.org/x/time/rate"
 
@@ -30,6 +31,8 @@ type link struct {
 	first *connection
 	conns []*connection // guarded by Host.mu
 	run   uint64
+	// local says that first stays on this host.
+	local bool
 
 	queues [step.Protos]queue
 	pace   *rate.Limiter
@@ -138,18 +141,25 @@ func (h *Host) admit(c *connection, run uint64) {
 	l.conns = append(l.conns, c)
 	opened := !l.isUp()
 	if opened {
-		l.first, l.run = c, run
+		l.first, l.run, l.local = c, run, isLocal(c)
 		l.heard.Store(clock())
 		close(l.up)
 		delete(h.failures, c.peer)
 		h.turnedAway.Store(false)
-		h.receiver.Event(step.LinkUp{Peer: c.peer})
+		h.receiver.Event(step.LinkUp{Peer: c.peer, Local: l.local})
 	}
 	isNeighbor := h.neighbors[c.peer]
 	h.mu.Unlock()
 	if opened && isNeighbor {
 		h.gossip.include(c.peer)
 	}
+}
+
+// isLocal reports whether both ends of a connection are on this host.
+func isLocal(c network.ConnMultiaddrs) bool {
+	near, _ := manet.ToIP(c.LocalMultiaddr()) // nil, if it has none
+	far, err := manet.ToIP(c.RemoteMultiaddr())
+	return err == nil && (far.IsLoopback() || far.Equal(near))
 }
 
 func (h *Host) disconnected(conn network.Conn) {

@@ -14,8 +14,12 @@ import (
 	"github.com/peerd/peerd/internal/core/step"
 )
 
-// writeBytes is how much is gathered into one write.
-const writeBytes = 256 << 10
+// So much is gathered into one write. The receiver gets none of a write until it has all, and
+// other streams wait behind it, so across a link it is less.
+const (
+	localWriteBytes  = 256 << 10
+	remoteWriteBytes = 4 << 10
+)
 
 // queue holds one machine's frames for one peer. From the first frame on, it has a
 // goroutine that drains it.
@@ -72,11 +76,11 @@ func (q *queue) push(send step.Send) (accepted, start bool) {
 
 // pop frames the head of the queue into buffer. It leaves buffer empty, and the
 // queue idle, if there is nothing to send.
-func (q *queue) pop(frames framing, buffer []byte) []byte {
+func (q *queue) pop(frames framing, buffer []byte, enough int) []byte {
 	q.mu.Lock()
 	defer q.mu.Unlock()
 	q.draining = q.frames.Bytes() > 0
-	for now := uptime(); q.frames.Bytes() > 0 && len(buffer) < writeBytes; {
+	for now := uptime(); q.frames.Bytes() > 0 && len(buffer) < enough; {
 		buffer = frames.append(buffer, q.frames.Pop(now))
 	}
 	q.bytes.Store(int64(q.frames.Bytes()))
@@ -107,8 +111,12 @@ func (h *Host) drainQueue(l *link, proto step.Proto) {
 func (h *Host) write(l *link, q *queue, frames framing, stream io.Writer) error {
 	buffer := writeBuffers.Get().(*[]byte)
 	defer writeBuffers.Put(buffer)
+	enough := remoteWriteBytes
+	if l.local {
+		enough = localWriteBytes
+	}
 	for {
-		if *buffer = q.pop(frames, (*buffer)[:0]); len(*buffer) == 0 {
+		if *buffer = q.pop(frames, (*buffer)[:0], enough); len(*buffer) == 0 {
 			return nil
 		}
 		if _, err := stream.Write(*buffer); err != nil {

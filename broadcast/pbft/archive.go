@@ -19,6 +19,10 @@ const (
 	// maxHistoryBlocks and maxHistoryBytes bound one answer to a fetch.
 	maxHistoryBlocks = 128
 	maxHistoryBytes  = step.MaxFrameBytes - 64<<10
+	// A bare answer keeps the bodies of up to maxBareBodyBytes. It stands for up to maxBareReadBytes,
+	// which covers any chain.Window blocks, and so reaches a certificate.
+	maxBareBodyBytes = 4 << 10
+	maxBareReadBytes = chain.Window * (chain.MaxBlockBytes + 2*chain.MaxHeaderBytes)
 	// truncateSpans is how many checkpoint intervals one truncation looks at.
 	truncateSpans = 8
 )
@@ -155,21 +159,29 @@ func (a *archive) archived(seq uint64) *pbftpb.Block {
 	return b
 }
 
-// history answers a fetch: with blocks if the first is retained, and otherwise
-// with a checkpoint.
-func (a *archive) history(from uint64) *pbftpb.Frame {
+// history answers a fetch: with blocks if the first is retained, and otherwise with a
+// checkpoint. If bare, it leaves out the larger bodies. It also returns how much it has read.
+func (a *archive) history(from uint64, bare *pbftpb.BareFetch) (answer *pbftpb.Frame, read int) {
 	var blocks []*pbftpb.Block
 	for seq, size := from, 0; seq <= a.Head.Seq && len(blocks) < maxHistoryBlocks; seq++ {
 		b := a.archived(seq)
-		if size += proto.Size(b); b == nil || size > maxHistoryBytes {
+		read += proto.Size(b)
+		for i, body := range b.GetBodies() {
+			if bare != nil && len(body) > maxBareBodyBytes {
+				b.Bodies[i] = nil
+			}
+		}
+		if size += proto.Size(b); b == nil || size > maxHistoryBytes || read > maxBareReadBytes {
 			break
 		}
-		blocks = append(blocks, b)
+		if blocks = append(blocks, b); bare != nil && b.Certificate != nil && size >= int(bare.Bytes) {
+			break
+		}
 	}
 	if len(blocks) == 0 && from <= a.Head.Seq {
-		return &pbftpb.Frame{Kind: &pbftpb.Frame_Checkpoint{Checkpoint: a.checkpointFrom(from)}}
+		return &pbftpb.Frame{Kind: &pbftpb.Frame_Checkpoint{Checkpoint: a.checkpointFrom(from)}}, read
 	}
-	return &pbftpb.Frame{Kind: &pbftpb.Frame_History{History: &pbftpb.History{Blocks: blocks}}}
+	return &pbftpb.Frame{Kind: &pbftpb.Frame_History{History: &pbftpb.History{Blocks: blocks}}}, read
 }
 
 // checkpointFrom returns the first checkpoint, numbered from or later, that is

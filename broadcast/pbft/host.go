@@ -24,6 +24,8 @@ func (h host) Valid(b *chain.Block) bool {
 		!slices.ContainsFunc(b.Requests, func(r *chain.Request) bool { return !h.ctx.Orderable(r) })
 }
 
+func (h host) Encode(b *chain.Block) *pbftpb.Block { return h.bodies.encode(b) }
+
 func (h host) MustWait() bool         { return h.recovery.mayHaveForgotten() }
 func (h host) Timeout() time.Duration { return h.watchdog.timeout() }
 func (h host) ViewEnded()             { h.watchdog.settleLateness() }
@@ -85,6 +87,9 @@ func (m *Machine) deliver(b *chain.Block, stored *pbftpb.Block, midRun bool) {
 		// A backup has a request in its pool only if the source found it late.
 		if m.pool.queue(r.Source) != nil && !m.consensus.Leading() {
 			m.neighbors.answerLate(r.Source)
+		}
+		if r.Source != x.Env.Self && r.Large == nil && m.bodies.byName[r.BodyName()] == nil {
+			m.sender.pacer.Sent(x.Now, len(r.Body)) // all sources share the primary's link
 		}
 		m.sender.executed(r, position)
 		position += uint64(r.Count)

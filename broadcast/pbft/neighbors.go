@@ -55,8 +55,9 @@ type neighbor struct {
 	report timer.Retry
 
 	// Its frames wait for freeAt: a report if it wantsAnswer, blocks from the number
-	// that it wants, and headers back from the one that it traces.
+	// that it wants, perhaps bare, and headers back from the one that it traces.
 	wantsAnswer   bool
+	bare          *pbftpb.BareFetch
 	wants, traces uint64
 	freeAt        time.Duration
 	// newViewAt is when it may next be sent the proof of our view.
@@ -161,12 +162,12 @@ func (ns *neighbors) serve(n *neighbor) {
 		ns.serveAncestry(n)
 	}
 	if n.wants > 0 {
-		frame := ns.archive.history(n.wants)
+		frame, read := ns.archive.history(n.wants, n.bare)
 		answer := wire.Encode(frame)
 		ns.Out.Early.Send(n.id, answer)
 		ns.Out.Count("pbft_history_bytes_sent", len(answer))
 		n.wants = 0
-		n.freeAt += time.Duration(len(answer)) * time.Second / serveBytesPerSecond
+		n.freeAt += time.Duration(max(len(answer), read)) * time.Second / serveBytesPerSecond
 		n.freeAt += time.Duration(len(frame.GetHistory().GetBlocks())) * serveBlockCost
 		if frame.GetCheckpoint() != nil {
 			n.freeAt += serveCheckpointCost

@@ -10,7 +10,6 @@ import (
 	"github.com/peerd/peerd/internal/core/blob"
 	"github.com/peerd/peerd/internal/core/graph"
 	"github.com/peerd/peerd/internal/core/member"
-	"github.com/peerd/peerd/internal/core/payload"
 	"github.com/peerd/peerd/internal/core/step"
 	"github.com/peerd/peerd/internal/core/wire"
 	"github.com/peerd/peerd/internal/core/wire/pbftpb"
@@ -18,6 +17,9 @@ import (
 
 // offerLife is how long a payload that this member has not acknowledged outlives its last offer.
 const offerLife = time.Minute
+
+// starvedLife outlasts the pause between two of Transfer's notes that a payload is starved.
+const starvedLife = 6 * time.Second
 
 // payloads holds the large payloads that are not delivered yet.
 //
@@ -39,8 +41,8 @@ type pendingPayload struct {
 	// needed says that the request is committed, or this member's own.
 	needed  bool
 	offered time.Duration
-	// seen is how much of the blob grew last found.
-	seen int64
+	// starvedAt is when Transfer last said that no chunk comes, or zero.
+	starvedAt time.Duration
 }
 
 // optional reports whether the member is free to drop the payload.
@@ -118,7 +120,8 @@ func (ps *payloads) pull(p *pendingPayload) {
 		from = slices.Clone(ps.neighbors.overlay.IDs)
 		slices.SortStableFunc(from, func(a, b member.ID) int { return distance(a) - distance(b) })
 	}
-	p.Pull(p.request.Source, from, step.PBFT, &ps.Out.Effects)
+	r := p.request
+	p.Pull(step.Pull{Source: r.Source, From: from, Notify: step.PBFT, Stream: r.Stream, Seq: r.Seq}, &ps.Out.Effects)
 }
 
 func (ps *payloads) onPulled(name step.Blob) {
@@ -179,14 +182,17 @@ func (ps *payloads) gather(run []*chain.Block) bool {
 // awaited reports whether execution is waiting for a payload.
 func (ps *payloads) awaited() bool { return slices.ContainsFunc(ps.list, (*pendingPayload).missing) }
 
-// grew reports whether more of an awaited payload has arrived since the last call.
-func (ps *payloads) grew() (grew bool) {
-	for _, p := range ps.list {
-		for p.missing() && len(ps.Env.Store.ReadBlob(p.Name, p.seen, 1)) > 0 {
-			p.seen, grew = p.seen+payload.ChunkBytes, true
-		}
+func (ps *payloads) onStarved(name step.Blob) {
+	if p := ps.find(name); p != nil {
+		p.starvedAt = ps.Now
 	}
-	return grew
+}
+
+// growing reports whether chunks of an awaited payload are arriving.
+func (ps *payloads) growing() bool {
+	return slices.ContainsFunc(ps.list, func(p *pendingPayload) bool {
+		return p.missing() && (p.starvedAt == 0 || ps.Now-p.starvedAt > starvedLife)
+	})
 }
 
 // handOver forgets a payload that the delivery log takes over.

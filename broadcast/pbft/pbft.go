@@ -16,10 +16,11 @@
 // each a type with its own state in the file of that name, and Machine joins them.
 //
 // The machine takes step.Publish, Change, Resume and step.Inspect as commands; frames from
-// its neighbors and step.Routed from any member; step.Quorum from Votes and step.Pulled from
-// Transfer; and step.View, Neighbors, LinkUp and LinkDown. It tells step.SendRouted to the
-// Courier; step.Window, Open and Cast to Votes; step.Pull and Abandon to Transfer; and
-// step.Replicas, Recovering and Conflict to everyone.
+// its neighbors and step.Routed from any member; step.Quorum from Votes; step.Pulled,
+// BodyPulled, BodySpread, Starved and Uplink from Transfer; and step.View, Neighbors, LinkUp and
+// LinkDown. It tells step.SendRouted to the Courier; step.Window, Open and Cast to Votes;
+// step.Pull, PullBody, Seed, ShareBody and Abandon to Transfer; and step.Replicas, Recovering
+// and Conflict to everyone.
 package pbft
 
 import (
@@ -30,6 +31,7 @@ import (
 	"github.com/peerd/peerd/broadcast/pbft/internal/consensus"
 	"github.com/peerd/peerd/internal/core/batch"
 	"github.com/peerd/peerd/internal/core/member"
+	"github.com/peerd/peerd/internal/core/ratelimit"
 	"github.com/peerd/peerd/internal/core/step"
 	"github.com/peerd/peerd/internal/core/timer"
 	"github.com/peerd/peerd/internal/core/wire/pbftpb"
@@ -61,6 +63,8 @@ type Machine struct {
 	changes   *changes             // its operator's changes of replicas, likewise
 	pool      *pool                // what a replica has been asked to order
 	payloads  *payloads            // large payloads, until they are delivered
+	bodies    *bodies              // detached bodies, likewise
+	parking   *parking             // blocks that wait for such bodies
 	trips     *roundTrips          // how long a commit should take
 	watchdog  *watchdog            // when to suspect the primary
 	archive   *archive             // executed blocks and checkpoints, on disk
@@ -87,16 +91,18 @@ func New(env step.Env, config Config) *Machine {
 	m.changes = &changes{Context: x, pool: m.pool}
 	m.neighbors = &neighbors{Context: x, consensus: m.consensus, archive: m.archive}
 	m.payloads = &payloads{Context: x, consensus: m.consensus, neighbors: m.neighbors}
-	m.sender = &sender{Context: x, consensus: m.consensus, pool: m.pool, payloads: m.payloads, trips: m.trips}
+	m.bodies = &bodies{Context: x, pool: m.pool, byName: map[step.Detached]*detachedBody{}, wanted: ratelimit.NewPerPeer(wantedRate, wantedRate)}
+	m.parking = &parking{Context: x, consensus: m.consensus, bodies: m.bodies, replay: func(blocks []*pbftpb.Block) { m.transfer.replay(nil, blocks) }}
+	m.sender = &sender{Context: x, consensus: m.consensus, pool: m.pool, payloads: m.payloads, bodies: m.bodies, trips: m.trips}
 	m.recovery = &recovery{Context: x, consensus: m.consensus, neighbors: m.neighbors, payloads: m.payloads}
 	m.forks = &forks{Context: x, archive: m.archive, failCalls: m.failCalls}
 	m.watchdog = &watchdog{
 		Context: x, consensus: m.consensus, pool: m.pool, payloads: m.payloads, sender: m.sender, trips: m.trips,
-		least: config.Timeout, lateness: lateness{lateAt: step.Never},
+		parking: m.parking, least: config.Timeout, lateness: lateness{lateAt: step.Never},
 	}
 	m.transfer = &stateTransfer{
 		Context: x, consensus: m.consensus, neighbors: m.neighbors, payloads: m.payloads, sender: m.sender, forks: m.forks,
-		history: config.History, installSnapshot: m.installSnapshot,
+		parking: m.parking, history: config.History, installSnapshot: m.installSnapshot,
 	}
 	return m
 }
@@ -128,6 +134,18 @@ func (m *Machine) Step(now time.Duration, event step.Event, out *step.Output) {
 		m.trips.synced(now - e.Value.At)
 	case step.Pulled:
 		m.payloads.onPulled(e.Blob)
+	case step.Starved:
+		m.payloads.onStarved(e.Blob)
+		m.parking.onStarved(e.Blob)
+	case step.BodyPulled:
+		m.bodies.take(e.Detached, e.Body)
+		m.ctx.Wake()
+	case step.BodySpread:
+		m.sender.pacer.Spread()
+		m.ctx.Wake()
+	case step.Uplink:
+		m.sender.pacer.SetUplink(e)
+		m.ctx.Wake()
 	case *step.View:
 		m.ctx.Directory = e
 		m.pool.tidy()
@@ -167,6 +185,7 @@ func (m *Machine) tick() {
 	if m.ctx.Halted {
 		return
 	}
+	m.parking.release()
 	m.sender.submit()
 	m.sender.showIfLate()
 	m.sender.resubmit()

@@ -9,6 +9,7 @@ import (
 
 	"github.com/peerd/peerd/broadcast/pbft/internal/chain"
 	"github.com/peerd/peerd/internal/core/member"
+	"github.com/peerd/peerd/internal/core/step"
 	"github.com/peerd/peerd/internal/core/timer"
 	"github.com/peerd/peerd/internal/core/wire/pbftpb"
 )
@@ -33,7 +34,7 @@ type pool struct {
 	changeClock clock
 }
 
-// queue holds up to maxInFlight requests of one source.
+// queue holds as many requests of one source as that may have in flight.
 type queue struct {
 	source   member.ID
 	requests []*chain.Request
@@ -77,6 +78,26 @@ func (p *pool) queue(source member.ID) *queue {
 	return nil
 }
 
+// whole counts the requests that came with their bodies.
+func (q *queue) whole() (n int) {
+	for _, r := range q.requests {
+		if !r.Detached {
+			n++
+		}
+	}
+	return n
+}
+
+// find returns the request with the named body, or nil.
+func (p *pool) find(name step.Detached) *chain.Request {
+	for _, q := range p.queues {
+		if i := slices.IndexFunc(q.requests, func(r *chain.Request) bool { return r.BodyName() == name }); i >= 0 {
+			return q.requests[i]
+		}
+	}
+	return nil
+}
+
 // add takes an orderable request, if there is room. Its source repeats one that is turned away.
 func (p *pool) add(r *chain.Request) {
 	ready := p.Readiness(r.RequestID) == chain.Ready
@@ -88,11 +109,11 @@ func (p *pool) add(r *chain.Request) {
 		q = &queue{source: r.Source, used: p.Head.After.Cursor(r.Source).Used, clock: clock{since: p.Now}}
 		p.queues = append(p.queues, q)
 	}
-	if len(q.requests) == maxInFlight {
+	if len(q.requests) >= maxDetachedInFlight || !r.Detached && q.whole() >= maxInFlight {
 		if !ready || q.first != nil {
 			return
 		}
-		last := q.requests[maxInFlight-1]
+		last := q.requests[len(q.requests)-1]
 		p.remove(q, func(r *chain.Request) bool { return r == last })
 	}
 	q.requests = append(q.requests, r)

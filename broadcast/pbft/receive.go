@@ -21,12 +21,24 @@ func (m *Machine) onRouted(e step.Routed) {
 	}
 	switch kind := routed.Kind.(type) {
 	case *pbftpb.Routed_Submission:
-		id, ok := chain.RequestIDOf(kind.Submission.GetRequest())
-		if ok && e.From == id.Source && m.ctx.Readiness(id) == chain.Stale {
-			m.neighbors.answerLate(e.From)
-		} else if ok {
-			m.pool.onSubmission(id, kind.Submission)
+		if m.bodies.takeSent(kind.Submission) {
+			m.ctx.Wake()
 		}
+		if r := m.submitted(e.From, kind.Submission.GetRequest()); r != nil {
+			m.pool.onSubmission(r.RequestID, kind.Submission)
+		}
+	case *pbftpb.Routed_DetachedSubmission:
+		if r := m.submitted(e.From, kind.DetachedSubmission); r != nil {
+			m.bodies.onSubmission(e.From, r)
+		}
+	case *pbftpb.Routed_DetachedOffer:
+		m.bodies.onOffer(e.From, kind.DetachedOffer)
+	case *pbftpb.Routed_BodyHeld:
+		m.sender.onBodyHeld(e.From, nameOf(kind.BodyHeld))
+	case *pbftpb.Routed_BodyWanted:
+		m.bodies.onWanted(e.From, kind.BodyWanted)
+	case *pbftpb.Routed_PrePrepare:
+		m.parking.onPrePrepare(e.From, kind.PrePrepare)
 	case *pbftpb.Routed_Change:
 		m.pool.addChange(kind.Change)
 	case *pbftpb.Routed_Offer:
@@ -38,6 +50,16 @@ func (m *Machine) onRouted(e step.Routed) {
 	default:
 		m.consensus.OnRouted(e.From, &routed)
 	}
+}
+
+// submitted returns a request without its body, or nil if it is malformed or executed.
+func (m *Machine) submitted(from member.ID, pb *pbftpb.Request) *chain.Request {
+	r := chain.ParseBareRequest(pb)
+	if r != nil && from == r.Source && m.ctx.Readiness(r.RequestID) == chain.Stale {
+		m.neighbors.answerLate(from)
+		return nil
+	}
+	return r
 }
 
 // decodeRouted spares a pre-prepare's larger bodies a copy: they stay slices of data. A small
@@ -71,7 +93,11 @@ func (m *Machine) onFrame(e step.Frame) {
 		m.consensus.OnNewView(kind.NewView)
 	case *pbftpb.Frame_Fetch:
 		if !m.ctx.Halted { // or it would lead others into its fork
-			n.wants = kind.Fetch
+			n.wants, n.bare = kind.Fetch, nil
+		}
+	case *pbftpb.Frame_BareFetch:
+		if !m.ctx.Halted {
+			n.wants, n.bare = kind.BareFetch.GetFrom(), kind.BareFetch
 		}
 	case *pbftpb.Frame_History:
 		m.transfer.onHistory(n, kind.History.GetBlocks())

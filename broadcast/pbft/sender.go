@@ -24,6 +24,10 @@ const (
 	// are, and up to maxInFlight if more waits than one can carry.
 	eagerInFlight = 2
 	maxInFlight   = 8
+	// Detached requests take longer, since their bodies spread first. So more are in flight.
+	maxDetachedInFlight = 32
+	// offeredAgain is how many of those one retry offers again.
+	offeredAgain = 4
 	// maxWaitingCalls and maxWaitingBytes bound what waits to be signed.
 	maxWaitingCalls = 1 << 14
 	maxWaitingBytes = 32 << 20
@@ -46,12 +50,14 @@ type sender struct {
 	consensus *consensus.Agreement
 	pool      *pool
 	payloads  *payloads
+	bodies    *bodies
 	trips     *roundTrips
 
 	// next is the id of the next request. Its Seq is zero until a stream is chosen.
 	next    chain.RequestID
 	label   []byte
 	waiting batch.Queue
+	pacer   batch.Pacer
 	// inFlight holds the signed requests that are not executed yet, in order.
 	inFlight []*ownRequest
 	again    timer.Retry
@@ -66,6 +72,8 @@ type ownRequest struct {
 	calls batch.Batch
 	// acks is not nil while fewer than a quorum have acknowledged its large payload.
 	acks map[int][]byte
+	// holders is not nil while fewer than a quorum have said that they hold its detached body.
+	holders map[member.ID]bool
 }
 
 func (s *sender) onPublish(call batch.Call) {
@@ -92,24 +100,36 @@ func (s *sender) onCancel(id step.CallID) {
 	}
 }
 
-// ready reports whether another request should be signed now. A large one goes
-// alone, since replicas keep only the payload that is next in a source's order.
-func (s *sender) ready() bool {
-	switch n, size := len(s.inFlight), s.waiting.Size(); {
-	case s.waiting.Len() == 0:
-		return false
-	case n == 0:
-		return true
-	case s.waiting.NextIsLarge() || s.inFlight[0].Large != nil:
-		return false
-	default:
-		return n < eagerInFlight || n < maxInFlight && (size.Bytes >= payload.MaxBodyBytes || size.Messages >= payload.MaxMessages)
+// plan reports whether another request should be signed now, and how it is to travel. A large
+// one goes alone, since replicas keep only the payload that is next in a source's order.
+func (s *sender) plan() (plan batch.Plan, ready bool) {
+	n, size := len(s.inFlight), s.waiting.Size()
+	if s.waiting.Len() == 0 || n > 0 && (s.waiting.NextIsLarge() || s.inFlight[0].Large != nil) {
+		return plan, false
 	}
+	if plan = s.pacer.Plan(s.Now, &s.waiting); !s.Reached(plan.At) {
+		return plan, false
+	}
+	if plan.Detach = plan.Detach && s.mayDetach(); plan.Detach {
+		return plan, n < maxDetachedInFlight
+	}
+	return plan, n < eagerInFlight || n < maxInFlight && (size.Bytes >= payload.MaxBodyBytes || size.Messages >= payload.MaxMessages)
 }
 
-// submit signs what waits, and sends it to the primary.
+// mayDetach reports whether the replicas can commit without those that know no detached bodies.
+func (s *sender) mayDetach() bool {
+	old := 0
+	for _, id := range s.Replicas() {
+		if s.RangesOnly(id) {
+			old++
+		}
+	}
+	return old <= s.Faults()
+}
+
+// submit signs what waits, and sends it on its way to the primary.
 func (s *sender) submit() {
-	for s.ready() {
+	for plan, ready := s.plan(); ready; plan, ready = s.plan() {
 		if s.next.Seq == 0 {
 			s.label = chain.Statement(nil, s.Env.Boot, s.Env.Rand.Uint64())
 			s.next = chain.RequestID{Source: s.Env.Self, Stream: chain.StreamOf(s.Env.Self, s.label, s.Head.Seq), Since: s.Head.Seq, Seq: 1}
@@ -120,15 +140,22 @@ func (s *sender) submit() {
 		// A blob's name depends on its stream, so an empty request first makes sure that this one opens.
 		var calls batch.Batch
 		if s.next.Seq > 1 || !s.waiting.NextIsLarge() {
-			calls = s.waiting.Take()
+			calls = s.waiting.Take(plan.Bytes)
 		}
 		r := s.sign(calls)
-		if s.inFlight = append(s.inFlight, r); r.Large == nil {
-			s.send(r)
-		} else {
+		switch s.inFlight = append(s.inFlight, r); {
+		case r.Large != nil:
 			s.payloads.adopt(r.Request, calls[0].Blob)
 			r.acks = map[int][]byte{}
 			s.offer(r)
+		case plan.Detach:
+			r.Detached, r.holders = true, map[member.ID]bool{}
+			s.pacer.Detached(s.Now)
+			s.bodies.adopt(r.Request)
+			s.offerBody(r)
+		default:
+			s.pacer.Sent(s.Now, len(r.Body))
+			s.send(r)
 		}
 	}
 }
@@ -154,7 +181,7 @@ func (s *sender) sign(calls batch.Batch) *ownRequest {
 
 // send gives a request to the primary, unless that has already proposed it.
 func (s *sender) send(r *ownRequest) {
-	if r.acks != nil {
+	if r.acks != nil || r.holders != nil {
 		return
 	}
 	s.pool.add(r.Request)
@@ -181,17 +208,29 @@ func (s *sender) resubmit() {
 		s.offer(first)
 		return
 	}
-	s.pool.add(first.Request)
-	s.SendTo(&s.Out.Early, first.Routed(), s.Replicas()...)
-	for _, r := range s.inFlight[1:] {
-		s.send(r)
+	offered := 0
+	for i, r := range s.inFlight {
+		if r.Detached && !s.mayDetach() {
+			r.Detached, r.holders = false, nil
+		}
+		switch {
+		case r.holders != nil && offered < offeredAgain:
+			offered++
+			s.bodies.share(r.Request)
+			s.offerBody(r)
+		case r.holders == nil && i == 0:
+			s.pool.add(r.Request)
+			s.SendTo(&s.Out.Early, r.Routed(), s.Replicas()...)
+		default:
+			s.send(r)
+		}
 	}
 }
 
 // showIfLate shows the replicas a request as soon as it has taken longer than a commit should,
 // which is well before resubmit does. They can then time a primary that is slow on purpose.
 func (s *sender) showIfLate() {
-	if len(s.inFlight) == 0 || s.late || s.inFlight[0].Large != nil || !s.Reached(s.since+minAllowance) {
+	if len(s.inFlight) == 0 || s.late || s.inFlight[0].Large != nil || s.inFlight[0].Detached || !s.Reached(s.since+minAllowance) {
 		return
 	}
 	s.trips.pingReplicas()
@@ -209,6 +248,29 @@ func (s *sender) showIfLate() {
 func (s *sender) offer(r *ownRequest) {
 	chain.Announce(&s.Out.Effects, &pbftpb.Routed{Kind: &pbftpb.Routed_Offer{Offer: r.Submission()}})
 	s.payloads.acknowledge(r.Blob())
+}
+
+// offerBody asks every member to pull a detached body, and the replicas to say when they hold it.
+func (s *sender) offerBody(r *ownRequest) {
+	chain.Announce(&s.Out.Early, &pbftpb.Routed{Kind: &pbftpb.Routed_DetachedOffer{DetachedOffer: r.Signed}})
+	s.onBodyHeld(s.Env.Self, r.BodyName())
+}
+
+// onBodyHeld sends a detached request to the primary once a quorum holds its body.
+func (s *sender) onBodyHeld(from member.ID, name step.Detached) {
+	i := slices.IndexFunc(s.inFlight, func(r *ownRequest) bool { return r.holders != nil && r.BodyName() == name })
+	if i < 0 || !slices.Contains(s.Replicas(), from) {
+		return
+	}
+	r := s.inFlight[i]
+	if r.holders[from] = true; len(r.holders) < s.Quorum() {
+		return
+	}
+	if r.holders = nil; i == 0 {
+		s.restartClock()
+	}
+	s.send(r)
+	s.Wake()
 }
 
 // onPayloadAck sends a large request to the primary once a quorum has its payload.

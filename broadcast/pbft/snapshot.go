@@ -70,7 +70,7 @@ func (t *stateTransfer) onCheckpoint(n *neighbor, pb *pbftpb.Checkpoint) {
 			other.known, other.report = false, timer.Retry{}
 		}
 	}
-	if grew := t.payloads.grew(); grew || !t.stuck {
+	if t.payloads.growing() || !t.stuck {
 		t.stuck, t.stuckAt = true, t.Now
 	}
 	if t.gapAgreed() && t.waitedEnough() {

@@ -31,6 +31,7 @@ type stateTransfer struct {
 	payloads  *payloads
 	sender    *sender
 	forks     *forks
+	parking   *parking
 	// history is Config.History.
 	history         uint64
 	installSnapshot func(*chain.Block, *chain.Certificate)
@@ -57,6 +58,7 @@ type supplier struct {
 	askedAt, restAt time.Duration
 	// owes says that it has yet to answer the last fetch, even if its turn is over.
 	owes bool
+	size fetch.Size
 	snapshotOffer
 	// sent holds the blocks of its last answer: see noteHistory.
 	sent map[chain.Digest]bool
@@ -82,7 +84,7 @@ func (t *stateTransfer) fetch() {
 		t.missed(asked)
 		asked = nil
 	}
-	if asked != nil && !t.sender.late {
+	if asked != nil && !t.sender.late || t.parking.behind() {
 		return
 	}
 	next, found := t.line.Next(t.neighbors.list, t.mayAsk)
@@ -126,8 +128,19 @@ func (t *stateTransfer) mayInterrupt(asked, next *neighbor) bool {
 func (t *stateTransfer) ask(n *neighbor, from uint64) {
 	n.owes = true
 	t.line.Ask(n, t.Now+fetchTimeout)
-	t.SendFrame(n.id, &pbftpb.Frame{Kind: &pbftpb.Frame_Fetch{Fetch: from}})
+	if from == t.Head.Seq+1 && t.pullsBodies(n) {
+		bare := &pbftpb.BareFetch{From: from, Bytes: uint32(n.size.Bytes())}
+		t.SendFrame(n.id, &pbftpb.Frame{Kind: &pbftpb.Frame_BareFetch{BareFetch: bare}})
+	} else {
+		t.SendFrame(n.id, &pbftpb.Frame{Kind: &pbftpb.Frame_Fetch{Fetch: from}})
+	}
 	t.Alarm.Set(t.Now + fetchTimeout)
+}
+
+// pullsBodies reports whether n is to leave the bodies out. Transfer then gets them from several
+// neighbors, at the pace of the link, and none that this member has already.
+func (t *stateTransfer) pullsBodies(n *neighbor) bool {
+	return t.sender.pacer.Limited() && !t.RangesOnly(n.id) && !t.BehindAnchor() && t.Now >= t.parking.wholeUntil
 }
 
 // endTurn sends the neighbor that is being asked back in line, and does nothing for any other.
@@ -155,10 +168,15 @@ func (t *stateTransfer) onHistory(n *neighbor, blocks []*pbftpb.Block) {
 	blocks = blocks[:min(len(blocks), maxHistoryBlocks)]
 	t.noteHistory(n, blocks)
 	run = t.replay(run, blocks)
+	parked := !t.BehindAnchor() && !t.parking.behind() && t.Now >= t.parking.wholeUntil &&
+		slices.ContainsFunc(blocks, lacksBodies) && t.parking.parkHistory(blocks)
 	owed := n.owes
+	if owed {
+		n.size.Took(t.Now-n.askedAt, fetchTimeout)
+	}
 	switch n.owes = false; {
 	case !owed:
-	case t.Head.Seq > before:
+	case t.Head.Seq > before || parked:
 		n.misses, n.restAt = 0, 0
 		t.endTurn(n)
 	case len(run) > pending && (t.line.Asked(n) || t.line.InFlight() == 0):

@@ -76,6 +76,8 @@ func (m *Machine) stalled() string {
 		return fmt.Sprintf("waiting for the next primary to begin view %d", m.consensus.View)
 	case m.payloads.awaited():
 		return "fetching a large payload that is next in the log"
+	case m.parking.behind() && x.Now-m.watchdog.progressAt >= m.watchdog.timeout():
+		return "fetching the messages that are next in the log"
 	case m.transfer.stuck:
 		return "behind, and looking for a neighbor that retains the next messages"
 	case waited < m.watchdog.timeout():
@@ -84,6 +86,8 @@ func (m *Machine) stalled() string {
 		return "making sure that no neighbor has a longer log, before voting for the first time since it started"
 	case len(inFlight) > 0 && inFlight[0].acks != nil:
 		return fmt.Sprintf("a large payload has reached %d of the %d replicas that must hold it", len(inFlight[0].acks), x.Quorum())
+	case len(inFlight) > 0 && inFlight[0].holders != nil:
+		return fmt.Sprintf("a request has reached %d of the %d replicas that must hold it", len(inFlight[0].holders), x.Quorum())
 	default:
 		return fmt.Sprintf("a request has waited %v: a commit takes the primary and a quorum (%d of %d replicas)",
 			waited.Round(time.Second), x.Quorum(), len(x.Replicas()))

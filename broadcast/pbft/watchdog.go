@@ -32,6 +32,7 @@ type watchdog struct {
 	consensus *consensus.Agreement
 	pool      *pool
 	payloads  *payloads
+	parking   *parking
 	sender    *sender
 	trips     *roundTrips
 
@@ -54,6 +55,9 @@ func (w *watchdog) timeout() time.Duration {
 	return t << min(rounds, maxDoublings)
 }
 
+// fetching reports whether a committed block waits here for its bulk, which is no fault of the primary's.
+func (w *watchdog) fetching() bool { return w.payloads.awaited() || w.parking.behind() }
+
 // watchPrimary asks for the next view if this one is not doing its job.
 func (w *watchdog) watchPrimary() {
 	if !w.IsReplica() || !w.consensus.Active() {
@@ -70,7 +74,7 @@ func (w *watchdog) watchPrimary() {
 	case w.consensus.Silent() && (w.consensus.Tip.Seq > w.Head.Seq || waiting && w.consensus.Leading()):
 		// It restarted, and can take a full part only in a new view.
 		w.consensus.Suspect()
-	case !waiting || w.payloads.awaited():
+	case !waiting || w.fetching():
 	case w.consensus.Leading():
 		// Its word alone ends the view, so it gives up later than the others.
 		if w.Reached(max(oldest, w.progressAt) + censorTimeouts*w.timeout()) {
@@ -128,7 +132,7 @@ func (w *watchdog) primaryIsSlow() bool {
 	l, budget := &w.lateness, w.lateBudget()
 	l.debt += max(w.Now-max(l.lateAt, l.accountedAt), 0) - (w.Now-l.accountedAt)/lateShare
 	l.debt, l.accountedAt, l.lateAt = min(max(l.debt, 0), budget+budget/8), w.Now, step.Never
-	if w.Faults() == 0 || w.consensus.Leading() || w.trips.commit == 0 || w.payloads.awaited() {
+	if w.Faults() == 0 || w.consensus.Leading() || w.trips.commit == 0 || w.fetching() {
 		return false
 	}
 	for _, q := range w.pool.queues {

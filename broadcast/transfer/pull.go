@@ -5,23 +5,22 @@ import (
 	"time"
 
 	"github.com/peerd/peerd/internal/core/blob"
-	"github.com/peerd/peerd/internal/core/fetch"
 	"github.com/peerd/peerd/internal/core/member"
 	"github.com/peerd/peerd/internal/core/payload"
 	"github.com/peerd/peerd/internal/core/step"
 	"github.com/peerd/peerd/internal/core/timer"
-	"github.com/peerd/peerd/internal/core/wire"
-	"github.com/peerd/peerd/internal/core/wire/transferpb"
 )
 
 const (
 	activePerSource = 8
-	maxPreferred    = 32
-
+	reviewEvery     = 250 * time.Millisecond
 	// Those who asked for a blob are told when no chunk has come for starvedAfter.
-	starvedAfter = 4 * time.Second
-	// retryPause keeps a pull whose suppliers all fail at once from spinning.
-	retryPause = 20 * time.Millisecond
+	starvedAfter  = 4 * time.Second
+	longestQueued = 30 * time.Second
+	// checkedAtOnce is how many of the chunks found on disk one step verifies.
+	checkedAtOnce = 32
+	// Chunks are written back so many at a time, so that little is left for the end.
+	flushChunks = 24
 
 	// A damaged blob is given up after mendLife without a chunk. So many are mended,
 	// or wait for it, at once. The driver reports the others again.
@@ -29,236 +28,310 @@ const (
 	maxMends = 1024
 )
 
-// A supplier that sends no chunk within the timeout is replaced. The timeout doubles once
-// every candidate has had a turn, so a slow network costs few repeated chunks.
-var chunkTimeout = timer.Backoff{First: time.Second, Max: 8 * time.Second}
+// inquireAfter spaces the questions to the neighbors about what they hold. Those that had it all
+// long ago say so only when asked, and an answer may be lost.
+var inquireAfter = timer.Backoff{First: reviewEvery, Max: 4 * time.Second}
 
-// pull is a blob on its way here. Chunks are taken in order, so the length of
-// the file is the progress.
+// puller sees each pull through, from the note that asks for it to the note that it is whole.
+type puller struct {
+	*shelf
+	asker    *asker
+	follower *follower
+	ranges   *rangeServer
+}
+
+// pull is the state of a swarm whose chunks are on their way here.
 type pull struct {
-	step.Pull
 	notify []step.Proto
-	active bool
-	have   int
-	// grewAt is when the pull became active, or last got a chunk.
-	grewAt time.Duration
+	// batch names a payload's batch.
+	batch step.Fetching
+	// overdue says that something waits for it which others have long had.
+	active, overdue bool
+	// unchecked counts the last chunks, which an earlier run may have left on the disk.
+	unchecked int
+	// grewAt is when the pull became active or last got a chunk, and starvedAt when it last said so.
+	grewAt, starvedAt time.Duration
+	// It has had so many reviews, and had reviewed chunks at the last.
+	reviewAt          time.Duration
+	reviews, reviewed int
+	inquiry           timer.Retry
+	// flushed is how many chunks it had when they were last written back to the disk.
+	flushed int
 
-	// line has one request in flight, to the supplier, for the chunks before asked.
-	line  fetch.Line[member.ID]
-	asked int
-	// retryAt is when to look for a supplier again, while there is none.
-	retryAt time.Duration
-
-	trial trial
+	requests []*request
+	following
 }
 
-// supplier is the member that is being asked, or the zero ID.
-func (p *pull) supplier() member.ID {
-	id, _ := p.line.Awaited()
-	return id
-}
+// mending reports whether the swarm is for a damaged blob. All those share one source, the zero ID.
+func (s *swarm) mending() bool { return s.source.IsZero() }
 
-// switchAt is when another supplier is asked, unless a chunk comes.
-func (p *pull) switchAt() time.Duration {
-	if _, deadline := p.line.Awaited(); deadline != step.Never {
-		return deadline
-	}
-	return p.retryAt
-}
-
-func (p *pull) timeout() time.Duration { return chunkTimeout.Wait(p.line.Rounds()) }
-
-// mending reports whether the pull is for a damaged blob. All those share one source,
-// the zero ID.
-func (p *pull) mending() bool { return p.Source.IsZero() }
-
-func (m *Machine) findPull(blob step.Blob) *pull {
-	if i := slices.IndexFunc(m.pulls, func(p *pull) bool { return p.Blob == blob }); i >= 0 {
-		return m.pulls[i]
+func (u *puller) find(name step.Blob) *swarm {
+	if s := u.swarms[name]; s != nil && s.pull != nil {
+		return s
 	}
 	return nil
 }
 
-func (m *Machine) begin(now time.Duration, ask step.Pull, out *step.Output) {
-	p := m.findPull(ask.Blob)
-	if p == nil {
-		if blob.OnDisk(m.store, ask.Blob, ask.Manifest) {
-			out.Tell(ask.Notify, step.Pulled{Blob: ask.Blob})
+func (u *puller) begin(s *swarm) {
+	s.pull = &pull{}
+	u.enter(s)
+	u.pulls = append(u.pulls, s)
+}
+
+func (p *pull) addAsker(proto step.Proto) {
+	if !slices.Contains(p.notify, proto) {
+		p.notify = append(p.notify, proto)
+	}
+}
+
+func (u *puller) pullPayload(ask step.Pull) {
+	s := u.find(ask.Blob)
+	if s == nil {
+		if blob.OnDisk(u.env.Store, ask.Blob, ask.Manifest) {
+			u.out.Tell(ask.Notify, step.Pulled{Blob: ask.Blob})
 			return
 		}
-		p = &pull{Pull: ask}
-		p.From = nil
-		m.pulls = append(m.pulls, p)
+		s = payloadSwarm(ask.Blob, ask.Source, ask.Manifest)
+		s.file = ask.Blob.Partial()
+		u.begin(s)
+		s.pull.batch = step.Fetching{Stream: ask.Stream, Seq: ask.Seq, Size: ask.Manifest.Size}
 	}
-	if !slices.Contains(p.notify, ask.Notify) {
-		p.notify = append(p.notify, ask.Notify)
-	}
-	for _, id := range ask.From {
-		if len(p.From) < maxPreferred && !slices.Contains(p.From, id) {
-			p.From = append(p.From, id)
-		}
-	}
-	m.activate(now, p.Source, out)
+	s.pull.addAsker(ask.Notify)
+	s.pull.prefer(ask.From)
+	u.activate(s.source)
 }
 
-func (m *Machine) mend(now time.Duration, damaged step.Mend, out *step.Output) {
-	if len(m.pulls) >= maxMends || m.findPull(damaged.Blob) != nil {
+func (u *puller) pullBody(ask step.PullBody) {
+	s := u.swarms[ask.Blob()]
+	if s != nil && s.body != nil {
+		u.out.Early.Tell(ask.Notify, step.BodyPulled{Detached: ask.Detached, Body: s.body})
 		return
 	}
-	m.recent = recent{} // it may hold a damaged chunk
-	m.pulls = append(m.pulls, &pull{Pull: step.Pull{Blob: damaged.Blob, Manifest: damaged.Manifest}})
-	m.activate(now, member.ID{}, out)
+	if s == nil {
+		s = bodySwarm(ask.Detached, ask.Source)
+		u.begin(s)
+		u.start(s)
+	}
+	if s.pull.addAsker(ask.Notify); ask.Overdue && !s.pull.overdue {
+		if s.pull.overdue, u.asker.stale = true, true; s.chunks[0].holders == 0 {
+			u.inquireAll(s)
+		}
+	}
 }
 
-// activate starts the oldest waiting pulls of source that its share allows.
-func (m *Machine) activate(now time.Duration, source member.ID, out *step.Output) {
+// mend fetches the chunks that are wrong, and writes them over the old ones.
+func (u *puller) mend(damaged step.Mend) {
+	if len(u.pulls) < maxMends && u.find(damaged.Blob) == nil {
+		u.recent = recent{} // it may hold a damaged chunk
+		u.begin(payloadSwarm(damaged.Blob, member.ID{}, damaged.Manifest))
+		u.activate(member.ID{})
+	}
+}
+
+// activate starts the oldest waiting payloads of source that its share allows.
+func (u *puller) activate(source member.ID) {
 	count := 0
-	for _, p := range m.pulls {
-		if p.Source != source {
+	for _, s := range u.pulls {
+		if s.source != source || s.manifest == nil {
 			continue
 		}
-		if count++; count <= activePerSource && !p.active {
-			p.active, p.grewAt, p.trial = true, now, m.newTrial(now)
-			m.switchSupplier(now, p, out)
+		if count++; count > activePerSource || s.pull.active || s.pull.unchecked > 0 {
+			continue
 		}
+		if len(u.env.Store.ReadBlob(s.file, 0, 1)) == 0 {
+			u.start(s)
+			continue
+		}
+		s.pull.unchecked = len(s.chunks)
+		u.out.ChangeBlob(step.BlobChange{Op: step.BlobWrite, Blob: s.file}) // which claims a partial blob
+		u.wake()
 	}
 }
 
-// candidates lists who may supply p, best first.
-func (m *Machine) candidates(now time.Duration, p *pull) []member.ID {
-	var first, last []member.ID
-	for _, id := range slices.Concat(p.From, m.neighbors) {
-		switch {
-		case slices.Contains(first, id) || slices.Contains(last, id):
-		case m.demoted[id] > now:
-			last = append(last, id)
+// check verifies some of the chunks that may be on the disk already.
+func (u *puller) check(s *swarm) {
+	for range min(checkedAtOnce, s.pull.unchecked) {
+		index := len(s.chunks) - s.pull.unchecked
+		offset := int64(index) * payload.ChunkBytes
+		data := u.env.Store.ReadBlob(s.file, offset, int(min(payload.ChunkBytes, s.manifest.Size-offset)))
+		if s.pull.unchecked--; s.verify(index, data) {
+			s.add(index)
+			u.out.Count("chunk_bytes_resumed", len(data))
+		}
+	}
+	u.ranges.resume(s.name)
+	switch u.wake(); {
+	case s.whole():
+		u.finish(s)
+	case s.pull.unchecked == 0:
+		u.start(s)
+	}
+}
+
+func (u *puller) start(s *swarm) {
+	p := s.pull
+	p.active, p.grewAt, p.reviewAt, p.reviewed = true, u.now, u.now+reviewEvery, s.count
+	p.inquiry.Schedule(u.now, inquireAfter)
+	u.alarm.Set(p.reviewAt)
+	if s.manifest != nil && u.remote() == 0 && u.follower.followNext(s) {
+		return
+	}
+	// The source hands its chunks only to neighbors that have asked.
+	s.open = true
+	if source := u.peers[s.source]; source != nil && source.neighbor && !u.rangesOnly(source) {
+		u.inquire(s, source)
+		source.urgent()
+	}
+	if len(p.from) > 0 && u.rangesOnly(u.peer(p.from[0])) {
+		u.follower.followNext(s)
+	}
+	u.asker.stale = true
+}
+
+func (u *puller) review() {
+	for _, s := range slices.Clone(u.pulls) {
+		switch p := s.pull; {
+		case p.unchecked > 0:
+			u.check(s)
+		case !p.active || !u.reached(p.reviewAt):
+		case s.mending() && u.now-p.grewAt >= mendLife:
+			u.abandon(s.name)
 		default:
-			first = append(first, id)
-		}
-	}
-	return append(first, last...)
-}
-
-func (m *Machine) switchSupplier(now time.Duration, p *pull, out *step.Output) {
-	p.cancel(out)
-	candidates := m.candidates(now, p)
-	if p.line.RoundOver(candidates) {
-		p.line.NewRound()
-	}
-	p.retryAt = now + p.timeout()
-	if _, ok := p.line.AskNext(candidates, nil, p.retryAt); ok {
-		p.ask(false, out)
-	}
-}
-
-func (p *pull) ask(extend bool, out *step.Output) {
-	p.asked = min(p.have+window, p.Manifest.Chunks())
-	p.request(p.supplier(), p.asked, extend, out)
-}
-
-// request asks a member for the chunks from the next one up to end.
-func (p *pull) request(from member.ID, end int, extend bool, out *step.Output) {
-	out.Early.Send(from, wire.Encode(&transferpb.Frame{Blob: p.Blob[:], Index: uint32(p.have), End: uint32(end), Extend: extend}))
-}
-
-// cancel withdraws the requests under way.
-func (p *pull) cancel(out *step.Output) {
-	p.withdraw(p.supplier(), out)
-	p.endTrial(out)
-}
-
-func (p *pull) withdraw(from member.ID, out *step.Output) {
-	if !from.IsZero() {
-		out.Early.Send(from, wire.Encode(&transferpb.Frame{Blob: p.Blob[:]}))
-		p.line.Settle(from)
-	}
-}
-
-// switchSoon brings the next switch forward, for a supplier that is about to be dropped.
-func (p *pull) switchSoon(now time.Duration) { p.retryAt = min(p.switchAt(), now+retryPause) }
-
-func (m *Machine) reviewPulls(now time.Duration, out *step.Output) {
-	for _, p := range slices.Clone(m.pulls) {
-		switch {
-		case !p.active:
-		case p.mending() && now-p.grewAt >= mendLife:
-			m.abandon(now, p.Blob, out)
-		case p.switchAt() <= now:
-			for i := 0; i < len(p.notify) && now-p.grewAt >= starvedAfter; i++ {
-				if starved := (step.Starved{Blob: p.Blob, For: now - p.grewAt}); p.notify[i].Takes(starved) {
-					out.Early.Tell(p.notify[i], starved)
-				}
-			}
-			m.switchSupplier(now, p, out)
-		case p.trial.at <= now:
-			m.nextTrial(now, p, out)
+			u.reviewPull(s)
 		}
 	}
 }
 
-// takeChunk accepts the next chunk from anyone: a supplier just replaced may
+// reviewPull opens the swarm, if it is not open yet: no leader is taken on trust for long.
+func (u *puller) reviewPull(s *swarm) {
+	p, chunks := s.pull, s.count-s.pull.reviewed
+	p.reviewAt, p.reviews, p.reviewed = u.now+reviewEvery, p.reviews+1, s.count
+	u.alarm.Set(p.reviewAt)
+	if s.open || chunks < leastPace || p.reviews > 1 {
+		s.open, u.asker.stale = true, true
+		if p.inquiry.Due(u.now, inquireAfter) {
+			u.inquireAll(s)
+		}
+	}
+	if s.manifest != nil {
+		u.follower.review(s, chunks)
+	}
+	if s.file.IsPartial() && s.count-p.flushed >= flushChunks {
+		p.flushed = s.count
+		u.out.ChangeBlob(step.BlobChange{Op: step.BlobFlush, Blob: s.file})
+	}
+	if p.batch.Seq > 0 {
+		p.batch.Have = min(int64(s.count)*payload.ChunkBytes, p.batch.Size)
+		u.out.Early.Tell(step.Probe, p.batch)
+	}
+	if u.now-max(p.grewAt, p.starvedAt) >= starvedAfter && !u.queued(s) {
+		p.starvedAt = u.now
+		for _, proto := range p.notify {
+			u.out.Early.Tell(proto, step.Starved{Blob: s.name, For: u.now - p.grewAt})
+		}
+	}
+}
+
+// queued reports whether a pull only waits for a busy link: it is on its way, or its turn is still
+// to come. A source could keep that up for ever, by sending other things, so it has a limit.
+func (u *puller) queued(s *swarm) bool {
+	offered := slices.ContainsFunc(s.holdings, func(h *holding) bool { return h.holds.exceeds(s.have) })
+	return offered && u.now-u.asker.downlink.lastAt < starvedAfter && u.now-s.pull.grewAt < longestQueued
+}
+
+func (u *puller) inquireAll(s *swarm) {
+	for _, p := range u.known {
+		if p.neighbor || p.linked && slices.Contains(s.pull.from, p.id) {
+			u.inquire(s, p)
+		}
+	}
+}
+
+// takeChunk accepts a missing chunk from anyone: a supplier just replaced may
 // turn out to be quicker than its successor.
-func (m *Machine) takeChunk(now time.Duration, in step.Frame, frame *transferpb.Frame, out *step.Output) {
-	p := m.findPull(step.Blob(frame.Blob))
-	if p == nil || !p.active || int(frame.Index) != p.have {
+func (u *puller) takeChunk(from *peer, s *swarm, c chunk) {
+	if s == nil || s.pull == nil || !s.pull.active || c.index < 0 || c.index >= len(s.chunks) {
 		return
-	}
-	if !p.Manifest.Verify(p.have, frame.Data) {
-		out.Count("frames_rejected", 1)
-		m.demote(now, in.From)
-		if p.line.Asked(in.From) {
-			p.switchSoon(now)
-			p.cancel(out)
-		}
-		return
-	}
-	out.ChangeBlob(step.BlobChange{Op: step.BlobWrite, Blob: p.Blob, Offset: int64(p.have) * payload.ChunkBytes, Data: frame.Data})
-	m.recent.add(now, chunkFrame{p.Blob, p.have, in.Data})
-	m.forward(p.Blob, p.have, in.Data, out)
-	p.have, p.grewAt = p.have+1, now
-	if p.line.Asked(in.From) {
-		p.line.Ask(in.From, now+p.timeout())
-	}
-	won := p.trial.arrived(in.From)
-	if won {
-		m.demote(now, p.supplier())
 	}
 	switch {
-	case p.have == p.Manifest.Chunks():
-		m.finish(now, p, in.From, out)
-	case won:
-		m.promoteRival(now, p, out)
-	case p.line.InFlight() > 0 && p.asked-p.have <= window/2 && p.asked < p.Manifest.Chunks():
-		p.ask(true, out)
+	case s.have.has(c.index):
+	case s.verify(c.index, c.data):
+		u.store(s, c)
+	default:
+		u.out.Count("frames_rejected", 1)
+		u.asker.distrust(from, s, c.index)
+		if from.demoted = u.now + demotion; s.pull.leader == from {
+			u.follower.stop(s)
+			s.pull.reviewAt = min(s.pull.reviewAt, u.now+retryPause)
+		}
+		u.wake()
+		return
+	}
+	if s.pull.leader == from && c.frame != nil {
+		u.follower.arrived(s, c.index)
+	}
+	if s.whole() {
+		u.finish(s)
 	}
 }
 
-// finish ends a pull whose last chunk has come from the given member.
-func (m *Machine) finish(now time.Duration, p *pull, from member.ID, out *step.Output) {
-	out.ChangeBlob(step.BlobChange{Op: step.BlobFlush, Blob: p.Blob})
-	for _, proto := range p.notify {
-		out.Tell(proto, step.Pulled{Blob: p.Blob})
+func (u *puller) store(s *swarm, c chunk) {
+	s.add(c.index)
+	s.pull.grewAt = u.now
+	if s.manifest == nil {
+		s.body = c.data
+	} else {
+		u.out.ChangeBlob(step.BlobChange{Op: step.BlobWrite, Blob: s.file, Offset: int64(c.index) * payload.ChunkBytes, Data: c.data})
+		u.remember(c)
+		u.ranges.forward(s, c)
 	}
-	if p.mending() {
-		out.Count("payloads_mended", 1)
+	u.asker.cancel(s, func(r *request) bool { return r.index == c.index })
+	u.spread(s)
+}
+
+func (u *puller) finish(s *swarm) {
+	if s.file.IsPartial() {
+		u.out.ChangeBlob(step.BlobChange{Op: step.BlobRename, Blob: s.file, To: s.name})
+		s.file = s.name
+	}
+	if s.manifest != nil {
+		u.out.ChangeBlob(step.BlobChange{Op: step.BlobFlush, Blob: s.name})
+	}
+	for _, proto := range s.pull.notify {
+		if s.manifest != nil {
+			u.out.Tell(proto, step.Pulled{Blob: s.name})
+		} else {
+			u.out.Early.Tell(proto, step.BodyPulled{Detached: s.detached, Body: s.body})
+		}
+	}
+	if s.mending() {
+		u.out.Count("payloads_mended", 1)
 		// This removes the blob only if retention has let go of it meanwhile.
-		out.ChangeBlob(step.BlobChange{Op: step.BlobDrop, Blob: p.Blob})
+		u.out.ChangeBlob(step.BlobChange{Op: step.BlobDrop, Blob: s.name})
 	}
-	p.line.Settle(from) // it has nothing left to send
-	p.cancel(out)
-	m.end(now, p, out)
+	u.end(s)
+	u.rest(s)
 }
 
-func (m *Machine) abandon(now time.Duration, blob step.Blob, out *step.Output) {
-	if p := m.findPull(blob); p != nil {
-		p.cancel(out)
-		m.end(now, p, out)
+func (u *puller) abandon(name step.Blob) {
+	s := u.swarms[name]
+	if s != nil {
+		if u.remove(s); s.pull != nil {
+			u.end(s)
+		}
 	}
-	m.recent = recent{}
-	out.ChangeBlob(step.BlobChange{Op: step.BlobDrop, Blob: blob})
+	if s == nil || s.manifest != nil {
+		u.recent = recent{}
+		u.out.ChangeBlob(step.BlobChange{Op: step.BlobDrop, Blob: name.Partial()})
+		u.out.ChangeBlob(step.BlobChange{Op: step.BlobDrop, Blob: name})
+	}
 }
 
-func (m *Machine) end(now time.Duration, p *pull, out *step.Output) {
-	m.pulls = slices.DeleteFunc(m.pulls, func(other *pull) bool { return other == p })
-	m.activate(now, p.Source, out)
+func (u *puller) end(s *swarm) {
+	u.follower.stop(s)
+	u.asker.cancel(s, func(*request) bool { return true })
+	s.pull, u.pulls = nil, slices.DeleteFunc(u.pulls, func(other *swarm) bool { return other == s })
+	if s.manifest != nil {
+		u.activate(s.source)
+	}
 }

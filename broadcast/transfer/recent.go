@@ -6,33 +6,34 @@ import (
 	"github.com/peerd/peerd/internal/core/step"
 )
 
-// recentLife is how long the frames stay once nothing more is added.
+// recentLife is how long the chunks stay once nothing more is added.
 const recentLife = time.Second
 
-// recent holds the frames of the last chunks that passed through. Most requests
-// come just behind them, and then cost neither a read nor a copy.
+// chunk is one chunk of a blob. frame, if not nil, carries it whole.
+type chunk struct {
+	blob        step.Blob
+	index       int
+	data, frame []byte
+}
+
+// recent holds the last chunks that passed through. Most requests come just behind them,
+// and then cost neither a read nor a copy.
 type recent struct {
-	frames [window]chunkFrame
+	chunks [rangeChunks]chunk
 	next   int
 	// expires is zero while there are none.
 	expires time.Duration
 }
 
-type chunkFrame struct {
-	blob  step.Blob
-	index int
-	data  []byte
+func (r *recent) add(now time.Duration, c chunk) {
+	r.chunks[r.next], r.next, r.expires = c, (r.next+1)%len(r.chunks), now+recentLife
 }
 
-func (r *recent) add(now time.Duration, frame chunkFrame) {
-	r.frames[r.next], r.next, r.expires = frame, (r.next+1)%window, now+recentLife
-}
-
-// find returns a chunk's frame, or nil.
-func (r *recent) find(blob step.Blob, index int) []byte {
-	for i := range r.frames {
-		if f := &r.frames[i]; f.index == index && f.blob == blob {
-			return f.data
+// find returns a chunk, or nil.
+func (r *recent) find(blob step.Blob, index int) *chunk {
+	for i := range r.chunks {
+		if c := &r.chunks[i]; c.index == index && c.blob == blob {
+			return c
 		}
 	}
 	return nil

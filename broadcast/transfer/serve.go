@@ -11,112 +11,132 @@ import (
 	"github.com/peerd/peerd/internal/core/wire/transferpb"
 )
 
-const (
-	requestsPerPeer = 64
-	// pollEvery is how often a request for a blob that is not being pulled looks
-	// for it on disk, where the source's own upload may be about to appear.
-	pollEvery = 100 * time.Millisecond
-	// One peer is served so many bytes a second from disk.
-	serveRate  = 512 << 20
-	serveBurst = 64 << 20
-	maxChunks  = payload.MaxBytes / payload.ChunkBytes
-)
+// wantsPerPeer is how many chunks one peer may wait for.
+const wantsPerPeer = 64
 
-// requestLife outlasts any asker's timeout.
-var requestLife = 2 * chunkTimeout.Max
+// server sends the chunks that peers want, a piece at a time, as the uplink allows.
+type server struct{ *shelf }
 
-// request is a peer's standing wish for the chunks [next, end).
-type request struct {
-	peer           member.ID
-	blob           step.Blob
-	next, end      int
-	retry, expires time.Duration
+// want is a peer's wish for one chunk. Those of one peer are served in order.
+type want struct {
+	name  *transferpb.Name
+	index int
+	// since is when it came first in its peer's line.
+	since time.Duration
+	// data is read when the first piece leaves, and offset is how much of it has left.
+	data   []byte
+	offset int
 }
 
-func (m *Machine) takeRequest(now time.Duration, from member.ID, frame *transferpb.Frame, out *step.Output) {
-	r := &request{peer: from, blob: step.Blob(frame.Blob), next: int(min(frame.Index, maxChunks)), expires: now + requestLife}
-	r.end = min(int(min(frame.End, maxChunks)), r.next+window)
-	others := 0
-	m.dropRequests(func(old *request) bool {
-		if old.peer != from {
-			return false
+func (w *want) blob() step.Blob { return step.Blob(w.name.Blob) }
+
+// take queues or withdraws a want. One that is repeated keeps its place.
+func (v *server) take(p *peer, pb *transferpb.Want) {
+	name, ok := blobFrom(pb.GetName().GetBlob())
+	if !ok || pb.Index >= maxChunks || len(pb.Name.Stream) > len(step.Stream{}) {
+		return
+	}
+	switch i := slices.IndexFunc(p.wants, func(w *want) bool { return w.blob() == name && w.index == int(pb.Index) }); {
+	case i >= 0 && pb.Cancel:
+		v.drop(p, i)
+	case i < 0 && !pb.Cancel && len(p.wants) < wantsPerPeer:
+		p.wants = append(p.wants, &want{name: pb.Name, index: int(pb.Index), since: v.now})
+	}
+}
+
+func (v *server) drop(p *peer, i int) {
+	if p.wants = slices.Delete(p.wants, i, i+1); i == 0 && len(p.wants) > 0 {
+		p.wants[0].since = v.now
+	}
+}
+
+// backlog is about how long a new want would wait. Peers take turns, so each counts for two chunks at most.
+func (v *server) backlog() time.Duration {
+	bytes := 0
+	for _, p := range v.known {
+		if len(p.wants) > 0 && !p.local {
+			bytes += min(len(p.wants), 2)*payload.ChunkBytes - min(p.wants[0].offset, payload.ChunkBytes)
 		}
-		if old.blob != r.blob {
-			others++
-			return old.next >= old.end && others >= requestsPerPeer/2 // spent ones make room
+	}
+	return v.uplink.timeFor(bytes)
+}
+
+// pump sends pieces until nobody waits, or the window is full.
+func (v *server) pump() {
+	for p := v.next(); p != nil; p = v.next() {
+		v.sendPiece(p)
+	}
+	if !v.uplink.hasRoom(v.now) {
+		v.alarm.Set(v.uplink.lateAt())
+	}
+}
+
+// next returns the peer whose turn it is, or nil. A peer gets more than its share of the window
+// only if nobody else can use that. The first copy of a chunk goes before any second one.
+func (v *server) next() (best *peer) {
+	room, window := v.uplink.hasRoom(v.now), v.uplink.window()
+	var bestRank int
+	for _, p := range v.known {
+		if len(p.wants) == 0 {
+			continue
 		}
-		if frame.Extend {
-			r.next = max(r.next, old.next)
+		if len(p.pieces) > 0 && v.reached(p.pieces[0].sentAt+lostAfter) {
+			v.uplink.forget(p)
 		}
-		return true
+		if p.local && p.inFlight >= localWindow || !p.local && (!room || p.inFlight >= window) {
+			continue
+		}
+		w, rank := p.wants[0], 0
+		if p.inFlight >= window/shares {
+			rank += 2
+		}
+		if s := v.swarms[w.blob()]; w.data == nil && (s == nil || !s.have.has(w.index) || s.chunks[w.index].sent) {
+			rank++
+		}
+		if best == nil || rank < bestRank || rank == bestRank && w.since < best.wants[0].since {
+			best, bestRank = p, rank
+		}
+	}
+	return best
+}
+
+func (v *server) sendPiece(p *peer) {
+	w := p.wants[0]
+	if w.data == nil && !v.begin(p, w) {
+		v.drop(p, 0)
+		return
+	}
+	size := v.uplink.pieceFor(p, len(w.data)-w.offset)
+	frame := wire.Encode(&transferpb.Frame{
+		Blob: w.name.Blob, Index: uint32(w.index), Data: w.data[w.offset:][:size],
+		Offset: uint32(w.offset), Size: uint32(len(w.data)), Serial: v.uplink.send(v.now, p, size),
 	})
-	if frame.End > frame.Index && others < requestsPerPeer {
-		m.requests = append(m.requests, r)
-		m.serve(now, r, out)
+	sendChunk(p.id, frame, v.out)
+	if w.offset += size; w.offset == len(w.data) {
+		v.drop(p, 0)
 	}
 }
 
-// serve sends the chunks that are on disk. A spent request stays until it
-// expires, so that an extension knows what is already on its way.
-func (m *Machine) serve(now time.Duration, r *request, out *step.Output) {
-	for ; r.next < r.end; r.next++ {
-		if !m.limits.Allow(now, r.peer, payload.ChunkBytes) {
-			r.retry = now + retryPause
-			return
+// begin reads a wanted chunk. If that is not here, the peer is told what is.
+func (v *server) begin(p *peer, w *want) bool {
+	if !v.limits.Allow(v.now, p.id, payload.ChunkBytes) {
+		return false // it asks again
+	}
+	w.data = v.read(w.name, w.index).data
+	switch s := v.swarms[w.blob()]; {
+	case w.data == nil:
+		have := &transferpb.Have{Name: &transferpb.Name{Blob: w.name.Blob}}
+		if s != nil && !s.have.has(w.index) {
+			have.Chunks = slices.Clone(s.shows(s.holdingOf(p)))
 		}
-		frame := m.frameOf(now, r.blob, r.next)
-		if frame == nil {
-			break
-		}
-		sendChunk(r.peer, frame, out)
+		p.urgent().Haves = append(p.urgent().Haves, have)
+	case s != nil:
+		s.chunks[w.index].sent = true
 	}
-	r.retry = r.expires
-	if r.next < r.end && m.findPull(r.blob) == nil {
-		r.retry = min(r.retry, now+pollEvery)
-	}
-}
-
-// frameOf returns the frame that carries a chunk, or nil if that is not here.
-func (m *Machine) frameOf(now time.Duration, blob step.Blob, index int) []byte {
-	if frame := m.recent.find(blob, index); frame != nil {
-		return frame
-	}
-	if p := m.findPull(blob); p != nil && index >= p.have {
-		return nil
-	}
-	chunk := m.store.ReadBlob(blob, int64(index)*payload.ChunkBytes, payload.ChunkBytes)
-	if len(chunk) == 0 {
-		return nil
-	}
-	frame := wire.Encode(&transferpb.Frame{Blob: blob[:], Index: uint32(index), Data: chunk})
-	m.recent.add(now, chunkFrame{blob, index, frame})
-	return frame
-}
-
-// forward passes the frame of a chunk that has just arrived to those who wait for it.
-func (m *Machine) forward(blob step.Blob, index int, frame []byte, out *step.Output) {
-	for _, r := range m.requests {
-		if r.blob == blob && r.next == index && r.next < r.end {
-			sendChunk(r.peer, frame, out)
-			r.next++
-		}
-	}
+	return w.data != nil
 }
 
 func sendChunk(to member.ID, frame []byte, out *step.Output) {
 	out.Early.Send(to, frame)
 	out.Count("chunk_bytes_sent", len(frame))
-}
-
-func (m *Machine) retryRequests(now time.Duration, out *step.Output) {
-	m.dropRequests(func(r *request) bool { return r.expires <= now })
-	for _, r := range m.requests {
-		if r.retry <= now {
-			m.serve(now, r, out)
-		}
-	}
-}
-
-func (m *Machine) dropRequests(drop func(*request) bool) {
-	m.requests = slices.DeleteFunc(m.requests, drop)
 }

@@ -1,31 +1,36 @@
-// Package transfer moves large payloads between neighbors in verified chunks.
+// Package transfer moves bulk between neighbors in verified chunks: large payloads, and the
+// bodies of batches that a loaded source has detached from their headers.
 //
-// A member asks one neighbor at a time, normally its parent in the tree of the
-// source's routes, and that neighbor sends each chunk as soon as it has it. So
-// the payload streams down the tree at one copy a member. When chunks are wrong,
-// or another neighbor proves quicker, the member asks that one: it gets the
-// payload if any path of honest members leads to a holder. Chunks go straight to
-// and from disk.
+// The members that fetch one of them form a swarm, as in BitTorrent. The source hands each chunk
+// out once, different ones to different neighbors (seed.go). Members tell their neighbors what
+// they hold (report.go), and ask several at once, the quicker for more (ask.go). So every link
+// carries about one copy each way. Chunks leave in pieces, no faster than the link takes them
+// (serve.go, uplink.go), so that a vote or a heartbeat finds only a short queue in the kernel.
 //
-// The machine takes step.Pull and Abandon from Broadcast and PBFT, and tells them
-// step.Pulled and Starved. It also takes the driver's step.Mend, and step.Neighbors.
+// All that costs frames, which are wasted where there is no link to fill. A member whose neighbors
+// are all on its host first follows the neighbor that brought the header, and asks it for whole
+// ranges of chunks (follow.go, ranges.go). Members of the last release know no other way.
+//
+// A member gets the bulk if any path of honest members leads to a holder. A chunk that is wrong
+// or late is asked of another. A large payload goes straight to and from disk, and its transfer
+// resumes after a restart.
+//
+// The machine takes step.Pull, PullBody, Seed, ShareBody and Abandon from Broadcast and PBFT, and
+// tells them step.Pulled, BodyPulled, BodySpread, Starved and Uplink. It tells Probe step.Fetching.
+// It also takes the driver's step.Mend, LinkUp and LinkDown, and step.Neighbors and View.
 package transfer
 
 import (
-	"cmp"
-	"math/rand/v2"
 	"time"
 
 	"github.com/peerd/peerd/internal/core/member"
-	"github.com/peerd/peerd/internal/core/ratelimit"
 	"github.com/peerd/peerd/internal/core/step"
+	"github.com/peerd/peerd/internal/core/timer"
 	"github.com/peerd/peerd/internal/core/wire"
 	"github.com/peerd/peerd/internal/core/wire/transferpb"
 )
 
 const (
-	// window is how many chunks may be asked for at once: 2 MiB.
-	window = 32
 	// fieldData is the number of transferpb.Frame's data.
 	fieldData = 5
 	// A chunk's frame is passed on as it came, so a liar must not be able to pad it.
@@ -34,80 +39,124 @@ const (
 
 // Machine is the step.Transfer machine.
 type Machine struct {
-	neighbors []member.ID
-	store     step.Store
-	dice      *rand.Rand
-
-	pulls    []*pull // in the order asked
-	requests []*request
-	limits   *ratelimit.PerPeer
-	recent   recent
-	// demoted holds until when each member is asked last.
-	demoted map[member.ID]time.Duration
+	*shelf
+	puller   *puller
+	asker    *asker
+	follower *follower
+	seeder   *seeder
+	server   *server
+	ranges   *rangeServer
+	reporter *reporter
 }
 
 // New returns a member's transfer machine.
 func New(env step.Env) *Machine {
-	return &Machine{store: env.Store, dice: env.Rand, limits: ratelimit.NewPerPeer(serveRate, serveBurst), demoted: map[member.ID]time.Duration{}}
+	s := newShelf(env)
+	m := &Machine{shelf: s, server: &server{shelf: s}, ranges: &rangeServer{shelf: s}, seeder: &seeder{shelf: s}}
+	m.follower = &follower{shelf: s}
+	m.asker = &asker{shelf: s, follower: m.follower, turns: map[member.ID]int{}}
+	m.puller = &puller{shelf: s, asker: m.asker, follower: m.follower, ranges: m.ranges}
+	m.reporter = &reporter{shelf: s, asker: m.asker, seeder: m.seeder, server: m.server}
+	return m
 }
 
 // Deadline implements step.Machine.
-func (m *Machine) Deadline() time.Duration {
-	deadline := cmp.Or(m.recent.expires, step.Never)
-	for _, p := range m.pulls {
-		if p.active {
-			deadline = min(deadline, p.switchAt(), p.trial.at)
-		}
-	}
-	for _, r := range m.requests {
-		deadline = min(deadline, r.retry)
-	}
-	return deadline
-}
+func (m *Machine) Deadline() time.Duration { return m.alarm.At() }
 
 // Step implements step.Machine.
 func (m *Machine) Step(now time.Duration, event step.Event, out *step.Output) {
+	m.now, m.out = now, out
 	switch event := event.(type) {
-	case step.Neighbors:
-		m.neighbors = event.IDs
-	case step.Pull:
-		m.begin(now, event, out)
-	case step.Mend:
-		m.mend(now, event, out)
-	case step.Abandon:
-		m.abandon(now, event.Blob, out)
-	case step.LinkDown:
-		m.linkDown(now, event.Peer)
 	case step.Frame:
-		m.receive(now, event, out)
+		m.receive(event)
+		return
 	case step.Tick:
-		if m.recent.expires <= now {
-			m.recent = recent{}
-		}
-		m.reviewPulls(now, out)
-		m.retryRequests(now, out)
-	}
-}
-
-func (m *Machine) receive(now time.Duration, in step.Frame, out *step.Output) {
-	var frame transferpb.Frame
-	chunk, ok := wire.DecodeAround(in.Data, &frame, fieldData)
-	if !ok || len(frame.Blob) != len(step.Blob{}) || len(frame.Data) > 0 || len(in.Data) > len(chunk)+maxOverhead {
+		m.tick()
+		return
+	case step.Neighbors:
+		m.setNeighbors(event.IDs)
+	case *step.View:
+		m.setView(event)
+	case step.LinkUp:
+		m.relink(event.Peer, true, event.Local)
+	case step.LinkDown:
+		m.relink(event.Peer, false, false)
+	case step.Pull:
+		m.puller.pullPayload(event)
+	case step.PullBody:
+		m.puller.pullBody(event)
+	case step.Mend:
+		m.puller.mend(event)
+	case step.Abandon:
+		m.puller.abandon(event.Blob)
+	case step.Seed:
+		m.seeder.seedPayload(event)
+	case step.ShareBody:
+		m.seeder.shareBody(event)
+	default:
 		return
 	}
-	if frame.Data = chunk; len(chunk) > 0 {
-		m.takeChunk(now, in, &frame, out)
-	} else {
-		m.takeRequest(now, in.From, &frame, out)
+	m.wake()
+}
+
+// tick does all that is due. Each part asks for the next tick that it needs.
+func (m *Machine) tick() {
+	m.alarm = timer.Alarm{}
+	m.ranges.retry() // those that read the disk come first, since a step cannot read its own writes
+	m.server.pump()
+	m.puller.review()
+	m.asker.ask()
+	m.seeder.handOut()
+	m.reporter.report()
+	m.expire()
+	m.tellUplink()
+}
+
+func (m *Machine) receive(in step.Frame) {
+	var frame transferpb.Frame
+	data, ok := wire.DecodeAround(in.Data, &frame, fieldData)
+	if !ok || len(frame.Data) > 0 {
+		return
+	}
+	if frame.Report != nil && len(in.Data) <= maxReportBytes {
+		m.reporter.take(m.peer(in.From), frame.Report)
+		return
+	}
+	name, ok := blobFrom(frame.Blob)
+	if !ok || len(in.Data) > len(data)+maxOverhead {
+		return
+	}
+	switch frame.Data = data; {
+	case len(data) == 0:
+		m.ranges.take(in.From, name, &frame)
+	case frame.Serial == 0:
+		m.puller.takeChunk(m.peer(in.From), m.swarms[name], chunk{name, int(frame.Index), data, in.Data})
+	default:
+		p := m.peer(in.From)
+		if whole := m.asker.takePiece(p, name, &frame); whole != nil {
+			m.puller.takeChunk(p, m.swarms[name], chunk{name, int(frame.Index), whole, nil})
+		}
 	}
 }
 
-func (m *Machine) linkDown(now time.Duration, peer member.ID) {
-	m.dropRequests(func(r *request) bool { return r.peer == peer })
-	for _, p := range m.pulls {
-		if p.line.Asked(peer) {
-			p.switchSoon(now)
-			p.line.Settle(peer)
-		}
+// relink forgets what was said over an earlier connection, since the peer may have restarted.
+func (m *Machine) relink(id member.ID, up, local bool) {
+	if p := m.peers[id]; p != nil && !up {
+		m.asker.dropAll(p)
+		m.follower.lose(p)
+		m.ranges.dropPeer(id)
+		m.uplink.unlink(p, m.known)
+		m.forget(p)
 	}
+	if up {
+		p := m.peer(id)
+		p.linked, p.local = true, local
+		m.greet(p)
+	}
+}
+
+// blobFrom parses the name of a whole blob. A partial one is nobody else's business.
+func blobFrom(raw []byte) (name step.Blob, ok bool) {
+	copy(name[:], raw)
+	return name, len(raw) == len(name) && !name.IsPartial()
 }

@@ -80,13 +80,29 @@ func (q *Queue) Cancel(id step.CallID, out *step.Output) {
 	}
 }
 
-// Take removes as many calls as fit in one body, from a queue that is not empty. A large
-// payload goes alone.
-func (q *Queue) Take() Batch {
-	n, size := 1, q.calls[0].size()
-	for !q.calls[0].Large() && n < len(q.calls) && !q.calls[n].Large() && size.Plus(q.calls[n].size()).fits(1) {
-		n, size = n+1, size.Plus(q.calls[n].size())
+// next returns how many calls make up the next body of about so many bytes, and their size.
+// A large payload goes alone.
+func (q *Queue) next(bytes int) (n int, size Size) {
+	for n, size = 1, q.calls[0].size(); !q.calls[0].Large() && n < len(q.calls) && !q.calls[n].Large(); n++ {
+		more := size.Plus(q.calls[n].size())
+		if more.Bytes > bytes || !more.fits(1) {
+			break
+		}
+		size = more
 	}
+	return n, size
+}
+
+// peek returns the bytes that Take would take, and whether it would leave any.
+func (q *Queue) peek(bytes int) (taken int, full bool) {
+	n, size := q.next(bytes)
+	return size.Bytes, n < len(q.calls)
+}
+
+// Take removes as many calls as fit in a body of so many bytes, but at least one, from a queue
+// that is not empty.
+func (q *Queue) Take(bytes int) Batch {
+	n, size := q.next(bytes)
 	taken := slices.Clone(q.calls[:n])
 	clear(q.calls[:n])
 	q.calls, q.size = q.calls[n:], q.size.Plus(Size{-size.Bytes, -size.Messages})

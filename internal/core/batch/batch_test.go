@@ -32,7 +32,7 @@ func drain(t *testing.T, q *Queue) (batches [][]step.CallID) {
 	t.Helper()
 	for q.Len() > 0 {
 		var ids []step.CallID
-		for _, c := range q.Take() {
+		for _, c := range q.Take(payload.MaxBodyBytes) {
 			ids = append(ids, c.ID)
 		}
 		batches = append(batches, ids)
@@ -56,7 +56,7 @@ func TestABatchIsFilledToTheLimitsAndALargePayloadGoesAlone(t *testing.T) {
 
 func TestACanceledCallIsNotSentAgainAndLeavesNoUpload(t *testing.T) {
 	q, out := queueOf(small(1, 1, 1), small(2, 1, 1), large(3), small(4, 1, 1)), &step.Output{}
-	signed := q.Take()
+	signed := q.Take(payload.MaxBodyBytes)
 	signed.Cancel(1)
 	if !bytes.Equal(signed.Body(), []byte{1, 2}) {
 		t.Errorf("the signed body became %v", signed.Body())

@@ -12,7 +12,6 @@
 package blob
 
 import (
-	"github.com/peerd/peerd/internal/core/member"
 	"github.com/peerd/peerd/internal/core/payload"
 	"github.com/peerd/peerd/internal/core/step"
 )
@@ -38,13 +37,14 @@ type Pending struct {
 // Adopt makes this member's own upload the blob.
 func (p *Pending) Adopt(upload step.Blob, out *step.Output) {
 	out.ChangeBlob(step.BlobChange{Op: step.BlobRename, Blob: upload, To: p.Name})
+	out.Early.Tell(step.Transfer, step.Seed{Blob: p.Name, Manifest: p.Manifest})
 	p.Stage = Whole
 }
 
-// Pull has Transfer fetch the blob of source, first from the members in from, and then
-// tell step.Pulled to notify.
-func (p *Pending) Pull(source member.ID, from []member.ID, notify step.Proto, effects *step.Effects) {
-	effects.Tell(step.Transfer, step.Pull{Blob: p.Name, Manifest: p.Manifest, Source: source, From: from, Notify: notify})
+// Pull has Transfer fetch the blob. ask says all but which blob that is.
+func (p *Pending) Pull(ask step.Pull, effects *step.Effects) {
+	ask.Blob, ask.Manifest = p.Name, p.Manifest
+	effects.Tell(step.Transfer, ask)
 	p.Stage = Pulling
 }
 
@@ -68,7 +68,7 @@ func (p *Pending) Abandon(effects *step.Effects) {
 	}
 }
 
-// OnDisk reports whether a blob's last byte is there. Chunks are written in order.
+// OnDisk reports whether a blob is there. It takes its name only once it is whole.
 func OnDisk(store step.Store, name step.Blob, manifest *payload.Manifest) bool {
 	return len(store.ReadBlob(name, manifest.Size-1, 1)) > 0
 }

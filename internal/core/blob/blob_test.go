@@ -12,7 +12,7 @@ import (
 func TestAPayloadIsHereOnceItHasArrived(t *testing.T) {
 	p, out := &Pending{Name: step.Blob{1}, Manifest: &payload.Manifest{}}, &step.Output{}
 	p.Abandon(&out.Effects) // nothing was begun, so there is nothing to tell
-	p.Pull(member.ID{2}, nil, step.PBFT, &out.Effects)
+	p.Pull(step.Pull{Source: member.ID{2}, Notify: step.PBFT}, &out.Effects)
 	if p.Here() {
 		t.Error("it is here while it is being pulled")
 	}

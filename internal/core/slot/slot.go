@@ -39,6 +39,8 @@ type Header struct {
 	// stream's first.
 	AfterStream step.Stream
 	AfterSeq    uint64
+	// Detached says that only the header takes the routes, and that members pull the body.
+	Detached bool
 }
 
 // Stream is the stream that the header belongs to.
@@ -66,7 +68,7 @@ func Sign(signer *member.Identity, h Header, body []byte) *SignedHeader {
 	h.Source = signer.ID()
 	pb := &broadcastpb.Header{
 		Source: h.Source[:], Guarantee: uint32(h.Guarantee), Boot: h.Boot, Nonce: h.Nonce,
-		Epoch: h.Epoch, Seq: h.Seq, Plan: h.Plan, AfterSeq: h.AfterSeq,
+		Epoch: h.Epoch, Seq: h.Seq, Plan: h.Plan, AfterSeq: h.AfterSeq, Detached: h.Detached,
 	}
 	if h.AfterSeq > 0 {
 		pb.AfterStream = h.AfterStream[:]
@@ -96,7 +98,7 @@ func Parse(b *broadcastpb.Batch) *SignedHeader {
 	}
 	h := Header{
 		Source: source, Guarantee: step.Guarantee(pb.Guarantee), Boot: pb.Boot, Nonce: pb.Nonce,
-		Epoch: pb.Epoch, Seq: pb.Seq, Plan: pb.Plan,
+		Epoch: pb.Epoch, Seq: pb.Seq, Plan: pb.Plan, Detached: pb.Detached,
 	}
 	if pb.Seq == 1 && len(pb.AfterStream) == len(h.AfterStream) {
 		h.AfterStream, h.AfterSeq = step.Stream(pb.AfterStream), pb.AfterSeq
@@ -133,6 +135,11 @@ func Read(b *broadcastpb.Batch) *SignedHeader {
 // Verify checks the source's signature. Digest must be set, by Sign or Bind.
 func (s *SignedHeader) Verify(cluster *member.Cluster) bool {
 	return cluster.Verify(s.Source, signatureKind, s.Digest[:], s.Signature)
+}
+
+// Body names the batch's body.
+func (s *SignedHeader) Body() step.Detached {
+	return step.Detached{Stream: s.Stream, Seq: s.Seq, Digest: s.BodyDigest}
 }
 
 // Batch returns the header with body, or with the body's digest if body is nil.

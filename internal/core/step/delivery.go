@@ -140,13 +140,26 @@ func BlobOf(stream Stream, seq uint64, body []byte) Blob {
 
 func (b Blob) String() string { return hex.EncodeToString(b[:]) }
 
+// partialMark begins the name of a blob that is still arriving. No hash can be made to begin so.
+const partialMark = "\x00\x00\x00\x00partial\x00"
+
+// Partial is the name under which the blob is fetched, in any order. It takes its own name once
+// it is whole. A partial blob outlives a restart for a while, but any part of it may be lost.
+func (b Blob) Partial() Blob {
+	copy(b[:], partialMark)
+	return b
+}
+
+// IsPartial reports whether Partial made the name.
+func (b Blob) IsPartial() bool { return b == b.Partial() }
+
 // BlobOp is what a BlobChange does.
 type BlobOp uint8
 
-// The changes to a blob. A blob that is neither kept nor delivered is gone
+// The changes to a blob. A blob that is neither kept, delivered nor partial is gone
 // after a restart.
 const (
-	// BlobWrite writes Data at Offset, which is at most the blob's length.
+	// BlobWrite writes Data at Offset. What lies before it and was never written reads as zeros.
 	BlobWrite BlobOp = iota + 1
 	// BlobRename gives a blob that is not kept yet the name To.
 	BlobRename

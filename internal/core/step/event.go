@@ -20,7 +20,11 @@ type Frame struct {
 }
 
 // LinkUp says that a connection to Peer opened. Peer may have restarted.
-type LinkUp struct{ Peer member.ID }
+type LinkUp struct {
+	Peer member.ID
+	// Local says that Peer is on this host, so that frames to it cross no link.
+	Local bool
+}
 
 // LinkDown says that the connection to Peer closed or could not be made, and
 // that frames may have been lost. A peer can also vanish without one. Sending

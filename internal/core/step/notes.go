@@ -3,7 +3,6 @@ package step
 import (
 	"fmt"
 	"slices"
-	"time"
 
 	"github.com/peerd/peerd/internal/core/member"
 	"github.com/peerd/peerd/internal/core/payload"
@@ -97,43 +96,6 @@ type Routed struct {
 	From member.ID
 	Data []byte
 }
-
-// Pull asks Transfer to fetch a large payload from the neighbors, verifying
-// each chunk, until it is whole or abandoned. Members serve any blob that they
-// hold, also while it arrives. Repeating a Pull adds to From.
-type Pull struct {
-	Blob     Blob
-	Manifest *payload.Manifest
-	// Source is charged for the transfer: each has a bounded number under way,
-	// and the rest wait their turn. The asker bounds how many it asks for.
-	Source member.ID
-	// From lists the members to ask first, best first.
-	From []member.ID
-	// Notify is told Pulled.
-	Notify Proto
-}
-
-// Pulled says that a blob is whole. It is not durable until kept or delivered.
-type Pulled struct{ Blob Blob }
-
-// Starved is Transfer's note to those who asked for a blob, every few seconds, that no
-// chunk of it has come for so long.
-type Starved struct {
-	Blob Blob
-	For  time.Duration
-}
-
-// Fetching is Transfer's note to Probe, a few times a second, of how far a large payload has got here.
-type Fetching struct {
-	// Stream and Seq name the batch.
-	Stream Stream
-	Seq    uint64
-	// Have and Size are in bytes.
-	Have, Size int64
-}
-
-// Abandon ends a Pull and drops what it fetched.
-type Abandon struct{ Blob Blob }
 
 // Mend is the driver's note to Transfer that a delivered blob is damaged or missing.
 // Transfer fetches it again, and writes the verified chunks over the old ones. It

@@ -34,7 +34,13 @@ func (Pull) takers() protos         { return 1 << Transfer }
 func (Abandon) takers() protos      { return 1 << Transfer }
 func (Mend) takers() protos         { return 1 << Transfer }
 func (Pulled) takers() protos       { return 1<<Broadcast | 1<<PBFT }
-func (Starved) takers() protos      { return 1 << Broadcast }
+func (Starved) takers() protos      { return 1<<Broadcast | 1<<PBFT }
+func (Seed) takers() protos         { return 1 << Transfer }
+func (PullBody) takers() protos     { return 1 << Transfer }
+func (ShareBody) takers() protos    { return 1 << Transfer }
+func (BodyPulled) takers() protos   { return 1<<Broadcast | 1<<PBFT }
+func (BodySpread) takers() protos   { return 1<<Broadcast | 1<<PBFT }
+func (Uplink) takers() protos       { return 1<<Broadcast | 1<<PBFT }
 func (Fetching) takers() protos     { return 1 << Probe }
 func (Window) takers() protos       { return 1 << Votes }
 func (Open) takers() protos         { return 1 << Votes }

@@ -10,7 +10,7 @@ func TestANoteThatWouldBeDroppedIsReported(t *testing.T) {
 		{Note{Transfer, Pull{}}, true},
 		{Note{Everyone, Neighbors{}}, true},
 		{Note{Courier, SendRouted{Proto: Probe}}, true},
-		{Note{PBFT, Starved{}}, false},
+		{Note{Votes, Starved{}}, false},
 		{Note{Everyone, Pull{}}, false},
 		{Note{Probe, SendRouted{Proto: Probe}}, false},
 		{Note{Courier, SendRouted{Proto: Ring}}, false},

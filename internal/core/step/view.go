@@ -41,6 +41,8 @@ type Member struct {
 	Lists []member.ID
 	// Legacy says that it runs a release without the ring, or the ledger's certificates.
 	Legacy bool
+	// RangesOnly says that it knows neither swarms nor detached bodies, and asks for chunks by range.
+	RangesOnly bool
 	// Live says that links lead from this member to that one, which liars alone cannot fake.
 	Live bool
 	// Tenuous says that it is live only as this member's neighbor, so others may see it as down.

@@ -18,7 +18,7 @@ func Courier(mode Mode, machine step.Machine) step.Machine {
 }
 
 // Transfer makes the transfer machine withhold or alter the chunks of payloads
-// that it had from others.
+// and bodies that it had from others.
 func Transfer(mode Mode, machine step.Machine) step.Machine {
 	if mode != Drop && mode != Corrupt {
 		return machine
@@ -27,11 +27,14 @@ func Transfer(mode Mode, machine step.Machine) step.Machine {
 	const remembered = 4096
 	pulled := map[step.Blob]bool{}
 	noting := rewriter{machine, func(event step.Event, _ *step.Output) {
-		if pull, ok := event.(step.Pull); ok {
-			if len(pulled) >= remembered {
-				clear(pulled)
-			}
+		if len(pulled) >= remembered {
+			clear(pulled)
+		}
+		switch pull := event.(type) {
+		case step.Pull:
 			pulled[pull.Blob] = true
+		case step.PullBody:
+			pulled[pull.Blob()] = true
 		}
 	}}
 	return tamper(mode, noting, func(_ step.Send, frame *transferpb.Frame) bool {

@@ -20,7 +20,7 @@ import (
 const blobDir = "payloads"
 
 // A blob's owner is either a machine that keeps it, or the log entry that delivered it.
-// A blob with no owner is removed at the next start.
+// A blob with no owner is removed at the next start, unless it is partial.
 const (
 	blobKept   = "k"
 	blobLogged = "l"
@@ -35,6 +35,7 @@ func (s *Store) blobPath(blob step.Blob) string { return s.fs.PathJoin(s.dir, bl
 func (s *Store) changeFile(c step.BlobChange) error {
 	switch c.Op {
 	case step.BlobWrite:
+		s.leftovers.claim(c.Blob)
 		return s.writeChunk(c)
 	case step.BlobRename:
 		return s.renameBlob(c.Blob, c.To)
@@ -46,6 +47,9 @@ func (s *Store) changeFile(c step.BlobChange) error {
 // payload, so it must not be acknowledged. The database is sound, and stays.
 func (s *Store) renameBlob(from, to step.Blob) error {
 	err := s.writing.closed(func() error { return s.fs.Rename(s.blobPath(from), s.blobPath(to)) })
+	if from.IsPartial() {
+		return ignoreMissing(err) // the scrubber has it fetched again
+	}
 	if errors.Is(err, fs.ErrNotExist) {
 		return explainedError{fmt.Errorf("%s was deleted before it could be broadcast; %w", s.blobPath(from), ErrDamaged)}
 	}
@@ -132,9 +136,14 @@ func (s *Store) Discard(blob step.Blob) error {
 
 func (s *Store) removeOrphans() error {
 	names, err := s.fs.List(s.fs.PathJoin(s.dir, blobDir))
+	var partial []step.Blob
 	for _, name := range names {
 		raw, notHex := hex.DecodeString(name)
 		if notHex != nil || len(raw) != len(step.Blob{}) {
+			continue
+		}
+		if step.Blob(raw).IsPartial() {
+			partial = append(partial, step.Blob(raw))
 			continue
 		}
 		_, owned, getErr := s.get(blobKey(step.Blob(raw)))
@@ -142,7 +151,7 @@ func (s *Store) removeOrphans() error {
 			err = errors.Join(err, s.Discard(step.Blob(raw)))
 		}
 	}
-	return err
+	return errors.Join(err, s.keepLeftovers(partial))
 }
 
 // Upload streams a payload into a new blob, and describes it in manifest.

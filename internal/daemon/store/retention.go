@@ -41,6 +41,11 @@ func (s *Store) LastRemoved() uint64 { return s.lastRemoved.Load() }
 // Trim removes the oldest entries until the rest are at most maxAge old and
 // maxBytes large, and the oldest is not Joined. Only one call may run at a time.
 func (s *Store) Trim(maxAge time.Duration, maxBytes uint64) error {
+	if time.Since(s.opened) > leftoverLife {
+		if err := s.dropLeftovers(0); err != nil {
+			return s.explain(err)
+		}
+	}
 	for {
 		removed, err := s.trimSome(maxAge, maxBytes)
 		if err != nil || removed < entriesPerTrim {

@@ -99,8 +99,9 @@ type Store struct {
 	// oldestStays says that Trim has seen the oldest entry, and it is not Joined.
 	oldestStays bool
 
-	tail    tail
-	writing openBlob
+	tail      tail
+	writing   openBlob
+	leftovers leftovers
 
 	durableMu sync.Mutex
 	durable   uint64

@@ -59,6 +59,10 @@ func (r *run) publishSome() {
 		switch g := pick(r.Rand, step.Signed, step.Reliable, step.Ordered, step.Ordered); {
 		case r.Rand.IntN(25) == 0:
 			r.Publish(m, g, payload.MaxInlineBytes+1+r.Rand.IntN(2*payload.ChunkBytes))
+		case r.Rand.IntN(25) == 0: // a burst, whose bodies are detached unless the links are fast
+			for range 2 + r.Rand.IntN(3) {
+				r.Publish(m, g, 20<<10)
+			}
 		case g == step.Ordered:
 			r.Order(m, 1+r.Rand.IntN(2))
 		default:

@@ -105,6 +105,7 @@ func (d *Disk) Backup() *Disk {
 		c.records[p] = slices.Clone(d.records[p])
 	}
 	c.rollBack(0)
+	maps.DeleteFunc(c.blobs, func(name step.Blob, _ blob) bool { return name.IsPartial() })
 	return &c
 }
 
@@ -190,12 +191,12 @@ func (d *Disk) apply(p step.Proto, out *step.Output) int {
 func (d *Disk) changeBlob(c step.BlobChange) {
 	b, exists := d.blobs[c.Blob]
 	switch {
-	case c.Op == step.BlobWrite && c.Offset == int64(len(b.data)):
-		// Copies of the disk may share the array. They would append the same bytes.
-		b.data = append(b.data, c.Data...)
-		d.blobs[c.Blob] = b
-	case c.Op == step.BlobWrite && c.Offset < int64(len(b.data)) && !bytes.HasPrefix(b.data[c.Offset:], c.Data):
-		b.data = bytes.Clone(b.data)
+	case c.Op == step.BlobWrite:
+		// Copies of the disk share the arrays of all but the partial blobs.
+		if !c.Blob.IsPartial() {
+			b.data = bytes.Clone(b.data)
+		}
+		b.data = append(b.data, make([]byte, max(int(c.Offset)+len(c.Data)-len(b.data), 0))...)
 		copy(b.data[c.Offset:], c.Data)
 		d.blobs[c.Blob] = b
 	case c.Op == step.BlobRename && exists:
@@ -237,7 +238,17 @@ func (d *Disk) sync(number int) {
 	}
 }
 
-func (d *Disk) cutPower(chance *rand.Rand) { d.rollBack(chance.IntN(len(d.unsynced) + 1)) }
+// cutPower also takes the middle third of each partial blob, since those are never synced.
+func (d *Disk) cutPower(chance *rand.Rand) {
+	d.rollBack(chance.IntN(len(d.unsynced) + 1))
+	for name, b := range d.blobs {
+		if name.IsPartial() {
+			b.data = bytes.Clone(b.data)
+			clear(b.data[len(b.data)/3 : 2*len(b.data)/3])
+			d.blobs[name] = b
+		}
+	}
+}
 
 // rollBack undoes all but the first keep unsynced commits.
 func (d *Disk) rollBack(keep int) {
@@ -257,7 +268,7 @@ func (d *Disk) rollBack(keep int) {
 	d.sync(d.synced + keep)
 	d.unsynced = nil
 	d.durableLog = len(d.log)
-	maps.DeleteFunc(d.blobs, func(_ step.Blob, b blob) bool { return !b.kept })
+	maps.DeleteFunc(d.blobs, func(name step.Blob, b blob) bool { return !b.kept && !name.IsPartial() })
 }
 
 // diskView is one machine's step.Store.

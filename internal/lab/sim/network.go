@@ -94,8 +94,9 @@ func (m *Member) connect(to *Member) *link {
 	if l == nil || l.remote != to.run || to.run.links[m] == nil {
 		l = &link{to: to, remote: to.run, heard: now, used: now}
 		m.run.links[to], to.run.links[m] = l, &link{to: m, remote: m.run, heard: now, used: now}
-		m.Tell(step.Everyone, step.LinkUp{Peer: to.ID})
-		to.Tell(step.Everyone, step.LinkUp{Peer: m.ID})
+		local := m.Bandwidth == 0 && to.Bandwidth == 0
+		m.Tell(step.Everyone, step.LinkUp{Peer: to.ID, Local: local})
+		to.Tell(step.Everyone, step.LinkUp{Peer: m.ID, Local: local})
 	}
 	return l
 }

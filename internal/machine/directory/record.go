@@ -25,7 +25,7 @@ const (
 	maxLost        = 32
 	maxVersion     = 1 << 62
 	// revision is what this program writes into its record.
-	revision = 1
+	revision = 2
 
 	kindRecord     = "record"
 	kindRevocation = "revocation"
@@ -64,7 +64,7 @@ func parseRecord(signed *directorypb.SignedRecord) *record {
 		Member: step.Member{
 			ID: id, Name: pb.Name, Credential: pb.Credential, Addrs: pb.Addrs, Tags: pb.Tags,
 			Parent: parent, Group: pb.GetGroup(), InGroup: pb.Group != nil, Left: pb.Left,
-			Lists: links, Legacy: pb.Revision == 0,
+			Lists: links, Legacy: pb.Revision == 0, RangesOnly: pb.Revision < 2,
 		},
 		version: pb.Version, run: pb.Run, lost: lost, signed: signed, hash: binary.BigEndian.Uint64(sum[:]),
 	}

@@ -102,6 +102,12 @@ func (x *Context) SeemsDown(id member.ID) bool {
 	return id != x.Env.Self && entry != nil && (!entry.Live || entry.Revoked)
 }
 
+// RangesOnly reports whether the directory shows a member as one that knows no detached bodies.
+func (x *Context) RangesOnly(id member.ID) bool {
+	entry := x.Directory.Lookup(id)
+	return entry != nil && entry.RangesOnly
+}
+
 // Within reports whether seq is among the next span block numbers to be executed.
 func (x *Context) Within(seq, span uint64) bool { return seq > x.Head.Seq && seq-x.Head.Seq <= span }
 

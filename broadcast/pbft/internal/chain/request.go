@@ -38,7 +38,9 @@ type Request struct {
 	Body   []byte
 	Count  int
 	Large  *payload.Manifest
-	// verified says that the signature and the credential have been checked.
+	// Detached says that members pull the body, so that it need not go along with the request.
+	Detached bool
+	// Verified says that the signature and the credential have been checked.
 	Verified bool
 }
 
@@ -90,7 +92,24 @@ func (r *Request) Submission() *pbftpb.Submission {
 
 // Routed is the message that asks a replica to order the request.
 func (r *Request) Routed() *pbftpb.Routed {
+	if r.Detached {
+		return &pbftpb.Routed{Kind: &pbftpb.Routed_DetachedSubmission{DetachedSubmission: r.Signed}}
+	}
 	return &pbftpb.Routed{Kind: &pbftpb.Routed_Submission{Submission: r.Submission()}}
+}
+
+// ParseBareRequest returns a request that lacks its body, or nil.
+func ParseBareRequest(pb *pbftpb.Request) *Request {
+	id, ok := RequestIDOf(pb)
+	if !ok || len(pb.BodyDigest) != sha256.Size {
+		return nil
+	}
+	return &Request{RequestID: id, Signed: pb}
+}
+
+// BodyName names the request's body.
+func (r *Request) BodyName() step.Detached {
+	return step.Detached{Stream: r.Stream, Seq: r.Seq, Digest: [sha256.Size]byte(r.Signed.BodyDigest)}
 }
 
 // Blob names a large request's payload.

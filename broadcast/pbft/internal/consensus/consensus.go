@@ -67,6 +67,8 @@ type Host interface {
 	Pick(parent *chain.State, bulkOnly bool) (*chain.State, []*chain.Request, *pbftpb.Change)
 	// Valid reports whether all that a proposed block holds may be ordered.
 	Valid(b *chain.Block) bool
+	// Encode returns a block for its pre-prepare, without the bodies that members pull.
+	Encode(b *chain.Block) *pbftpb.Block
 	// Execute delivers committed blocks, the last of which proof certifies, and moves the
 	// head. It reports false, and does nothing, if a large payload has yet to arrive.
 	Execute(run []*chain.Block, proof *chain.Certificate) bool
@@ -157,8 +159,6 @@ func (a *Agreement) Advance() {
 // OnRouted handles one of the protocol's own messages, and passes over any other.
 func (a *Agreement) OnRouted(from member.ID, routed *pbftpb.Routed) {
 	switch kind := routed.Kind.(type) {
-	case *pbftpb.Routed_PrePrepare:
-		a.onPrePrepare(from, kind.PrePrepare)
 	case *pbftpb.Routed_Decided:
 		a.OnDecided(chain.ParseCertificate(kind.Decided))
 	case *pbftpb.Routed_Suspicion:

@@ -43,7 +43,7 @@ func (a *Agreement) Propose() {
 }
 
 func (a *Agreement) prePrepare(b *chain.Block) {
-	pb := &pbftpb.PrePrepare{View: a.View, Block: b.Encode()}
+	pb := &pbftpb.PrePrepare{View: a.View, Block: a.host.Encode(b)}
 	chain.Announce(a.speak(b.Seq), &pbftpb.Routed{Kind: &pbftpb.Routed_PrePrepare{PrePrepare: pb}})
 }
 
@@ -57,12 +57,16 @@ func (a *Agreement) Repropose() {
 	}
 }
 
-func (a *Agreement) onPrePrepare(from member.ID, pb *pbftpb.PrePrepare) {
-	if !a.Active() || pb.GetView() != a.View || from != a.Primary() {
-		return
-	}
+// Expects reports whether a pre-prepare from a member, in a view, would be the first for b's number.
+func (a *Agreement) Expects(from member.ID, view uint64, b *chain.Block) bool {
+	return a.Active() && view == a.View && from == a.Primary() &&
+		b != nil && b.Epoch == a.Epoch() && a.Within(b.Seq, Lookahead) && a.proposals[b.Seq] == nil
+}
+
+// OnPrePrepare takes a pre-prepare that has all its bodies.
+func (a *Agreement) OnPrePrepare(from member.ID, pb *pbftpb.PrePrepare) {
 	b := chain.ParseBlock(pb.GetBlock())
-	if b == nil || b.Epoch != a.Epoch() || !a.Within(b.Seq, Lookahead) || a.proposals[b.Seq] != nil {
+	if !a.Expects(from, pb.GetView(), b) {
 		return
 	}
 	a.record(a.hold(b))

@@ -35,8 +35,10 @@ type Header struct {
 	Seq   uint64 `protobuf:"varint,6,opt,name=seq,proto3" json:"seq,omitempty"`
 	Plan  []byte `protobuf:"bytes,7,opt,name=plan,proto3" json:"plan,omitempty"`
 	// In a stream's first batch: the source's last batch before this stream.
-	AfterStream   []byte `protobuf:"bytes,8,opt,name=after_stream,json=afterStream,proto3" json:"after_stream,omitempty"`
-	AfterSeq      uint64 `protobuf:"varint,9,opt,name=after_seq,json=afterSeq,proto3" json:"after_seq,omitempty"`
+	AfterStream []byte `protobuf:"bytes,8,opt,name=after_stream,json=afterStream,proto3" json:"after_stream,omitempty"`
+	AfterSeq    uint64 `protobuf:"varint,9,opt,name=after_seq,json=afterSeq,proto3" json:"after_seq,omitempty"`
+	// The header is relayed without the body, which members pull as one chunk.
+	Detached      bool `protobuf:"varint,10,opt,name=detached,proto3" json:"detached,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -132,6 +134,13 @@ func (x *Header) GetAfterSeq() uint64 {
 		return x.AfterSeq
 	}
 	return 0
+}
+
+func (x *Header) GetDetached() bool {
+	if x != nil {
+		return x.Detached
+	}
+	return false
 }
 
 // Batch is a signed header, with its body or the body's SHA-256.
@@ -569,9 +578,13 @@ func (x *Head) GetSource() []byte {
 
 // Fetch asks for a stream's batches from seq on.
 type Fetch struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
-	Stream        []byte                 `protobuf:"bytes,1,opt,name=stream,proto3" json:"stream,omitempty"`
-	Seq           uint64                 `protobuf:"varint,2,opt,name=seq,proto3" json:"seq,omitempty"`
+	state  protoimpl.MessageState `protogen:"open.v1"`
+	Stream []byte                 `protobuf:"bytes,1,opt,name=stream,proto3" json:"stream,omitempty"`
+	Seq    uint64                 `protobuf:"varint,2,opt,name=seq,proto3" json:"seq,omitempty"`
+	// Leave out the detached bodies: the asker will pull them.
+	Bare bool `protobuf:"varint,3,opt,name=bare,proto3" json:"bare,omitempty"`
+	// If not zero: add no more batches to an answer of so many bytes.
+	Bytes         uint32 `protobuf:"varint,4,opt,name=bytes,proto3" json:"bytes,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -616,6 +629,20 @@ func (x *Fetch) GetStream() []byte {
 func (x *Fetch) GetSeq() uint64 {
 	if x != nil {
 		return x.Seq
+	}
+	return 0
+}
+
+func (x *Fetch) GetBare() bool {
+	if x != nil {
+		return x.Bare
+	}
+	return false
+}
+
+func (x *Fetch) GetBytes() uint32 {
+	if x != nil {
+		return x.Bytes
 	}
 	return 0
 }
@@ -1108,7 +1135,7 @@ var File_internal_core_wire_broadcastpb_broadcast_proto protoreflect.FileDescrip
 
 const file_internal_core_wire_broadcastpb_broadcast_proto_rawDesc = "" +
 	"\n" +
-	".internal/core/wire/broadcastpb/broadcast.proto\x12\x12peerd.broadcast.v1\x1a*internal/core/wire/routingpb/routing.proto\"\xe4\x01\n" +
+	".internal/core/wire/broadcastpb/broadcast.proto\x12\x12peerd.broadcast.v1\x1a*internal/core/wire/routingpb/routing.proto\"\x80\x02\n" +
 	"\x06Header\x12\x16\n" +
 	"\x06source\x18\x01 \x01(\fR\x06source\x12\x1c\n" +
 	"\tguarantee\x18\x02 \x01(\rR\tguarantee\x12\x12\n" +
@@ -1118,7 +1145,9 @@ const file_internal_core_wire_broadcastpb_broadcast_proto_rawDesc = "" +
 	"\x03seq\x18\x06 \x01(\x04R\x03seq\x12\x12\n" +
 	"\x04plan\x18\a \x01(\fR\x04plan\x12!\n" +
 	"\fafter_stream\x18\b \x01(\fR\vafterStream\x12\x1b\n" +
-	"\tafter_seq\x18\t \x01(\x04R\bafterSeq\"\xb5\x01\n" +
+	"\tafter_seq\x18\t \x01(\x04R\bafterSeq\x12\x1a\n" +
+	"\bdetached\x18\n" +
+	" \x01(\bR\bdetached\"\xb5\x01\n" +
 	"\x05Batch\x12\x16\n" +
 	"\x06header\x18\x01 \x01(\fR\x06header\x12\x1c\n" +
 	"\tsignature\x18\x02 \x01(\fR\tsignature\x12\x12\n" +
@@ -1153,10 +1182,12 @@ const file_internal_core_wire_broadcastpb_broadcast_proto_rawDesc = "" +
 	"\x03tip\x18\x03 \x01(\x04R\x03tip\x12\x1d\n" +
 	"\n" +
 	"tip_digest\x18\x04 \x01(\x06R\ttipDigest\x12\x16\n" +
-	"\x06source\x18\x05 \x01(\fR\x06source\"1\n" +
+	"\x06source\x18\x05 \x01(\fR\x06source\"[\n" +
 	"\x05Fetch\x12\x16\n" +
 	"\x06stream\x18\x01 \x01(\fR\x06stream\x12\x10\n" +
-	"\x03seq\x18\x02 \x01(\x04R\x03seq\"\x9d\x01\n" +
+	"\x03seq\x18\x02 \x01(\x04R\x03seq\x12\x12\n" +
+	"\x04bare\x18\x03 \x01(\bR\x04bare\x12\x14\n" +
+	"\x05bytes\x18\x04 \x01(\rR\x05bytes\"\x9d\x01\n" +
 	"\x06Served\x12\x16\n" +
 	"\x06stream\x18\x01 \x01(\fR\x06stream\x123\n" +
 	"\abatches\x18\x02 \x03(\v2\x19.peerd.broadcast.v1.BatchR\abatches\x12,\n" +

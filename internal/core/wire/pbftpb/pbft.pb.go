@@ -39,6 +39,10 @@ type Routed struct {
 	//	*Routed_Wanted
 	//	*Routed_Decided
 	//	*Routed_Ping
+	//	*Routed_DetachedOffer
+	//	*Routed_BodyHeld
+	//	*Routed_DetachedSubmission
+	//	*Routed_BodyWanted
 	Kind          isRouted_Kind `protobuf_oneof:"kind"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
@@ -189,6 +193,42 @@ func (x *Routed) GetPing() *Ping {
 	return nil
 }
 
+func (x *Routed) GetDetachedOffer() *Request {
+	if x != nil {
+		if x, ok := x.Kind.(*Routed_DetachedOffer); ok {
+			return x.DetachedOffer
+		}
+	}
+	return nil
+}
+
+func (x *Routed) GetBodyHeld() *BodyRef {
+	if x != nil {
+		if x, ok := x.Kind.(*Routed_BodyHeld); ok {
+			return x.BodyHeld
+		}
+	}
+	return nil
+}
+
+func (x *Routed) GetDetachedSubmission() *Request {
+	if x != nil {
+		if x, ok := x.Kind.(*Routed_DetachedSubmission); ok {
+			return x.DetachedSubmission
+		}
+	}
+	return nil
+}
+
+func (x *Routed) GetBodyWanted() *BodyRef {
+	if x != nil {
+		if x, ok := x.Kind.(*Routed_BodyWanted); ok {
+			return x.BodyWanted
+		}
+	}
+	return nil
+}
+
 type isRouted_Kind interface {
 	isRouted_Kind()
 }
@@ -245,6 +285,26 @@ type Routed_Ping struct {
 	Ping *Ping `protobuf:"bytes,12,opt,name=ping,proto3,oneof"`
 }
 
+type Routed_DetachedOffer struct {
+	// A request whose body everyone is to pull, a replica's word that it has such a body,
+	// and then the request for the replicas to order.
+	DetachedOffer *Request `protobuf:"bytes,13,opt,name=detached_offer,json=detachedOffer,proto3,oneof"`
+}
+
+type Routed_BodyHeld struct {
+	BodyHeld *BodyRef `protobuf:"bytes,14,opt,name=body_held,json=bodyHeld,proto3,oneof"`
+}
+
+type Routed_DetachedSubmission struct {
+	DetachedSubmission *Request `protobuf:"bytes,15,opt,name=detached_submission,json=detachedSubmission,proto3,oneof"`
+}
+
+type Routed_BodyWanted struct {
+	// Asks the sender of a request or a block for a body that could not be pulled.
+	// The answer is a submission.
+	BodyWanted *BodyRef `protobuf:"bytes,16,opt,name=body_wanted,json=bodyWanted,proto3,oneof"`
+}
+
 func (*Routed_Submission) isRouted_Kind() {}
 
 func (*Routed_Change) isRouted_Kind() {}
@@ -269,6 +329,14 @@ func (*Routed_Decided) isRouted_Kind() {}
 
 func (*Routed_Ping) isRouted_Kind() {}
 
+func (*Routed_DetachedOffer) isRouted_Kind() {}
+
+func (*Routed_BodyHeld) isRouted_Kind() {}
+
+func (*Routed_DetachedSubmission) isRouted_Kind() {}
+
+func (*Routed_BodyWanted) isRouted_Kind() {}
+
 // Frame is what neighbors send each other.
 type Frame struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
@@ -282,6 +350,7 @@ type Frame struct {
 	//	*Frame_Conflict
 	//	*Frame_Trace
 	//	*Frame_Ancestry
+	//	*Frame_BareFetch
 	Kind          isFrame_Kind `protobuf_oneof:"kind"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
@@ -396,6 +465,15 @@ func (x *Frame) GetAncestry() *Ancestry {
 	return nil
 }
 
+func (x *Frame) GetBareFetch() *BareFetch {
+	if x != nil {
+		if x, ok := x.Kind.(*Frame_BareFetch); ok {
+			return x.BareFetch
+		}
+	}
+	return nil
+}
+
 type isFrame_Kind interface {
 	isFrame_Kind()
 }
@@ -436,6 +514,10 @@ type Frame_Ancestry struct {
 	Ancestry *Ancestry `protobuf:"bytes,8,opt,name=ancestry,proto3,oneof"`
 }
 
+type Frame_BareFetch struct {
+	BareFetch *BareFetch `protobuf:"bytes,9,opt,name=bare_fetch,json=bareFetch,proto3,oneof"`
+}
+
 func (*Frame_Progress) isFrame_Kind() {}
 
 func (*Frame_NewView) isFrame_Kind() {}
@@ -451,6 +533,8 @@ func (*Frame_Conflict) isFrame_Kind() {}
 func (*Frame_Trace) isFrame_Kind() {}
 
 func (*Frame_Ancestry) isFrame_Kind() {}
+
+func (*Frame_BareFetch) isFrame_Kind() {}
 
 // Signatures holds several replicas' signatures over one statement.
 type Signatures struct {
@@ -747,6 +831,67 @@ func (x *Submission) GetBody() []byte {
 	return nil
 }
 
+// BodyRef names a request's body.
+type BodyRef struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Stream        []byte                 `protobuf:"bytes,1,opt,name=stream,proto3" json:"stream,omitempty"`
+	Seq           uint64                 `protobuf:"varint,2,opt,name=seq,proto3" json:"seq,omitempty"`
+	Digest        []byte                 `protobuf:"bytes,3,opt,name=digest,proto3" json:"digest,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *BodyRef) Reset() {
+	*x = BodyRef{}
+	mi := &file_internal_core_wire_pbftpb_pbft_proto_msgTypes[6]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *BodyRef) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*BodyRef) ProtoMessage() {}
+
+func (x *BodyRef) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_core_wire_pbftpb_pbft_proto_msgTypes[6]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use BodyRef.ProtoReflect.Descriptor instead.
+func (*BodyRef) Descriptor() ([]byte, []int) {
+	return file_internal_core_wire_pbftpb_pbft_proto_rawDescGZIP(), []int{6}
+}
+
+func (x *BodyRef) GetStream() []byte {
+	if x != nil {
+		return x.Stream
+	}
+	return nil
+}
+
+func (x *BodyRef) GetSeq() uint64 {
+	if x != nil {
+		return x.Seq
+	}
+	return 0
+}
+
+func (x *BodyRef) GetDigest() []byte {
+	if x != nil {
+		return x.Digest
+	}
+	return nil
+}
+
 // PayloadAck is a replica's promise that a blob is on its disk.
 type PayloadAck struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
@@ -757,7 +902,7 @@ type PayloadAck struct {
 
 func (x *PayloadAck) Reset() {
 	*x = PayloadAck{}
-	mi := &file_internal_core_wire_pbftpb_pbft_proto_msgTypes[6]
+	mi := &file_internal_core_wire_pbftpb_pbft_proto_msgTypes[7]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -769,7 +914,7 @@ func (x *PayloadAck) String() string {
 func (*PayloadAck) ProtoMessage() {}
 
 func (x *PayloadAck) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_core_wire_pbftpb_pbft_proto_msgTypes[6]
+	mi := &file_internal_core_wire_pbftpb_pbft_proto_msgTypes[7]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -782,7 +927,7 @@ func (x *PayloadAck) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use PayloadAck.ProtoReflect.Descriptor instead.
 func (*PayloadAck) Descriptor() ([]byte, []int) {
-	return file_internal_core_wire_pbftpb_pbft_proto_rawDescGZIP(), []int{6}
+	return file_internal_core_wire_pbftpb_pbft_proto_rawDescGZIP(), []int{7}
 }
 
 func (x *PayloadAck) GetSignature() []byte {
@@ -805,7 +950,7 @@ type Change struct {
 
 func (x *Change) Reset() {
 	*x = Change{}
-	mi := &file_internal_core_wire_pbftpb_pbft_proto_msgTypes[7]
+	mi := &file_internal_core_wire_pbftpb_pbft_proto_msgTypes[8]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -817,7 +962,7 @@ func (x *Change) String() string {
 func (*Change) ProtoMessage() {}
 
 func (x *Change) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_core_wire_pbftpb_pbft_proto_msgTypes[7]
+	mi := &file_internal_core_wire_pbftpb_pbft_proto_msgTypes[8]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -830,7 +975,7 @@ func (x *Change) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Change.ProtoReflect.Descriptor instead.
 func (*Change) Descriptor() ([]byte, []int) {
-	return file_internal_core_wire_pbftpb_pbft_proto_rawDescGZIP(), []int{7}
+	return file_internal_core_wire_pbftpb_pbft_proto_rawDescGZIP(), []int{8}
 }
 
 func (x *Change) GetEpoch() uint64 {
@@ -877,7 +1022,7 @@ type Header struct {
 
 func (x *Header) Reset() {
 	*x = Header{}
-	mi := &file_internal_core_wire_pbftpb_pbft_proto_msgTypes[8]
+	mi := &file_internal_core_wire_pbftpb_pbft_proto_msgTypes[9]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -889,7 +1034,7 @@ func (x *Header) String() string {
 func (*Header) ProtoMessage() {}
 
 func (x *Header) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_core_wire_pbftpb_pbft_proto_msgTypes[8]
+	mi := &file_internal_core_wire_pbftpb_pbft_proto_msgTypes[9]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -902,7 +1047,7 @@ func (x *Header) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Header.ProtoReflect.Descriptor instead.
 func (*Header) Descriptor() ([]byte, []int) {
-	return file_internal_core_wire_pbftpb_pbft_proto_rawDescGZIP(), []int{8}
+	return file_internal_core_wire_pbftpb_pbft_proto_rawDescGZIP(), []int{9}
 }
 
 func (x *Header) GetEpoch() uint64 {
@@ -950,7 +1095,7 @@ func (x *Header) GetChange() *Change {
 type Block struct {
 	state  protoimpl.MessageState `protogen:"open.v1"`
 	Header []byte                 `protobuf:"bytes,1,opt,name=header,proto3" json:"header,omitempty"`
-	// One for each of the header's requests.
+	// One for each of the header's requests. A detached one is left empty.
 	Bodies [][]byte `protobuf:"bytes,2,rep,name=bodies,proto3" json:"bodies,omitempty"`
 	// In history: the commit certificate, unless a later block's stands for it.
 	Certificate *Certificate `protobuf:"bytes,3,opt,name=certificate,proto3" json:"certificate,omitempty"`
@@ -962,7 +1107,7 @@ type Block struct {
 
 func (x *Block) Reset() {
 	*x = Block{}
-	mi := &file_internal_core_wire_pbftpb_pbft_proto_msgTypes[9]
+	mi := &file_internal_core_wire_pbftpb_pbft_proto_msgTypes[10]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -974,7 +1119,7 @@ func (x *Block) String() string {
 func (*Block) ProtoMessage() {}
 
 func (x *Block) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_core_wire_pbftpb_pbft_proto_msgTypes[9]
+	mi := &file_internal_core_wire_pbftpb_pbft_proto_msgTypes[10]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -987,7 +1132,7 @@ func (x *Block) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Block.ProtoReflect.Descriptor instead.
 func (*Block) Descriptor() ([]byte, []int) {
-	return file_internal_core_wire_pbftpb_pbft_proto_rawDescGZIP(), []int{9}
+	return file_internal_core_wire_pbftpb_pbft_proto_rawDescGZIP(), []int{10}
 }
 
 func (x *Block) GetHeader() []byte {
@@ -1031,7 +1176,7 @@ type Rewind struct {
 
 func (x *Rewind) Reset() {
 	*x = Rewind{}
-	mi := &file_internal_core_wire_pbftpb_pbft_proto_msgTypes[10]
+	mi := &file_internal_core_wire_pbftpb_pbft_proto_msgTypes[11]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1043,7 +1188,7 @@ func (x *Rewind) String() string {
 func (*Rewind) ProtoMessage() {}
 
 func (x *Rewind) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_core_wire_pbftpb_pbft_proto_msgTypes[10]
+	mi := &file_internal_core_wire_pbftpb_pbft_proto_msgTypes[11]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1056,7 +1201,7 @@ func (x *Rewind) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Rewind.ProtoReflect.Descriptor instead.
 func (*Rewind) Descriptor() ([]byte, []int) {
-	return file_internal_core_wire_pbftpb_pbft_proto_rawDescGZIP(), []int{10}
+	return file_internal_core_wire_pbftpb_pbft_proto_rawDescGZIP(), []int{11}
 }
 
 func (x *Rewind) GetBefore() *Checkpoint {
@@ -1083,7 +1228,7 @@ type Ancestry struct {
 
 func (x *Ancestry) Reset() {
 	*x = Ancestry{}
-	mi := &file_internal_core_wire_pbftpb_pbft_proto_msgTypes[11]
+	mi := &file_internal_core_wire_pbftpb_pbft_proto_msgTypes[12]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1095,7 +1240,7 @@ func (x *Ancestry) String() string {
 func (*Ancestry) ProtoMessage() {}
 
 func (x *Ancestry) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_core_wire_pbftpb_pbft_proto_msgTypes[11]
+	mi := &file_internal_core_wire_pbftpb_pbft_proto_msgTypes[12]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1108,7 +1253,7 @@ func (x *Ancestry) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Ancestry.ProtoReflect.Descriptor instead.
 func (*Ancestry) Descriptor() ([]byte, []int) {
-	return file_internal_core_wire_pbftpb_pbft_proto_rawDescGZIP(), []int{11}
+	return file_internal_core_wire_pbftpb_pbft_proto_rawDescGZIP(), []int{12}
 }
 
 func (x *Ancestry) GetHeaders() [][]byte {
@@ -1133,7 +1278,7 @@ type Ping struct {
 
 func (x *Ping) Reset() {
 	*x = Ping{}
-	mi := &file_internal_core_wire_pbftpb_pbft_proto_msgTypes[12]
+	mi := &file_internal_core_wire_pbftpb_pbft_proto_msgTypes[13]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1145,7 +1290,7 @@ func (x *Ping) String() string {
 func (*Ping) ProtoMessage() {}
 
 func (x *Ping) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_core_wire_pbftpb_pbft_proto_msgTypes[12]
+	mi := &file_internal_core_wire_pbftpb_pbft_proto_msgTypes[13]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1158,7 +1303,7 @@ func (x *Ping) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Ping.ProtoReflect.Descriptor instead.
 func (*Ping) Descriptor() ([]byte, []int) {
-	return file_internal_core_wire_pbftpb_pbft_proto_rawDescGZIP(), []int{12}
+	return file_internal_core_wire_pbftpb_pbft_proto_rawDescGZIP(), []int{13}
 }
 
 func (x *Ping) GetBoot() uint64 {
@@ -1199,7 +1344,7 @@ type PrePrepare struct {
 
 func (x *PrePrepare) Reset() {
 	*x = PrePrepare{}
-	mi := &file_internal_core_wire_pbftpb_pbft_proto_msgTypes[13]
+	mi := &file_internal_core_wire_pbftpb_pbft_proto_msgTypes[14]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1211,7 +1356,7 @@ func (x *PrePrepare) String() string {
 func (*PrePrepare) ProtoMessage() {}
 
 func (x *PrePrepare) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_core_wire_pbftpb_pbft_proto_msgTypes[13]
+	mi := &file_internal_core_wire_pbftpb_pbft_proto_msgTypes[14]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1224,7 +1369,7 @@ func (x *PrePrepare) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use PrePrepare.ProtoReflect.Descriptor instead.
 func (*PrePrepare) Descriptor() ([]byte, []int) {
-	return file_internal_core_wire_pbftpb_pbft_proto_rawDescGZIP(), []int{13}
+	return file_internal_core_wire_pbftpb_pbft_proto_rawDescGZIP(), []int{14}
 }
 
 func (x *PrePrepare) GetView() uint64 {
@@ -1253,7 +1398,7 @@ type Suspicion struct {
 
 func (x *Suspicion) Reset() {
 	*x = Suspicion{}
-	mi := &file_internal_core_wire_pbftpb_pbft_proto_msgTypes[14]
+	mi := &file_internal_core_wire_pbftpb_pbft_proto_msgTypes[15]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1265,7 +1410,7 @@ func (x *Suspicion) String() string {
 func (*Suspicion) ProtoMessage() {}
 
 func (x *Suspicion) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_core_wire_pbftpb_pbft_proto_msgTypes[14]
+	mi := &file_internal_core_wire_pbftpb_pbft_proto_msgTypes[15]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1278,7 +1423,7 @@ func (x *Suspicion) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Suspicion.ProtoReflect.Descriptor instead.
 func (*Suspicion) Descriptor() ([]byte, []int) {
-	return file_internal_core_wire_pbftpb_pbft_proto_rawDescGZIP(), []int{14}
+	return file_internal_core_wire_pbftpb_pbft_proto_rawDescGZIP(), []int{15}
 }
 
 func (x *Suspicion) GetEpoch() uint64 {
@@ -1318,7 +1463,7 @@ type ViewChange struct {
 
 func (x *ViewChange) Reset() {
 	*x = ViewChange{}
-	mi := &file_internal_core_wire_pbftpb_pbft_proto_msgTypes[15]
+	mi := &file_internal_core_wire_pbftpb_pbft_proto_msgTypes[16]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1330,7 +1475,7 @@ func (x *ViewChange) String() string {
 func (*ViewChange) ProtoMessage() {}
 
 func (x *ViewChange) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_core_wire_pbftpb_pbft_proto_msgTypes[15]
+	mi := &file_internal_core_wire_pbftpb_pbft_proto_msgTypes[16]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1343,7 +1488,7 @@ func (x *ViewChange) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ViewChange.ProtoReflect.Descriptor instead.
 func (*ViewChange) Descriptor() ([]byte, []int) {
-	return file_internal_core_wire_pbftpb_pbft_proto_rawDescGZIP(), []int{15}
+	return file_internal_core_wire_pbftpb_pbft_proto_rawDescGZIP(), []int{16}
 }
 
 func (x *ViewChange) GetEpoch() uint64 {
@@ -1394,7 +1539,7 @@ type ReportedLock struct {
 
 func (x *ReportedLock) Reset() {
 	*x = ReportedLock{}
-	mi := &file_internal_core_wire_pbftpb_pbft_proto_msgTypes[16]
+	mi := &file_internal_core_wire_pbftpb_pbft_proto_msgTypes[17]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1406,7 +1551,7 @@ func (x *ReportedLock) String() string {
 func (*ReportedLock) ProtoMessage() {}
 
 func (x *ReportedLock) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_core_wire_pbftpb_pbft_proto_msgTypes[16]
+	mi := &file_internal_core_wire_pbftpb_pbft_proto_msgTypes[17]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1419,7 +1564,7 @@ func (x *ReportedLock) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ReportedLock.ProtoReflect.Descriptor instead.
 func (*ReportedLock) Descriptor() ([]byte, []int) {
-	return file_internal_core_wire_pbftpb_pbft_proto_rawDescGZIP(), []int{16}
+	return file_internal_core_wire_pbftpb_pbft_proto_rawDescGZIP(), []int{17}
 }
 
 func (x *ReportedLock) GetReplica() uint32 {
@@ -1464,7 +1609,7 @@ type NewView struct {
 
 func (x *NewView) Reset() {
 	*x = NewView{}
-	mi := &file_internal_core_wire_pbftpb_pbft_proto_msgTypes[17]
+	mi := &file_internal_core_wire_pbftpb_pbft_proto_msgTypes[18]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1476,7 +1621,7 @@ func (x *NewView) String() string {
 func (*NewView) ProtoMessage() {}
 
 func (x *NewView) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_core_wire_pbftpb_pbft_proto_msgTypes[17]
+	mi := &file_internal_core_wire_pbftpb_pbft_proto_msgTypes[18]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1489,7 +1634,7 @@ func (x *NewView) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use NewView.ProtoReflect.Descriptor instead.
 func (*NewView) Descriptor() ([]byte, []int) {
-	return file_internal_core_wire_pbftpb_pbft_proto_rawDescGZIP(), []int{17}
+	return file_internal_core_wire_pbftpb_pbft_proto_rawDescGZIP(), []int{18}
 }
 
 func (x *NewView) GetEpoch() uint64 {
@@ -1542,7 +1687,7 @@ type Progress struct {
 
 func (x *Progress) Reset() {
 	*x = Progress{}
-	mi := &file_internal_core_wire_pbftpb_pbft_proto_msgTypes[18]
+	mi := &file_internal_core_wire_pbftpb_pbft_proto_msgTypes[19]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1554,7 +1699,7 @@ func (x *Progress) String() string {
 func (*Progress) ProtoMessage() {}
 
 func (x *Progress) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_core_wire_pbftpb_pbft_proto_msgTypes[18]
+	mi := &file_internal_core_wire_pbftpb_pbft_proto_msgTypes[19]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1567,7 +1712,7 @@ func (x *Progress) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Progress.ProtoReflect.Descriptor instead.
 func (*Progress) Descriptor() ([]byte, []int) {
-	return file_internal_core_wire_pbftpb_pbft_proto_rawDescGZIP(), []int{18}
+	return file_internal_core_wire_pbftpb_pbft_proto_rawDescGZIP(), []int{19}
 }
 
 func (x *Progress) GetEpoch() uint64 {
@@ -1605,6 +1750,60 @@ func (x *Progress) GetDigest() []byte {
 	return nil
 }
 
+// BareFetch is a fetch whose answer is to leave out all but the smallest bodies: the asker will pull them.
+type BareFetch struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	From  uint64                 `protobuf:"varint,1,opt,name=from,proto3" json:"from,omitempty"`
+	// The answer ends at the first certificate after so many bytes.
+	Bytes         uint32 `protobuf:"varint,2,opt,name=bytes,proto3" json:"bytes,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *BareFetch) Reset() {
+	*x = BareFetch{}
+	mi := &file_internal_core_wire_pbftpb_pbft_proto_msgTypes[20]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *BareFetch) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*BareFetch) ProtoMessage() {}
+
+func (x *BareFetch) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_core_wire_pbftpb_pbft_proto_msgTypes[20]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use BareFetch.ProtoReflect.Descriptor instead.
+func (*BareFetch) Descriptor() ([]byte, []int) {
+	return file_internal_core_wire_pbftpb_pbft_proto_rawDescGZIP(), []int{20}
+}
+
+func (x *BareFetch) GetFrom() uint64 {
+	if x != nil {
+		return x.From
+	}
+	return 0
+}
+
+func (x *BareFetch) GetBytes() uint32 {
+	if x != nil {
+		return x.Bytes
+	}
+	return 0
+}
+
 type History struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Blocks        []*Block               `protobuf:"bytes,1,rep,name=blocks,proto3" json:"blocks,omitempty"`
@@ -1614,7 +1813,7 @@ type History struct {
 
 func (x *History) Reset() {
 	*x = History{}
-	mi := &file_internal_core_wire_pbftpb_pbft_proto_msgTypes[19]
+	mi := &file_internal_core_wire_pbftpb_pbft_proto_msgTypes[21]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1626,7 +1825,7 @@ func (x *History) String() string {
 func (*History) ProtoMessage() {}
 
 func (x *History) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_core_wire_pbftpb_pbft_proto_msgTypes[19]
+	mi := &file_internal_core_wire_pbftpb_pbft_proto_msgTypes[21]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1639,7 +1838,7 @@ func (x *History) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use History.ProtoReflect.Descriptor instead.
 func (*History) Descriptor() ([]byte, []int) {
-	return file_internal_core_wire_pbftpb_pbft_proto_rawDescGZIP(), []int{19}
+	return file_internal_core_wire_pbftpb_pbft_proto_rawDescGZIP(), []int{21}
 }
 
 func (x *History) GetBlocks() []*Block {
@@ -1661,7 +1860,7 @@ type State struct {
 
 func (x *State) Reset() {
 	*x = State{}
-	mi := &file_internal_core_wire_pbftpb_pbft_proto_msgTypes[20]
+	mi := &file_internal_core_wire_pbftpb_pbft_proto_msgTypes[22]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1673,7 +1872,7 @@ func (x *State) String() string {
 func (*State) ProtoMessage() {}
 
 func (x *State) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_core_wire_pbftpb_pbft_proto_msgTypes[20]
+	mi := &file_internal_core_wire_pbftpb_pbft_proto_msgTypes[22]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1686,7 +1885,7 @@ func (x *State) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use State.ProtoReflect.Descriptor instead.
 func (*State) Descriptor() ([]byte, []int) {
-	return file_internal_core_wire_pbftpb_pbft_proto_rawDescGZIP(), []int{20}
+	return file_internal_core_wire_pbftpb_pbft_proto_rawDescGZIP(), []int{22}
 }
 
 func (x *State) GetPosition() uint64 {
@@ -1723,7 +1922,7 @@ type Source struct {
 
 func (x *Source) Reset() {
 	*x = Source{}
-	mi := &file_internal_core_wire_pbftpb_pbft_proto_msgTypes[21]
+	mi := &file_internal_core_wire_pbftpb_pbft_proto_msgTypes[23]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1735,7 +1934,7 @@ func (x *Source) String() string {
 func (*Source) ProtoMessage() {}
 
 func (x *Source) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_core_wire_pbftpb_pbft_proto_msgTypes[21]
+	mi := &file_internal_core_wire_pbftpb_pbft_proto_msgTypes[23]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1748,7 +1947,7 @@ func (x *Source) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Source.ProtoReflect.Descriptor instead.
 func (*Source) Descriptor() ([]byte, []int) {
-	return file_internal_core_wire_pbftpb_pbft_proto_rawDescGZIP(), []int{21}
+	return file_internal_core_wire_pbftpb_pbft_proto_rawDescGZIP(), []int{23}
 }
 
 func (x *Source) GetId() []byte {
@@ -1798,7 +1997,7 @@ type Checkpoint struct {
 
 func (x *Checkpoint) Reset() {
 	*x = Checkpoint{}
-	mi := &file_internal_core_wire_pbftpb_pbft_proto_msgTypes[22]
+	mi := &file_internal_core_wire_pbftpb_pbft_proto_msgTypes[24]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1810,7 +2009,7 @@ func (x *Checkpoint) String() string {
 func (*Checkpoint) ProtoMessage() {}
 
 func (x *Checkpoint) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_core_wire_pbftpb_pbft_proto_msgTypes[22]
+	mi := &file_internal_core_wire_pbftpb_pbft_proto_msgTypes[24]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1823,7 +2022,7 @@ func (x *Checkpoint) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Checkpoint.ProtoReflect.Descriptor instead.
 func (*Checkpoint) Descriptor() ([]byte, []int) {
-	return file_internal_core_wire_pbftpb_pbft_proto_rawDescGZIP(), []int{22}
+	return file_internal_core_wire_pbftpb_pbft_proto_rawDescGZIP(), []int{24}
 }
 
 func (x *Checkpoint) GetHeader() []byte {
@@ -1863,7 +2062,7 @@ type ViewState struct {
 
 func (x *ViewState) Reset() {
 	*x = ViewState{}
-	mi := &file_internal_core_wire_pbftpb_pbft_proto_msgTypes[23]
+	mi := &file_internal_core_wire_pbftpb_pbft_proto_msgTypes[25]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1875,7 +2074,7 @@ func (x *ViewState) String() string {
 func (*ViewState) ProtoMessage() {}
 
 func (x *ViewState) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_core_wire_pbftpb_pbft_proto_msgTypes[23]
+	mi := &file_internal_core_wire_pbftpb_pbft_proto_msgTypes[25]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1888,7 +2087,7 @@ func (x *ViewState) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ViewState.ProtoReflect.Descriptor instead.
 func (*ViewState) Descriptor() ([]byte, []int) {
-	return file_internal_core_wire_pbftpb_pbft_proto_rawDescGZIP(), []int{23}
+	return file_internal_core_wire_pbftpb_pbft_proto_rawDescGZIP(), []int{25}
 }
 
 func (x *ViewState) GetView() uint64 {
@@ -1933,7 +2132,7 @@ type Archived struct {
 
 func (x *Archived) Reset() {
 	*x = Archived{}
-	mi := &file_internal_core_wire_pbftpb_pbft_proto_msgTypes[24]
+	mi := &file_internal_core_wire_pbftpb_pbft_proto_msgTypes[26]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1945,7 +2144,7 @@ func (x *Archived) String() string {
 func (*Archived) ProtoMessage() {}
 
 func (x *Archived) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_core_wire_pbftpb_pbft_proto_msgTypes[24]
+	mi := &file_internal_core_wire_pbftpb_pbft_proto_msgTypes[26]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1958,7 +2157,7 @@ func (x *Archived) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Archived.ProtoReflect.Descriptor instead.
 func (*Archived) Descriptor() ([]byte, []int) {
-	return file_internal_core_wire_pbftpb_pbft_proto_rawDescGZIP(), []int{24}
+	return file_internal_core_wire_pbftpb_pbft_proto_rawDescGZIP(), []int{26}
 }
 
 func (x *Archived) GetStream() []byte {
@@ -1997,7 +2196,7 @@ type Mark struct {
 
 func (x *Mark) Reset() {
 	*x = Mark{}
-	mi := &file_internal_core_wire_pbftpb_pbft_proto_msgTypes[25]
+	mi := &file_internal_core_wire_pbftpb_pbft_proto_msgTypes[27]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2009,7 +2208,7 @@ func (x *Mark) String() string {
 func (*Mark) ProtoMessage() {}
 
 func (x *Mark) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_core_wire_pbftpb_pbft_proto_msgTypes[25]
+	mi := &file_internal_core_wire_pbftpb_pbft_proto_msgTypes[27]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2022,7 +2221,7 @@ func (x *Mark) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Mark.ProtoReflect.Descriptor instead.
 func (*Mark) Descriptor() ([]byte, []int) {
-	return file_internal_core_wire_pbftpb_pbft_proto_rawDescGZIP(), []int{25}
+	return file_internal_core_wire_pbftpb_pbft_proto_rawDescGZIP(), []int{27}
 }
 
 func (x *Mark) GetAnchor() *memberpb.Anchor {
@@ -2066,7 +2265,7 @@ type Conflict struct {
 
 func (x *Conflict) Reset() {
 	*x = Conflict{}
-	mi := &file_internal_core_wire_pbftpb_pbft_proto_msgTypes[26]
+	mi := &file_internal_core_wire_pbftpb_pbft_proto_msgTypes[28]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2078,7 +2277,7 @@ func (x *Conflict) String() string {
 func (*Conflict) ProtoMessage() {}
 
 func (x *Conflict) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_core_wire_pbftpb_pbft_proto_msgTypes[26]
+	mi := &file_internal_core_wire_pbftpb_pbft_proto_msgTypes[28]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2091,7 +2290,7 @@ func (x *Conflict) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Conflict.ProtoReflect.Descriptor instead.
 func (*Conflict) Descriptor() ([]byte, []int) {
-	return file_internal_core_wire_pbftpb_pbft_proto_rawDescGZIP(), []int{26}
+	return file_internal_core_wire_pbftpb_pbft_proto_rawDescGZIP(), []int{28}
 }
 
 func (x *Conflict) GetOwn() *Block {
@@ -2119,7 +2318,7 @@ var File_internal_core_wire_pbftpb_pbft_proto protoreflect.FileDescriptor
 
 const file_internal_core_wire_pbftpb_pbft_proto_rawDesc = "" +
 	"\n" +
-	"$internal/core/wire/pbftpb/pbft.proto\x12\rpeerd.pbft.v1\x1a(internal/core/wire/memberpb/member.proto\"\x83\x05\n" +
+	"$internal/core/wire/pbftpb/pbft.proto\x12\rpeerd.pbft.v1\x1a(internal/core/wire/memberpb/member.proto\"\x81\a\n" +
 	"\x06Routed\x12;\n" +
 	"\n" +
 	"submission\x18\x01 \x01(\v2\x19.peerd.pbft.v1.SubmissionH\x00R\n" +
@@ -2138,8 +2337,13 @@ const file_internal_core_wire_pbftpb_pbft_proto_rawDesc = "" +
 	"\x06wanted\x18\n" +
 	" \x01(\v2\x14.peerd.pbft.v1.BlockH\x00R\x06wanted\x126\n" +
 	"\adecided\x18\v \x01(\v2\x1a.peerd.pbft.v1.CertificateH\x00R\adecided\x12)\n" +
-	"\x04ping\x18\f \x01(\v2\x13.peerd.pbft.v1.PingH\x00R\x04pingB\x06\n" +
-	"\x04kind\"\x87\x03\n" +
+	"\x04ping\x18\f \x01(\v2\x13.peerd.pbft.v1.PingH\x00R\x04ping\x12?\n" +
+	"\x0edetached_offer\x18\r \x01(\v2\x16.peerd.pbft.v1.RequestH\x00R\rdetachedOffer\x125\n" +
+	"\tbody_held\x18\x0e \x01(\v2\x16.peerd.pbft.v1.BodyRefH\x00R\bbodyHeld\x12I\n" +
+	"\x13detached_submission\x18\x0f \x01(\v2\x16.peerd.pbft.v1.RequestH\x00R\x12detachedSubmission\x129\n" +
+	"\vbody_wanted\x18\x10 \x01(\v2\x16.peerd.pbft.v1.BodyRefH\x00R\n" +
+	"bodyWantedB\x06\n" +
+	"\x04kind\"\xc2\x03\n" +
 	"\x05Frame\x125\n" +
 	"\bprogress\x18\x01 \x01(\v2\x17.peerd.pbft.v1.ProgressH\x00R\bprogress\x123\n" +
 	"\bnew_view\x18\x02 \x01(\v2\x16.peerd.pbft.v1.NewViewH\x00R\anewView\x12\x16\n" +
@@ -2150,7 +2354,9 @@ const file_internal_core_wire_pbftpb_pbft_proto_rawDesc = "" +
 	"checkpoint\x122\n" +
 	"\bconflict\x18\x06 \x01(\v2\x14.peerd.pbft.v1.BlockH\x00R\bconflict\x12\x16\n" +
 	"\x05trace\x18\a \x01(\x04H\x00R\x05trace\x125\n" +
-	"\bancestry\x18\b \x01(\v2\x17.peerd.pbft.v1.AncestryH\x00R\bancestryB\x06\n" +
+	"\bancestry\x18\b \x01(\v2\x17.peerd.pbft.v1.AncestryH\x00R\bancestry\x129\n" +
+	"\n" +
+	"bare_fetch\x18\t \x01(\v2\x18.peerd.pbft.v1.BareFetchH\x00R\tbareFetchB\x06\n" +
 	"\x04kind\"F\n" +
 	"\n" +
 	"Signatures\x12\x18\n" +
@@ -2180,7 +2386,11 @@ const file_internal_core_wire_pbftpb_pbft_proto_rawDesc = "" +
 	"\n" +
 	"Submission\x120\n" +
 	"\arequest\x18\x01 \x01(\v2\x16.peerd.pbft.v1.RequestR\arequest\x12\x12\n" +
-	"\x04body\x18\x02 \x01(\fR\x04body\"*\n" +
+	"\x04body\x18\x02 \x01(\fR\x04body\"K\n" +
+	"\aBodyRef\x12\x16\n" +
+	"\x06stream\x18\x01 \x01(\fR\x06stream\x12\x10\n" +
+	"\x03seq\x18\x02 \x01(\x04R\x03seq\x12\x16\n" +
+	"\x06digest\x18\x03 \x01(\fR\x06digest\"*\n" +
 	"\n" +
 	"PayloadAck\x12\x1c\n" +
 	"\tsignature\x18\x01 \x01(\fR\tsignature\"l\n" +
@@ -2244,7 +2454,10 @@ const file_internal_core_wire_pbftpb_pbft_proto_rawDesc = "" +
 	"\x04view\x18\x02 \x01(\x04R\x04view\x12\x16\n" +
 	"\x06height\x18\x03 \x01(\x04R\x06height\x12!\n" +
 	"\fwants_answer\x18\x04 \x01(\bR\vwantsAnswer\x12\x16\n" +
-	"\x06digest\x18\x05 \x01(\fR\x06digest\"7\n" +
+	"\x06digest\x18\x05 \x01(\fR\x06digest\"5\n" +
+	"\tBareFetch\x12\x12\n" +
+	"\x04from\x18\x01 \x01(\x04R\x04from\x12\x14\n" +
+	"\x05bytes\x18\x02 \x01(\rR\x05bytes\"7\n" +
 	"\aHistory\x12,\n" +
 	"\x06blocks\x18\x01 \x03(\v2\x14.peerd.pbft.v1.BlockR\x06blocks\"j\n" +
 	"\x05State\x12\x1a\n" +
@@ -2295,7 +2508,7 @@ func file_internal_core_wire_pbftpb_pbft_proto_rawDescGZIP() []byte {
 	return file_internal_core_wire_pbftpb_pbft_proto_rawDescData
 }
 
-var file_internal_core_wire_pbftpb_pbft_proto_msgTypes = make([]protoimpl.MessageInfo, 27)
+var file_internal_core_wire_pbftpb_pbft_proto_msgTypes = make([]protoimpl.MessageInfo, 29)
 var file_internal_core_wire_pbftpb_pbft_proto_goTypes = []any{
 	(*Routed)(nil),          // 0: peerd.pbft.v1.Routed
 	(*Frame)(nil),           // 1: peerd.pbft.v1.Frame
@@ -2303,77 +2516,84 @@ var file_internal_core_wire_pbftpb_pbft_proto_goTypes = []any{
 	(*Certificate)(nil),     // 3: peerd.pbft.v1.Certificate
 	(*Request)(nil),         // 4: peerd.pbft.v1.Request
 	(*Submission)(nil),      // 5: peerd.pbft.v1.Submission
-	(*PayloadAck)(nil),      // 6: peerd.pbft.v1.PayloadAck
-	(*Change)(nil),          // 7: peerd.pbft.v1.Change
-	(*Header)(nil),          // 8: peerd.pbft.v1.Header
-	(*Block)(nil),           // 9: peerd.pbft.v1.Block
-	(*Rewind)(nil),          // 10: peerd.pbft.v1.Rewind
-	(*Ancestry)(nil),        // 11: peerd.pbft.v1.Ancestry
-	(*Ping)(nil),            // 12: peerd.pbft.v1.Ping
-	(*PrePrepare)(nil),      // 13: peerd.pbft.v1.PrePrepare
-	(*Suspicion)(nil),       // 14: peerd.pbft.v1.Suspicion
-	(*ViewChange)(nil),      // 15: peerd.pbft.v1.ViewChange
-	(*ReportedLock)(nil),    // 16: peerd.pbft.v1.ReportedLock
-	(*NewView)(nil),         // 17: peerd.pbft.v1.NewView
-	(*Progress)(nil),        // 18: peerd.pbft.v1.Progress
-	(*History)(nil),         // 19: peerd.pbft.v1.History
-	(*State)(nil),           // 20: peerd.pbft.v1.State
-	(*Source)(nil),          // 21: peerd.pbft.v1.Source
-	(*Checkpoint)(nil),      // 22: peerd.pbft.v1.Checkpoint
-	(*ViewState)(nil),       // 23: peerd.pbft.v1.ViewState
-	(*Archived)(nil),        // 24: peerd.pbft.v1.Archived
-	(*Mark)(nil),            // 25: peerd.pbft.v1.Mark
-	(*Conflict)(nil),        // 26: peerd.pbft.v1.Conflict
-	(*memberpb.Anchor)(nil), // 27: peerd.member.v1.Anchor
+	(*BodyRef)(nil),         // 6: peerd.pbft.v1.BodyRef
+	(*PayloadAck)(nil),      // 7: peerd.pbft.v1.PayloadAck
+	(*Change)(nil),          // 8: peerd.pbft.v1.Change
+	(*Header)(nil),          // 9: peerd.pbft.v1.Header
+	(*Block)(nil),           // 10: peerd.pbft.v1.Block
+	(*Rewind)(nil),          // 11: peerd.pbft.v1.Rewind
+	(*Ancestry)(nil),        // 12: peerd.pbft.v1.Ancestry
+	(*Ping)(nil),            // 13: peerd.pbft.v1.Ping
+	(*PrePrepare)(nil),      // 14: peerd.pbft.v1.PrePrepare
+	(*Suspicion)(nil),       // 15: peerd.pbft.v1.Suspicion
+	(*ViewChange)(nil),      // 16: peerd.pbft.v1.ViewChange
+	(*ReportedLock)(nil),    // 17: peerd.pbft.v1.ReportedLock
+	(*NewView)(nil),         // 18: peerd.pbft.v1.NewView
+	(*Progress)(nil),        // 19: peerd.pbft.v1.Progress
+	(*BareFetch)(nil),       // 20: peerd.pbft.v1.BareFetch
+	(*History)(nil),         // 21: peerd.pbft.v1.History
+	(*State)(nil),           // 22: peerd.pbft.v1.State
+	(*Source)(nil),          // 23: peerd.pbft.v1.Source
+	(*Checkpoint)(nil),      // 24: peerd.pbft.v1.Checkpoint
+	(*ViewState)(nil),       // 25: peerd.pbft.v1.ViewState
+	(*Archived)(nil),        // 26: peerd.pbft.v1.Archived
+	(*Mark)(nil),            // 27: peerd.pbft.v1.Mark
+	(*Conflict)(nil),        // 28: peerd.pbft.v1.Conflict
+	(*memberpb.Anchor)(nil), // 29: peerd.member.v1.Anchor
 }
 var file_internal_core_wire_pbftpb_pbft_proto_depIdxs = []int32{
 	5,  // 0: peerd.pbft.v1.Routed.submission:type_name -> peerd.pbft.v1.Submission
-	7,  // 1: peerd.pbft.v1.Routed.change:type_name -> peerd.pbft.v1.Change
+	8,  // 1: peerd.pbft.v1.Routed.change:type_name -> peerd.pbft.v1.Change
 	5,  // 2: peerd.pbft.v1.Routed.offer:type_name -> peerd.pbft.v1.Submission
-	6,  // 3: peerd.pbft.v1.Routed.payload_ack:type_name -> peerd.pbft.v1.PayloadAck
-	13, // 4: peerd.pbft.v1.Routed.pre_prepare:type_name -> peerd.pbft.v1.PrePrepare
-	14, // 5: peerd.pbft.v1.Routed.suspicion:type_name -> peerd.pbft.v1.Suspicion
-	15, // 6: peerd.pbft.v1.Routed.view_change:type_name -> peerd.pbft.v1.ViewChange
-	17, // 7: peerd.pbft.v1.Routed.new_view:type_name -> peerd.pbft.v1.NewView
-	9,  // 8: peerd.pbft.v1.Routed.wanted:type_name -> peerd.pbft.v1.Block
+	7,  // 3: peerd.pbft.v1.Routed.payload_ack:type_name -> peerd.pbft.v1.PayloadAck
+	14, // 4: peerd.pbft.v1.Routed.pre_prepare:type_name -> peerd.pbft.v1.PrePrepare
+	15, // 5: peerd.pbft.v1.Routed.suspicion:type_name -> peerd.pbft.v1.Suspicion
+	16, // 6: peerd.pbft.v1.Routed.view_change:type_name -> peerd.pbft.v1.ViewChange
+	18, // 7: peerd.pbft.v1.Routed.new_view:type_name -> peerd.pbft.v1.NewView
+	10, // 8: peerd.pbft.v1.Routed.wanted:type_name -> peerd.pbft.v1.Block
 	3,  // 9: peerd.pbft.v1.Routed.decided:type_name -> peerd.pbft.v1.Certificate
-	12, // 10: peerd.pbft.v1.Routed.ping:type_name -> peerd.pbft.v1.Ping
-	18, // 11: peerd.pbft.v1.Frame.progress:type_name -> peerd.pbft.v1.Progress
-	17, // 12: peerd.pbft.v1.Frame.new_view:type_name -> peerd.pbft.v1.NewView
-	19, // 13: peerd.pbft.v1.Frame.history:type_name -> peerd.pbft.v1.History
-	22, // 14: peerd.pbft.v1.Frame.checkpoint:type_name -> peerd.pbft.v1.Checkpoint
-	9,  // 15: peerd.pbft.v1.Frame.conflict:type_name -> peerd.pbft.v1.Block
-	11, // 16: peerd.pbft.v1.Frame.ancestry:type_name -> peerd.pbft.v1.Ancestry
-	2,  // 17: peerd.pbft.v1.Certificate.votes:type_name -> peerd.pbft.v1.Signatures
-	2,  // 18: peerd.pbft.v1.Request.payload_acks:type_name -> peerd.pbft.v1.Signatures
-	4,  // 19: peerd.pbft.v1.Submission.request:type_name -> peerd.pbft.v1.Request
-	4,  // 20: peerd.pbft.v1.Header.requests:type_name -> peerd.pbft.v1.Request
-	7,  // 21: peerd.pbft.v1.Header.change:type_name -> peerd.pbft.v1.Change
-	3,  // 22: peerd.pbft.v1.Block.certificate:type_name -> peerd.pbft.v1.Certificate
-	10, // 23: peerd.pbft.v1.Block.rewind:type_name -> peerd.pbft.v1.Rewind
-	22, // 24: peerd.pbft.v1.Rewind.before:type_name -> peerd.pbft.v1.Checkpoint
-	9,  // 25: peerd.pbft.v1.PrePrepare.block:type_name -> peerd.pbft.v1.Block
-	2,  // 26: peerd.pbft.v1.ViewChange.suspicions:type_name -> peerd.pbft.v1.Signatures
-	3,  // 27: peerd.pbft.v1.ViewChange.lock:type_name -> peerd.pbft.v1.Certificate
-	16, // 28: peerd.pbft.v1.NewView.locks:type_name -> peerd.pbft.v1.ReportedLock
-	3,  // 29: peerd.pbft.v1.NewView.base:type_name -> peerd.pbft.v1.Certificate
-	9,  // 30: peerd.pbft.v1.History.blocks:type_name -> peerd.pbft.v1.Block
-	21, // 31: peerd.pbft.v1.State.sources:type_name -> peerd.pbft.v1.Source
-	3,  // 32: peerd.pbft.v1.Checkpoint.certificate:type_name -> peerd.pbft.v1.Certificate
-	20, // 33: peerd.pbft.v1.Checkpoint.state:type_name -> peerd.pbft.v1.State
-	17, // 34: peerd.pbft.v1.ViewState.new_view:type_name -> peerd.pbft.v1.NewView
-	15, // 35: peerd.pbft.v1.ViewState.view_change:type_name -> peerd.pbft.v1.ViewChange
-	9,  // 36: peerd.pbft.v1.Archived.block:type_name -> peerd.pbft.v1.Block
-	27, // 37: peerd.pbft.v1.Mark.anchor:type_name -> peerd.member.v1.Anchor
-	23, // 38: peerd.pbft.v1.Mark.view_state:type_name -> peerd.pbft.v1.ViewState
-	3,  // 39: peerd.pbft.v1.Mark.lock:type_name -> peerd.pbft.v1.Certificate
-	9,  // 40: peerd.pbft.v1.Conflict.own:type_name -> peerd.pbft.v1.Block
-	9,  // 41: peerd.pbft.v1.Conflict.other:type_name -> peerd.pbft.v1.Block
-	42, // [42:42] is the sub-list for method output_type
-	42, // [42:42] is the sub-list for method input_type
-	42, // [42:42] is the sub-list for extension type_name
-	42, // [42:42] is the sub-list for extension extendee
-	0,  // [0:42] is the sub-list for field type_name
+	13, // 10: peerd.pbft.v1.Routed.ping:type_name -> peerd.pbft.v1.Ping
+	4,  // 11: peerd.pbft.v1.Routed.detached_offer:type_name -> peerd.pbft.v1.Request
+	6,  // 12: peerd.pbft.v1.Routed.body_held:type_name -> peerd.pbft.v1.BodyRef
+	4,  // 13: peerd.pbft.v1.Routed.detached_submission:type_name -> peerd.pbft.v1.Request
+	6,  // 14: peerd.pbft.v1.Routed.body_wanted:type_name -> peerd.pbft.v1.BodyRef
+	19, // 15: peerd.pbft.v1.Frame.progress:type_name -> peerd.pbft.v1.Progress
+	18, // 16: peerd.pbft.v1.Frame.new_view:type_name -> peerd.pbft.v1.NewView
+	21, // 17: peerd.pbft.v1.Frame.history:type_name -> peerd.pbft.v1.History
+	24, // 18: peerd.pbft.v1.Frame.checkpoint:type_name -> peerd.pbft.v1.Checkpoint
+	10, // 19: peerd.pbft.v1.Frame.conflict:type_name -> peerd.pbft.v1.Block
+	12, // 20: peerd.pbft.v1.Frame.ancestry:type_name -> peerd.pbft.v1.Ancestry
+	20, // 21: peerd.pbft.v1.Frame.bare_fetch:type_name -> peerd.pbft.v1.BareFetch
+	2,  // 22: peerd.pbft.v1.Certificate.votes:type_name -> peerd.pbft.v1.Signatures
+	2,  // 23: peerd.pbft.v1.Request.payload_acks:type_name -> peerd.pbft.v1.Signatures
+	4,  // 24: peerd.pbft.v1.Submission.request:type_name -> peerd.pbft.v1.Request
+	4,  // 25: peerd.pbft.v1.Header.requests:type_name -> peerd.pbft.v1.Request
+	8,  // 26: peerd.pbft.v1.Header.change:type_name -> peerd.pbft.v1.Change
+	3,  // 27: peerd.pbft.v1.Block.certificate:type_name -> peerd.pbft.v1.Certificate
+	11, // 28: peerd.pbft.v1.Block.rewind:type_name -> peerd.pbft.v1.Rewind
+	24, // 29: peerd.pbft.v1.Rewind.before:type_name -> peerd.pbft.v1.Checkpoint
+	10, // 30: peerd.pbft.v1.PrePrepare.block:type_name -> peerd.pbft.v1.Block
+	2,  // 31: peerd.pbft.v1.ViewChange.suspicions:type_name -> peerd.pbft.v1.Signatures
+	3,  // 32: peerd.pbft.v1.ViewChange.lock:type_name -> peerd.pbft.v1.Certificate
+	17, // 33: peerd.pbft.v1.NewView.locks:type_name -> peerd.pbft.v1.ReportedLock
+	3,  // 34: peerd.pbft.v1.NewView.base:type_name -> peerd.pbft.v1.Certificate
+	10, // 35: peerd.pbft.v1.History.blocks:type_name -> peerd.pbft.v1.Block
+	23, // 36: peerd.pbft.v1.State.sources:type_name -> peerd.pbft.v1.Source
+	3,  // 37: peerd.pbft.v1.Checkpoint.certificate:type_name -> peerd.pbft.v1.Certificate
+	22, // 38: peerd.pbft.v1.Checkpoint.state:type_name -> peerd.pbft.v1.State
+	18, // 39: peerd.pbft.v1.ViewState.new_view:type_name -> peerd.pbft.v1.NewView
+	16, // 40: peerd.pbft.v1.ViewState.view_change:type_name -> peerd.pbft.v1.ViewChange
+	10, // 41: peerd.pbft.v1.Archived.block:type_name -> peerd.pbft.v1.Block
+	29, // 42: peerd.pbft.v1.Mark.anchor:type_name -> peerd.member.v1.Anchor
+	25, // 43: peerd.pbft.v1.Mark.view_state:type_name -> peerd.pbft.v1.ViewState
+	3,  // 44: peerd.pbft.v1.Mark.lock:type_name -> peerd.pbft.v1.Certificate
+	10, // 45: peerd.pbft.v1.Conflict.own:type_name -> peerd.pbft.v1.Block
+	10, // 46: peerd.pbft.v1.Conflict.other:type_name -> peerd.pbft.v1.Block
+	47, // [47:47] is the sub-list for method output_type
+	47, // [47:47] is the sub-list for method input_type
+	47, // [47:47] is the sub-list for extension type_name
+	47, // [47:47] is the sub-list for extension extendee
+	0,  // [0:47] is the sub-list for field type_name
 }
 
 func init() { file_internal_core_wire_pbftpb_pbft_proto_init() }
@@ -2394,6 +2614,10 @@ func file_internal_core_wire_pbftpb_pbft_proto_init() {
 		(*Routed_Wanted)(nil),
 		(*Routed_Decided)(nil),
 		(*Routed_Ping)(nil),
+		(*Routed_DetachedOffer)(nil),
+		(*Routed_BodyHeld)(nil),
+		(*Routed_DetachedSubmission)(nil),
+		(*Routed_BodyWanted)(nil),
 	}
 	file_internal_core_wire_pbftpb_pbft_proto_msgTypes[1].OneofWrappers = []any{
 		(*Frame_Progress)(nil),
@@ -2404,6 +2628,7 @@ func file_internal_core_wire_pbftpb_pbft_proto_init() {
 		(*Frame_Conflict)(nil),
 		(*Frame_Trace)(nil),
 		(*Frame_Ancestry)(nil),
+		(*Frame_BareFetch)(nil),
 	}
 	type x struct{}
 	out := protoimpl.TypeBuilder{
@@ -2411,7 +2636,7 @@ func file_internal_core_wire_pbftpb_pbft_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_internal_core_wire_pbftpb_pbft_proto_rawDesc), len(file_internal_core_wire_pbftpb_pbft_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   27,
+			NumMessages:   29,
 			NumExtensions: 0,
 			NumServices:   0,
 		},

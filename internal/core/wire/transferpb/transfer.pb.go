@@ -21,9 +21,13 @@ const (
 	_ = protoimpl.EnforceVersion(protoimpl.MaxVersion - 20)
 )
 
-// Frame is a chunk if it has data. Otherwise it asks for the chunks numbered
-// [index, end), now or as they arrive, in place of any earlier request. An
-// empty range cancels.
+// Frame is one of four things:
+//
+//   - A report, if it has that field. It then has no other.
+//   - A piece of a chunk, if it has data and a serial number.
+//   - A whole chunk, if it has data alone.
+//   - Otherwise a request for the chunks numbered [index, end), now or as they arrive, in
+//     place of any earlier request. An empty range cancels.
 type Frame struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	Blob  []byte                 `protobuf:"bytes,1,opt,name=blob,proto3" json:"blob,omitempty"`
@@ -31,8 +35,14 @@ type Frame struct {
 	End   uint32                 `protobuf:"varint,3,opt,name=end,proto3" json:"end,omitempty"`
 	// With a request: chunks below the earlier request's end are on their way,
 	// and need not be sent again.
-	Extend        bool   `protobuf:"varint,4,opt,name=extend,proto3" json:"extend,omitempty"`
-	Data          []byte `protobuf:"bytes,5,opt,name=data,proto3" json:"data,omitempty"`
+	Extend bool   `protobuf:"varint,4,opt,name=extend,proto3" json:"extend,omitempty"`
+	Data   []byte `protobuf:"bytes,5,opt,name=data,proto3" json:"data,omitempty"`
+	// With a piece: where it begins in its chunk, the chunk's length, and the piece's number
+	// among all that the sender has sent this receiver.
+	Offset        uint32  `protobuf:"varint,6,opt,name=offset,proto3" json:"offset,omitempty"`
+	Size          uint32  `protobuf:"varint,7,opt,name=size,proto3" json:"size,omitempty"`
+	Serial        uint64  `protobuf:"varint,8,opt,name=serial,proto3" json:"serial,omitempty"`
+	Report        *Report `protobuf:"bytes,9,opt,name=report,proto3" json:"report,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -102,17 +112,334 @@ func (x *Frame) GetData() []byte {
 	return nil
 }
 
+func (x *Frame) GetOffset() uint32 {
+	if x != nil {
+		return x.Offset
+	}
+	return 0
+}
+
+func (x *Frame) GetSize() uint32 {
+	if x != nil {
+		return x.Size
+	}
+	return 0
+}
+
+func (x *Frame) GetSerial() uint64 {
+	if x != nil {
+		return x.Serial
+	}
+	return 0
+}
+
+func (x *Frame) GetReport() *Report {
+	if x != nil {
+		return x.Report
+	}
+	return nil
+}
+
+// Report is all that a member has to tell a neighbor about the swarms.
+type Report struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// The serial number of the last piece that has arrived.
+	Ack   uint64  `protobuf:"varint,1,opt,name=ack,proto3" json:"ack,omitempty"`
+	Haves []*Have `protobuf:"bytes,2,rep,name=haves,proto3" json:"haves,omitempty"`
+	Wants []*Want `protobuf:"bytes,3,rep,name=wants,proto3" json:"wants,omitempty"`
+	// How long the sender needs for the chunks that are wanted of it, in milliseconds.
+	Backlog       uint32 `protobuf:"varint,4,opt,name=backlog,proto3" json:"backlog,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Report) Reset() {
+	*x = Report{}
+	mi := &file_internal_core_wire_transferpb_transfer_proto_msgTypes[1]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Report) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Report) ProtoMessage() {}
+
+func (x *Report) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_core_wire_transferpb_transfer_proto_msgTypes[1]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Report.ProtoReflect.Descriptor instead.
+func (*Report) Descriptor() ([]byte, []int) {
+	return file_internal_core_wire_transferpb_transfer_proto_rawDescGZIP(), []int{1}
+}
+
+func (x *Report) GetAck() uint64 {
+	if x != nil {
+		return x.Ack
+	}
+	return 0
+}
+
+func (x *Report) GetHaves() []*Have {
+	if x != nil {
+		return x.Haves
+	}
+	return nil
+}
+
+func (x *Report) GetWants() []*Want {
+	if x != nil {
+		return x.Wants
+	}
+	return nil
+}
+
+func (x *Report) GetBacklog() uint32 {
+	if x != nil {
+		return x.Backlog
+	}
+	return 0
+}
+
+// Name names a large payload, or a detached body, which has one chunk.
+type Name struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	Blob  []byte                 `protobuf:"bytes,1,opt,name=blob,proto3" json:"blob,omitempty"`
+	// For a body that the receiver may have to look up: its place in the delivery log.
+	Stream        []byte `protobuf:"bytes,2,opt,name=stream,proto3" json:"stream,omitempty"`
+	Seq           uint64 `protobuf:"varint,3,opt,name=seq,proto3" json:"seq,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Name) Reset() {
+	*x = Name{}
+	mi := &file_internal_core_wire_transferpb_transfer_proto_msgTypes[2]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Name) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Name) ProtoMessage() {}
+
+func (x *Name) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_core_wire_transferpb_transfer_proto_msgTypes[2]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Name.ProtoReflect.Descriptor instead.
+func (*Name) Descriptor() ([]byte, []int) {
+	return file_internal_core_wire_transferpb_transfer_proto_rawDescGZIP(), []int{2}
+}
+
+func (x *Name) GetBlob() []byte {
+	if x != nil {
+		return x.Blob
+	}
+	return nil
+}
+
+func (x *Name) GetStream() []byte {
+	if x != nil {
+		return x.Stream
+	}
+	return nil
+}
+
+func (x *Name) GetSeq() uint64 {
+	if x != nil {
+		return x.Seq
+	}
+	return 0
+}
+
+// Have lists chunks that the sender will serve.
+type Have struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	Name  *Name                  `protobuf:"bytes,1,opt,name=name,proto3" json:"name,omitempty"`
+	// Chunk i is the bit of value 2^(i mod 8) in byte i/8.
+	Chunks []byte `protobuf:"bytes,2,opt,name=chunks,proto3" json:"chunks,omitempty"`
+	// All of them, in place of that list.
+	Whole bool `protobuf:"varint,3,opt,name=whole,proto3" json:"whole,omitempty"`
+	// The sender is fetching it, and asks what the receiver has, now and from now on.
+	Asks          bool `protobuf:"varint,4,opt,name=asks,proto3" json:"asks,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Have) Reset() {
+	*x = Have{}
+	mi := &file_internal_core_wire_transferpb_transfer_proto_msgTypes[3]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Have) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Have) ProtoMessage() {}
+
+func (x *Have) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_core_wire_transferpb_transfer_proto_msgTypes[3]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Have.ProtoReflect.Descriptor instead.
+func (*Have) Descriptor() ([]byte, []int) {
+	return file_internal_core_wire_transferpb_transfer_proto_rawDescGZIP(), []int{3}
+}
+
+func (x *Have) GetName() *Name {
+	if x != nil {
+		return x.Name
+	}
+	return nil
+}
+
+func (x *Have) GetChunks() []byte {
+	if x != nil {
+		return x.Chunks
+	}
+	return nil
+}
+
+func (x *Have) GetWhole() bool {
+	if x != nil {
+		return x.Whole
+	}
+	return false
+}
+
+func (x *Have) GetAsks() bool {
+	if x != nil {
+		return x.Asks
+	}
+	return false
+}
+
+// Want asks for a chunk, in pieces.
+type Want struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	Name  *Name                  `protobuf:"bytes,1,opt,name=name,proto3" json:"name,omitempty"`
+	Index uint32                 `protobuf:"varint,2,opt,name=index,proto3" json:"index,omitempty"`
+	// Withdraws an earlier Want.
+	Cancel        bool `protobuf:"varint,3,opt,name=cancel,proto3" json:"cancel,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Want) Reset() {
+	*x = Want{}
+	mi := &file_internal_core_wire_transferpb_transfer_proto_msgTypes[4]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Want) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Want) ProtoMessage() {}
+
+func (x *Want) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_core_wire_transferpb_transfer_proto_msgTypes[4]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Want.ProtoReflect.Descriptor instead.
+func (*Want) Descriptor() ([]byte, []int) {
+	return file_internal_core_wire_transferpb_transfer_proto_rawDescGZIP(), []int{4}
+}
+
+func (x *Want) GetName() *Name {
+	if x != nil {
+		return x.Name
+	}
+	return nil
+}
+
+func (x *Want) GetIndex() uint32 {
+	if x != nil {
+		return x.Index
+	}
+	return 0
+}
+
+func (x *Want) GetCancel() bool {
+	if x != nil {
+		return x.Cancel
+	}
+	return false
+}
+
 var File_internal_core_wire_transferpb_transfer_proto protoreflect.FileDescriptor
 
 const file_internal_core_wire_transferpb_transfer_proto_rawDesc = "" +
 	"\n" +
-	",internal/core/wire/transferpb/transfer.proto\x12\x11peerd.transfer.v1\"o\n" +
+	",internal/core/wire/transferpb/transfer.proto\x12\x11peerd.transfer.v1\"\xe6\x01\n" +
 	"\x05Frame\x12\x12\n" +
 	"\x04blob\x18\x01 \x01(\fR\x04blob\x12\x14\n" +
 	"\x05index\x18\x02 \x01(\rR\x05index\x12\x10\n" +
 	"\x03end\x18\x03 \x01(\rR\x03end\x12\x16\n" +
 	"\x06extend\x18\x04 \x01(\bR\x06extend\x12\x12\n" +
-	"\x04data\x18\x05 \x01(\fR\x04dataB>Z<github.com/peerd/peerd/internal/core/wire/transferpbb\x06proto3"
+	"\x04data\x18\x05 \x01(\fR\x04data\x12\x16\n" +
+	"\x06offset\x18\x06 \x01(\rR\x06offset\x12\x12\n" +
+	"\x04size\x18\a \x01(\rR\x04size\x12\x16\n" +
+	"\x06serial\x18\b \x01(\x04R\x06serial\x121\n" +
+	"\x06report\x18\t \x01(\v2\x19.peerd.transfer.v1.ReportR\x06report\"\x92\x01\n" +
+	"\x06Report\x12\x10\n" +
+	"\x03ack\x18\x01 \x01(\x04R\x03ack\x12-\n" +
+	"\x05haves\x18\x02 \x03(\v2\x17.peerd.transfer.v1.HaveR\x05haves\x12-\n" +
+	"\x05wants\x18\x03 \x03(\v2\x17.peerd.transfer.v1.WantR\x05wants\x12\x18\n" +
+	"\abacklog\x18\x04 \x01(\rR\abacklog\"D\n" +
+	"\x04Name\x12\x12\n" +
+	"\x04blob\x18\x01 \x01(\fR\x04blob\x12\x16\n" +
+	"\x06stream\x18\x02 \x01(\fR\x06stream\x12\x10\n" +
+	"\x03seq\x18\x03 \x01(\x04R\x03seq\"u\n" +
+	"\x04Have\x12+\n" +
+	"\x04name\x18\x01 \x01(\v2\x17.peerd.transfer.v1.NameR\x04name\x12\x16\n" +
+	"\x06chunks\x18\x02 \x01(\fR\x06chunks\x12\x14\n" +
+	"\x05whole\x18\x03 \x01(\bR\x05whole\x12\x12\n" +
+	"\x04asks\x18\x04 \x01(\bR\x04asks\"a\n" +
+	"\x04Want\x12+\n" +
+	"\x04name\x18\x01 \x01(\v2\x17.peerd.transfer.v1.NameR\x04name\x12\x14\n" +
+	"\x05index\x18\x02 \x01(\rR\x05index\x12\x16\n" +
+	"\x06cancel\x18\x03 \x01(\bR\x06cancelB>Z<github.com/peerd/peerd/internal/core/wire/transferpbb\x06proto3"
 
 var (
 	file_internal_core_wire_transferpb_transfer_proto_rawDescOnce sync.Once
@@ -126,16 +453,25 @@ func file_internal_core_wire_transferpb_transfer_proto_rawDescGZIP() []byte {
 	return file_internal_core_wire_transferpb_transfer_proto_rawDescData
 }
 
-var file_internal_core_wire_transferpb_transfer_proto_msgTypes = make([]protoimpl.MessageInfo, 1)
+var file_internal_core_wire_transferpb_transfer_proto_msgTypes = make([]protoimpl.MessageInfo, 5)
 var file_internal_core_wire_transferpb_transfer_proto_goTypes = []any{
-	(*Frame)(nil), // 0: peerd.transfer.v1.Frame
+	(*Frame)(nil),  // 0: peerd.transfer.v1.Frame
+	(*Report)(nil), // 1: peerd.transfer.v1.Report
+	(*Name)(nil),   // 2: peerd.transfer.v1.Name
+	(*Have)(nil),   // 3: peerd.transfer.v1.Have
+	(*Want)(nil),   // 4: peerd.transfer.v1.Want
 }
 var file_internal_core_wire_transferpb_transfer_proto_depIdxs = []int32{
-	0, // [0:0] is the sub-list for method output_type
-	0, // [0:0] is the sub-list for method input_type
-	0, // [0:0] is the sub-list for extension type_name
-	0, // [0:0] is the sub-list for extension extendee
-	0, // [0:0] is the sub-list for field type_name
+	1, // 0: peerd.transfer.v1.Frame.report:type_name -> peerd.transfer.v1.Report
+	3, // 1: peerd.transfer.v1.Report.haves:type_name -> peerd.transfer.v1.Have
+	4, // 2: peerd.transfer.v1.Report.wants:type_name -> peerd.transfer.v1.Want
+	2, // 3: peerd.transfer.v1.Have.name:type_name -> peerd.transfer.v1.Name
+	2, // 4: peerd.transfer.v1.Want.name:type_name -> peerd.transfer.v1.Name
+	5, // [5:5] is the sub-list for method output_type
+	5, // [5:5] is the sub-list for method input_type
+	5, // [5:5] is the sub-list for extension type_name
+	5, // [5:5] is the sub-list for extension extendee
+	0, // [0:5] is the sub-list for field type_name
 }
 
 func init() { file_internal_core_wire_transferpb_transfer_proto_init() }
@@ -149,7 +485,7 @@ func file_internal_core_wire_transferpb_transfer_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_internal_core_wire_transferpb_transfer_proto_rawDesc), len(file_internal_core_wire_transferpb_transfer_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   1,
+			NumMessages:   5,
 			NumExtensions: 0,
 			NumServices:   0,
 		},

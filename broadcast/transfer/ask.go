@@ -1,0 +1,319 @@
+package transfer
+
+import (
+	"cmp"
+	"slices"
+	"time"
+
+	"github.com/peerd/peerd/internal/core/member"
+	"github.com/peerd/peerd/internal/core/payload"
+	"github.com/peerd/peerd/internal/core/step"
+	"github.com/peerd/peerd/internal/core/timer"
+	"github.com/peerd/peerd/internal/core/wire/transferpb"
+)
+
+const (
+	// A member asks for what its link carries in askTime, and for usualAsked chunks if it carries
+	// those in a second.
+	askTime                           = 150 * time.Millisecond
+	leastAsked, usualAsked, mostAsked = 2, 7, 64
+	// A request is late after lateFactor times the usual time.
+	lateFactor = 4
+	// firstTook is what a chunk is expected to take until one has, and leastTook covers a busy processor.
+	firstTook = 100 * time.Millisecond
+	leastTook = 20 * time.Millisecond
+	// A peer that has sent a wrong chunk is treated as if each took wrongTook.
+	wrongTook = 2 * time.Second
+	// A source that had nothing to fetch may make up for so many turns.
+	maxCredit = 16
+	// tookMemory is how long a peer is judged by its last chunk.
+	tookMemory = 30 * time.Second
+)
+
+// repeatAfter spaces the repetitions of a want that brings nothing, in case it was lost.
+var repeatAfter = timer.Backoff{First: time.Second, Max: 8 * time.Second}
+
+// asker decides which chunk to ask of which peer.
+//
+// No fixed time tells a busy link from a liar that drips: any limit is too short for some link,
+// and far too long for the next. So a request is late when it has taken several times as long as
+// the median peer's do. Its chunk may then be asked of another too, and the first to send it wins.
+// A peer that is known to be slow is asked only for chunks that have already waited as long.
+type asker struct {
+	*shelf
+	follower *follower
+	downlink meter
+	// chunkBytes is a running average of the chunks' sizes.
+	chunkBytes int
+	// Of the requests in flight, timely are not late yet.
+	timely, late int
+	// turns counts each source's requests, and turn is the highest count.
+	turns map[member.ID]int
+	turn  int
+
+	// stale says that there may be more to ask for. So there may be at againAt.
+	stale   bool
+	againAt timer.Alarm
+}
+
+// request is a chunk that a peer has been asked for.
+type request struct {
+	peer   *peer
+	swarm  *swarm
+	index  int
+	at     time.Duration
+	late   bool
+	repeat timer.Retry
+	// data gathers the pieces.
+	data []byte
+}
+
+// usual is how long the median peer takes for a chunk.
+func (a *asker) usual() time.Duration {
+	var times []time.Duration
+	for _, p := range a.known {
+		if a.now-p.tookAt > tookMemory {
+			p.took = 0
+		}
+		if p.took > 0 {
+			times = append(times, p.took)
+		}
+	}
+	if slices.Sort(times); len(times) < 3 {
+		times = append(times, firstTook) // one or two may be liars
+		slices.Sort(times)
+	}
+	return max(times[(len(times)-1)/2], leastTook)
+}
+
+// window is how many requests may be in flight.
+func (a *asker) window() int {
+	chunksIn := func(d time.Duration) int { return a.downlink.bytesIn(d) / cmp.Or(a.chunkBytes, payload.ChunkBytes) }
+	return min(max(chunksIn(askTime+a.uplink.trip), min(chunksIn(time.Second), usualAsked), leastAsked), mostAsked)
+}
+
+// ask fills the window with requests.
+func (a *asker) ask() {
+	if len(a.pulls) == 0 {
+		clear(a.turns)
+		a.turn = 0
+		return
+	}
+	usual, window := a.usual(), a.window()
+	a.reviewRequests(usual)
+	if a.againAt.Rings(a.now) || a.stale {
+		a.stale = false
+		a.askSources(usual, window)
+		for a.timely < window && a.timely+a.late < 2*(window+a.env.Cluster.Faults) && a.askNext(usual) {
+		}
+		a.reviewRequests(usual)
+	}
+	a.alarm.Set(a.againAt.At())
+}
+
+func (a *asker) reviewRequests(usual time.Duration) {
+	for _, p := range a.known {
+		for i, r := range p.requests {
+			if !r.late && a.reached(r.at+(lateFactor+time.Duration(i))*usual) {
+				r.late, a.timely, a.late, a.stale = true, a.timely-1, a.late+1, true
+				r.swarm.chunks[r.index].asked--
+			}
+			if r.repeat.Due(a.now, repeatAfter) {
+				r.want(false)
+			}
+			a.alarm.Set(r.repeat.At)
+		}
+	}
+}
+
+// askSources asks, even beyond the window, for the chunks that only their source has shown.
+// Everybody else waits for those.
+func (a *asker) askSources(usual time.Duration, window int) {
+	for _, s := range a.pulls {
+		p := a.peers[s.source]
+		if p == nil || !s.open || !s.pull.active {
+			continue
+		}
+		for h := s.holdingOf(p); len(p.requests) < window/2 && p.mayBeAsked(); {
+			index, ok := a.pick(s, h, max(p.took-lateFactor*usual, 0))
+			if !ok || s.chunks[index].holders > 1 {
+				break
+			}
+			a.request(s, p, index)
+		}
+	}
+}
+
+func (p *peer) mayBeAsked() bool {
+	return len(p.requests) < wantsPerPeer && !slices.ContainsFunc(p.requests, func(r *request) bool { return r.late })
+}
+
+// choice is a chunk that could be asked of a peer. The lowest cost is best.
+type choice struct {
+	swarm *swarm
+	peer  *peer
+	index int
+	cost  time.Duration
+}
+
+// askNext makes one request, and reports whether it could. The sources take turns.
+func (a *asker) askNext(usual time.Duration) bool {
+	var best choice
+	earlier := map[member.ID]int{}
+	for _, s := range a.pulls {
+		if !s.open || !s.pull.active || s.manifest == nil && s.chunks[0].asked > 0 || best.swarm != nil && a.turns[s.source] > a.turns[best.swarm.source] {
+			continue
+		}
+		earlier[s.source]++
+		for _, h := range s.holdings {
+			if c, ok := a.consider(s, h, earlier[s.source], usual); ok && (best.swarm == nil || a.turns[s.source] < a.turns[best.swarm.source] || c.cost < best.cost) {
+				best = c
+			}
+		}
+	}
+	if best.swarm != nil {
+		a.request(best.swarm, best.peer, best.index)
+	}
+	return best.swarm != nil
+}
+
+// consider returns the best chunk to ask of a holding's peer, in the place-th pull of its source.
+//
+// The cost is mostly the wait in that peer's queue, so that the idle links get work. A chunk that
+// few have costs less, since this member can then pass it on, and so does one of an early pull.
+// A peer with a long queue is asked only if nobody else has turned up in as long.
+func (a *asker) consider(s *swarm, h *holding, place int, usual time.Duration) (choice, bool) {
+	p := h.peer
+	if !h.holds.exceeds(s.have) || !p.mayBeAsked() {
+		return choice{}, false
+	}
+	chunkTime := a.downlink.timeFor(payload.ChunkBytes)
+	wait := max(p.backlog-2*chunkTime, p.took-lateFactor*usual, 0)
+	if s.pull.overdue {
+		wait = max(p.took-lateFactor*usual, 0)
+	}
+	index, ok := a.pick(s, h, wait)
+	cost := p.backlog + max(p.took-2*usual, 0) + time.Duration(len(p.requests))*chunkTime
+	cost += time.Duration(s.chunks[index].holders)*chunkTime/5 + time.Duration(place)*chunkTime/2
+	if p.id == s.source {
+		cost += 2 * chunkTime // its link is the one that cannot be spared
+	}
+	return choice{s, p, index, cost + time.Duration(a.env.Rand.Int64N(int64(chunkTime/4+1)))}, ok
+}
+
+// pick returns the rarest chunk that may be asked of the holding's peer. It must have been known for wait.
+func (a *asker) pick(s *swarm, h *holding, wait time.Duration) (best int, found bool) {
+	if !h.holds.exceeds(s.have) {
+		return 0, false
+	}
+	start := a.env.Rand.IntN(len(s.chunks))
+	for n := range s.chunks {
+		i := (start + n) % len(s.chunks)
+		c := &s.chunks[i]
+		if !h.holds.has(i) || s.have.has(i) || c.asked > 0 || s.pull.reserved && s.pull.covers(i) {
+			continue
+		}
+		if a.againAt.Reached(a.now, c.seenAt+wait) && (!found || c.holders < s.chunks[best].holders) {
+			best, found = i, true
+		}
+	}
+	return best, found
+}
+
+func (a *asker) request(s *swarm, p *peer, index int) {
+	if s.pull.covers(index) {
+		a.follower.overtake(s)
+	}
+	r := &request{peer: p, swarm: s, index: index, at: a.now}
+	r.repeat.Schedule(a.now, repeatAfter)
+	r.want(false)
+	p.requests, s.pull.requests = append(p.requests, r), append(s.pull.requests, r)
+	s.chunks[index].asked++
+	a.timely++
+	a.turns[s.source] = max(a.turns[s.source], a.turn-maxCredit) + 1
+	a.turn = max(a.turn, a.turns[s.source])
+}
+
+func (r *request) want(cancel bool) {
+	report := r.peer.urgent()
+	report.Wants = append(report.Wants, &transferpb.Want{Name: r.swarm.wireName(!cancel), Index: uint32(r.index), Cancel: cancel})
+}
+
+// takePiece returns the chunk, not yet verified, that a piece completes, or nil.
+func (a *asker) takePiece(p *peer, name step.Blob, frame *transferpb.Frame) []byte {
+	p.urgent().Ack = frame.Serial
+	a.downlink.count(a.now, len(frame.Data), true)
+	a.wake()
+	i := slices.IndexFunc(p.requests, func(r *request) bool { return r.swarm.name == name && r.index == int(frame.Index) })
+	if i < 0 {
+		return nil
+	}
+	r, size := p.requests[i], int(frame.Size)
+	switch {
+	case size < 0 || size > r.swarm.maxChunkBytes() || int(frame.Offset)+len(frame.Data) > size:
+		return nil
+	case len(frame.Data) == size:
+		r.data = frame.Data
+	case frame.Offset == 0:
+		r.data = append(make([]byte, 0, size), frame.Data...)
+	case int(frame.Offset) == len(r.data):
+		r.data = append(r.data, frame.Data...)
+	default:
+		return nil
+	}
+	for _, waiting := range p.requests {
+		waiting.repeat.At = a.now + waiting.repeat.Last
+	}
+	if len(r.data) < size {
+		return nil
+	}
+	a.chunkBytes += (size - cmp.Or(a.chunkBytes, size)) / 8
+	a.chunkBytes = cmp.Or(a.chunkBytes, size)
+	p.took, p.tookAt = (cmp.Or(p.took, a.now-r.at)+a.now-r.at)/2, a.now
+	a.settle(r)
+	for _, next := range p.requests {
+		next.at = max(next.at, a.now-(a.now-next.at)/2) // it has waited for this one too
+	}
+	return r.data
+}
+
+// distrust follows a wrong chunk.
+func (a *asker) distrust(p *peer, s *swarm, index int) {
+	p.took, p.tookAt = max(p.took, wrongTook), a.now
+	s.chunks[index].seenAt = a.now
+}
+
+// cancel withdraws some of a swarm's requests. One that was late counts against its peer.
+func (a *asker) cancel(s *swarm, unwanted func(*request) bool) {
+	for _, r := range slices.Clone(s.pull.requests) {
+		if !unwanted(r) {
+			continue
+		}
+		if r.late {
+			r.peer.took, r.peer.tookAt = max(r.peer.took, 2*(a.now-r.at)), a.now
+		}
+		r.want(true)
+		a.settle(r)
+	}
+}
+
+// dropAll forgets the requests to a peer whose connection has closed.
+func (a *asker) dropAll(p *peer) {
+	for len(p.requests) > 0 {
+		a.settle(p.requests[0])
+	}
+}
+
+func (a *asker) settle(r *request) {
+	if r.late {
+		a.late--
+	} else {
+		a.timely--
+		r.swarm.chunks[r.index].asked--
+	}
+	is := func(other *request) bool { return other == r }
+	r.peer.requests = slices.DeleteFunc(r.peer.requests, is)
+	r.swarm.pull.requests = slices.DeleteFunc(r.swarm.pull.requests, is)
+	a.stale = true
+	a.wake()
+}

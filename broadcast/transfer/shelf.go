@@ -1,0 +1,256 @@
+package transfer
+
+import (
+	"crypto/sha256"
+	"slices"
+	"time"
+
+	"github.com/peerd/peerd/internal/core/member"
+	"github.com/peerd/peerd/internal/core/payload"
+	"github.com/peerd/peerd/internal/core/ratelimit"
+	"github.com/peerd/peerd/internal/core/step"
+	"github.com/peerd/peerd/internal/core/timer"
+	"github.com/peerd/peerd/internal/core/wire/transferpb"
+)
+
+const (
+	// A whole swarm is remembered for linger. After that its chunks are served from the disk,
+	// to those who ask. Bodies stay in memory for less: what the link carries in bodyLinger.
+	linger                            = 2 * time.Second
+	bodyLinger                        = 600 * time.Millisecond
+	leastLingerBytes, mostLingerBytes = 1 << 20, 8 << 20
+
+	// One peer is served so many bytes a second from disk.
+	serveRate  = 512 << 20
+	serveBurst = 64 << 20
+)
+
+// keySwarming is stored once every live member has been seen to know swarms.
+var keySwarming = []byte{'s'}
+
+// shelf is what every part of the machine sees: the step under way, the peers, and the chunks
+// that this member has.
+type shelf struct {
+	env   step.Env
+	now   time.Duration
+	out   *step.Output
+	alarm timer.Alarm
+
+	view *step.View
+	// swarming says that bodies may be detached. It stays on, or one liar could switch it off.
+	swarming bool
+	peers    map[member.ID]*peer
+	// known lists the same peers, in a fixed order.
+	known  []*peer
+	uplink uplink
+	told   step.Uplink
+	limits *ratelimit.PerPeer
+
+	swarms map[step.Blob]*swarm
+	// pulls holds the swarms that have a pull, in the order asked, and idle those that
+	// linger, oldest first. The bodies of those take idleBytes.
+	pulls, idle []*swarm
+	idleBytes   int
+	recent      recent
+}
+
+func newShelf(env step.Env) *shelf {
+	_, swarming := env.Store.Get(keySwarming)
+	return &shelf{
+		env: env, swarming: swarming, peers: map[member.ID]*peer{}, swarms: map[step.Blob]*swarm{},
+		limits: ratelimit.NewPerPeer(serveRate, serveBurst),
+	}
+}
+
+// wake asks for a tick, after the events that are already waiting.
+func (x *shelf) wake() { x.alarm.Set(x.now) }
+
+// reached reports whether a time has come, and otherwise asks for a tick then.
+func (x *shelf) reached(at time.Duration) bool { return x.alarm.Reached(x.now, at) }
+
+func (x *shelf) peer(id member.ID) *peer {
+	p := x.peers[id]
+	if p == nil {
+		p = &peer{id: id}
+		x.peers[id], x.known = p, append(x.known, p)
+	}
+	return p
+}
+
+func (x *shelf) setNeighbors(ids []member.ID) {
+	for _, p := range x.known {
+		p.neighbor = p.neighbor && slices.Contains(ids, p.id)
+	}
+	for _, id := range ids {
+		if p := x.peer(id); !p.neighbor {
+			p.neighbor = true
+			x.greet(p)
+		}
+	}
+	x.known = slices.DeleteFunc(x.known, func(p *peer) bool {
+		gone := !p.neighbor && !p.linked && len(p.requests)+len(p.wants)+len(p.pieces) == 0
+		if gone {
+			x.forget(p)
+			delete(x.peers, p.id)
+		}
+		return gone
+	})
+}
+
+// greet asks a new neighbor, or one that may have restarted, what it has of the open pulls.
+func (x *shelf) greet(p *peer) {
+	for _, s := range x.pulls {
+		if s.open && p.neighbor {
+			x.inquire(s, p)
+		}
+	}
+}
+
+func (x *shelf) inquire(s *swarm, p *peer) {
+	if !x.rangesOnly(p) {
+		h := s.holdingOf(p)
+		h.asking = true
+		s.tell(h)
+	}
+}
+
+// forget drops what a peer has said, and keeps what this member has found out about it.
+func (x *shelf) forget(p *peer) {
+	for _, s := range x.swarms {
+		if i := slices.IndexFunc(s.holdings, func(h *holding) bool { return h.peer == p }); i >= 0 {
+			s.setHolds(x.now, s.holdings[i], nil)
+			s.holdings = slices.Delete(s.holdings, i, i+1)
+		}
+	}
+	p.linked, p.wants, p.next, p.news, p.early = false, nil, nil, nil, nil
+}
+
+func (x *shelf) setView(view *step.View) {
+	x.view = view
+	old := func(m step.Member) bool { return m.RangesOnly && m.Live && m.Present() }
+	if !x.swarming && view.Size() > 1 && !view.Partial && !slices.ContainsFunc(view.Members, old) && view.AllLive() {
+		x.swarming = true
+		x.out.Put(keySwarming, nil)
+	}
+}
+
+func (x *shelf) rangesOnly(p *peer) bool {
+	m := x.view.Lookup(p.id)
+	return m != nil && m.RangesOnly
+}
+
+// remote counts the neighbors that are known to be on other hosts.
+func (x *shelf) remote() (n int) {
+	for _, p := range x.known {
+		if p.neighbor && p.linked && !p.local {
+			n++
+		}
+	}
+	return n
+}
+
+// tellUplink tells Broadcast and PBFT of any change that matters.
+func (x *shelf) tellUplink() {
+	var note step.Uplink
+	if remote := x.remote(); remote > 0 && x.swarming {
+		note = step.Uplink{Rate: x.uplink.rate(), Neighbors: remote}
+	}
+	if note.Neighbors != x.told.Neighbors || 4*note.Rate > 5*x.told.Rate || 5*note.Rate < 4*x.told.Rate {
+		x.told = note
+		x.out.Early.Tell(step.Broadcast, note)
+		x.out.Early.Tell(step.PBFT, note)
+	}
+}
+
+// enter adds a swarm, with what the peers have said of it already.
+func (x *shelf) enter(s *swarm) {
+	if old := x.swarms[s.name]; old != nil {
+		x.remove(old)
+	}
+	x.swarms[s.name] = s
+	for _, p := range x.known {
+		if have := p.takeEarly(s.name); have != nil {
+			h := s.holdingOf(p)
+			h.asked = have.Asks
+			s.setHolds(x.now, h, have)
+		}
+	}
+}
+
+// spread has a swarm's listeners hear that it shows more. One that has it all needs no news,
+// unless it is the source, which judges by this how far its chunks have got.
+func (x *shelf) spread(s *swarm) {
+	for i := 0; s.open && i < len(x.known); i++ {
+		if p := x.known[i]; p.neighbor && !x.rangesOnly(p) {
+			s.holdingOf(p)
+		}
+	}
+	for _, h := range s.holdings {
+		if (h.asked || s.open && h.peer.neighbor) && (h.peer.id == s.source || s.shows(h).exceeds(h.holds)) {
+			s.tell(h)
+			x.wake()
+		}
+	}
+}
+
+// rest lets a whole swarm linger.
+func (x *shelf) rest(s *swarm) {
+	if s.expires > 0 {
+		x.idle = slices.DeleteFunc(x.idle, func(other *swarm) bool { return other == s })
+		x.idleBytes -= len(s.body)
+	}
+	s.expires, x.idle, x.idleBytes = x.now+linger, append(x.idle, s), x.idleBytes+len(s.body)
+	x.alarm.Set(s.expires)
+}
+
+func (x *shelf) remove(s *swarm) {
+	if x.swarms[s.name] == s {
+		delete(x.swarms, s.name)
+	}
+}
+
+func (x *shelf) expire() {
+	lingerBytes := min(max(x.uplink.bytesIn(bodyLinger), leastLingerBytes), mostLingerBytes)
+	for len(x.idle) > 0 && (x.idleBytes > lingerBytes || x.reached(x.idle[0].expires)) {
+		s := x.idle[0]
+		x.remove(s)
+		x.idleBytes -= len(s.body)
+		x.idle[0], x.idle, s.body = nil, x.idle[1:], nil
+	}
+	if x.recent.expires > 0 && x.reached(x.recent.expires) {
+		x.recent = recent{}
+	}
+}
+
+// read returns a chunk, without its frame unless that is at hand. Its data is nil if it is not here.
+func (x *shelf) read(name *transferpb.Name, index int) chunk {
+	c, file := chunk{blob: step.Blob(name.Blob), index: index}, step.Blob(name.Blob)
+	if s := x.swarms[c.blob]; s != nil {
+		if !s.have.has(index) {
+			return c
+		}
+		if c.data, file = s.body, s.file; s.manifest == nil {
+			return c
+		}
+	}
+	if len(name.Stream) == len(step.Stream{}) {
+		d, _ := x.env.Store.Delivered(step.Stream(name.Stream), name.Seq)
+		if index == 0 && c.blob == (step.Detached{Stream: d.Stream, Seq: d.Seq, Digest: sha256.Sum256(d.Body)}).Blob() {
+			c.data = d.Body
+		}
+		return c
+	}
+	if found := x.recent.find(c.blob, index); found != nil {
+		return *found
+	}
+	if data := x.env.Store.ReadBlob(file, int64(index)*payload.ChunkBytes, payload.ChunkBytes); len(data) > 0 {
+		c.data = data
+		x.remember(c)
+	}
+	return c
+}
+
+func (x *shelf) remember(c chunk) {
+	x.recent.add(x.now, c)
+	x.alarm.Set(x.recent.expires)
+}

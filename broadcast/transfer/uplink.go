@@ -1,0 +1,147 @@
+package transfer
+
+import (
+	"cmp"
+	"time"
+
+	"github.com/peerd/peerd/internal/core/step"
+)
+
+const (
+	// queueTime is how much of the link's time may wait in queues, ours or the network's. A commit
+	// passes through about five members' queues.
+	queueTime = 14 * time.Millisecond
+	// A piece takes about pieceTime of it. Smaller ones would cost more processor time than they save.
+	pieceTime  = 4 * time.Millisecond
+	leastPiece = 8 << 10
+	// shares is how many peers the window is divided among, if so many wait.
+	shares = 4
+
+	// A peer on this host crosses no link, and may have localWindow bytes on their way.
+	localWindow = 2 << 20
+	// A piece counts as lost after lostAfter.
+	lostAfter = 8 * time.Second
+)
+
+// uplink keeps this member's link busy, and its queues short.
+//
+// A kernel takes megabytes for each connection at once, and whatever is sent next waits behind
+// them. So chunks leave in pieces, which their receivers acknowledge, and the pieces on their way
+// to all peers together fit in one window: what the link carries in a round trip and queueTime.
+//
+// Say it carries 2.5 MB/s, and a round trip on an idle link takes 5 ms. The window is then 50 KB.
+// If the link can carry more, the acknowledgements come back sooner than in 20 ms, the measured
+// rate rises, and the window with it. If it carries less, both fall.
+//
+// A piece that is late no longer counts toward the window, and only holds up its own receiver.
+// So a peer that is slow, or feigns it, cannot idle the link.
+type uplink struct {
+	meter
+	// counted holds the pieces that count toward the window, oldest first. They are of so many bytes.
+	counted []*piece
+	bytes   int
+	// trip is the shortest round trip of a piece, among the peers that are linked.
+	trip time.Duration
+}
+
+// flight is what is on its way to one peer.
+type flight struct {
+	pieces   []*piece
+	inFlight int
+	// serial is the number of the last piece.
+	serial uint64
+	// trip is the shortest that a piece has taken, or zero.
+	trip time.Duration
+}
+
+type piece struct {
+	serial uint64
+	size   int
+	sentAt time.Duration
+	// filled says that the window was full behind it.
+	counted, filled bool
+}
+
+func (u *uplink) window() int { return max(u.bytesIn(u.trip*5/4+queueTime), 4*leastPiece) }
+
+// pieceFor is how much of the rest of a chunk the next piece to p carries. Pieces come out even.
+func (u *uplink) pieceFor(p *peer, rest int) int {
+	if p.local {
+		return rest
+	}
+	size := max(u.bytesIn(pieceTime), leastPiece)
+	pieces := max((rest+size/2)/size, 1)
+	return (rest + pieces - 1) / pieces
+}
+
+// lateAt is when the oldest piece that counts stops doing so, or step.Never.
+func (u *uplink) lateAt() time.Duration {
+	if len(u.counted) == 0 {
+		return step.Never
+	}
+	return u.counted[0].sentAt + 2*u.timeFor(u.window())
+}
+
+// hasRoom reports whether a piece may leave for another host.
+func (u *uplink) hasRoom(now time.Duration) bool {
+	for u.lateAt() <= now {
+		u.discount(u.counted[0])
+	}
+	return u.bytes < u.window()
+}
+
+func (u *uplink) discount(p *piece) {
+	if p.counted {
+		p.counted, u.bytes = false, u.bytes-p.size
+	}
+	for len(u.counted) > 0 && !u.counted[0].counted {
+		u.counted = u.counted[1:]
+	}
+}
+
+// send notes a piece for p, and returns its serial number.
+func (u *uplink) send(now time.Duration, p *peer, size int) uint64 {
+	p.serial++
+	sent := &piece{serial: p.serial, size: size, sentAt: now, counted: !p.local}
+	p.pieces, p.inFlight = append(p.pieces, sent), p.inFlight+size
+	if sent.counted {
+		u.counted, u.bytes = append(u.counted, sent), u.bytes+size
+		sent.filled = u.bytes >= u.window()
+	}
+	return p.serial
+}
+
+// acknowledge settles p's pieces up to a serial number.
+func (u *uplink) acknowledge(now time.Duration, p *peer, serial uint64) {
+	for len(p.pieces) > 0 && p.pieces[0].serial <= serial {
+		done := u.settle(p)
+		if p.local {
+			continue
+		}
+		took := max(now-done.sentAt, 1)
+		p.trip, u.trip = min(cmp.Or(p.trip, took), took), min(cmp.Or(u.trip, took), took)
+		u.count(now, done.size, done.filled || took >= u.timeFor(u.window()))
+	}
+}
+
+func (u *uplink) settle(p *peer) *piece {
+	oldest := p.pieces[0]
+	p.pieces, p.inFlight = p.pieces[1:], p.inFlight-oldest.size
+	u.discount(oldest)
+	return oldest
+}
+
+// unlink follows the end of p's connection. The other peers may be further away.
+func (u *uplink) unlink(p *peer, all []*peer) {
+	u.forget(p)
+	p.trip, u.trip = 0, 0
+	for _, other := range all {
+		u.trip = min(cmp.Or(u.trip, other.trip), cmp.Or(other.trip, u.trip))
+	}
+}
+
+func (u *uplink) forget(p *peer) {
+	for len(p.pieces) > 0 {
+		u.settle(p)
+	}
+}
