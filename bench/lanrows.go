@@ -112,7 +112,7 @@ var (
 	onDeBruijn = variant{"lan-debruijn", "de Bruijn", func(r *race) { r.overlay = member.DeBruijn }}
 	fewMembers = variant{"lan-4", "4 members", func(r *race) { r.members = 4 }}
 	// The rate is lower, so that the cores have no more to do than for 16.
-	manyMembers = variant{"lan-48", "48 members, 5 Mbit/s", func(r *race) { r.members, r.mbit = 48, 5 }}
+	manyMembers = variant{"lan-48", "48 members, 3 Mbit/s", func(r *race) { r.members, r.mbit = 48, 3 }}
 	fastLinks   = variant{"lan-100", "100 Mbit/s", func(r *race) {
 		if r.mbit, r.bytes = 100, 16<<20; r.piece == smallSize {
 			r.bytes = 5e6
@@ -161,7 +161,7 @@ func hindranceRows(usual map[string]*stage) (rows []row) {
 func fairRows() (rows []row) {
 	for _, kind := range []string{file, signed} {
 		r := usualRace(kind)
-		r.senders = severalSenders
+		r.senders, r.bytes = severalSenders, severalSenders*r.bytes
 		shown := append(raceLines(kind), [2]string{"the slowest sender's rate ÷ the quickest's", "share"})
 		rows = append(rows, lines("lan-fair", "4 senders, "+kind, r.stage("lan-fair, "+kind), shown)...)
 	}

@@ -93,7 +93,7 @@ func (m *Machine) deliver(s *stream, e *entry, out *step.Output) {
 		s.source.forgetVote(c, out)
 	}
 	keepLink(c, out)
-	m.release(s, e)
+	m.release(s, e, out)
 	s.last = c
 	if c.Seq > recentBatches {
 		delete(s.entries, c.Seq-recentBatches)
@@ -101,7 +101,8 @@ func (m *Machine) deliver(s *stream, e *entry, out *step.Output) {
 }
 
 // release frees what an entry holds, leaving enough to recognise copies by.
-func (m *Machine) release(s *stream, e *entry) {
+func (m *Machine) release(s *stream, e *entry, out *step.Output) {
+	e.unshareBody(out)
 	if e.pulled {
 		s.source.pulls--
 	}
@@ -114,7 +115,7 @@ func (m *Machine) discard(s *stream, seq uint64, out *step.Output) {
 	if e := s.entries[seq]; e != nil {
 		e.blob.Abandon(&out.Early)
 		m.endBodyPull(s, e, out)
-		m.release(s, e)
+		m.release(s, e, out)
 		delete(s.entries, seq)
 	}
 }
@@ -160,7 +161,7 @@ func (m *Machine) pulled(now time.Duration, name step.Blob, out *step.Output) {
 // Or a source could keep a certified payload from some members, behind false ones.
 func (m *Machine) starve(now time.Duration, note step.Starved, out *step.Output) {
 	if e := m.bodyPulls[note.Blob]; e != nil {
-		e.starvedAt = now
+		m.starveBody(now, e)
 	}
 	s, e := m.pulling(note.Blob)
 	if e == nil {

@@ -51,6 +51,21 @@ func (m *Machine) settleBodyPull(s *stream, e *entry) step.Blob {
 	return name
 }
 
+// unshareBody tells Transfer that this machine no longer holds the batch's body.
+func (e *entry) unshareBody(out *step.Output) {
+	if e.bodyShared {
+		e.bodyShared = false
+		out.Early.Tell(step.Transfer, step.Abandon{Blob: e.header.Body().Blob()})
+	}
+}
+
+// starveBody lets repair fetch a batch whose turn came long ago, and whose body has not.
+func (m *Machine) starveBody(now time.Duration, e *entry) {
+	if s := m.streams[e.header.Stream]; e.header.Seq == s.head+1 && now-s.moved >= bodyTimeout {
+		e.starvedAt = now
+	}
+}
+
 func (m *Machine) takeBody(now time.Duration, note step.BodyPulled, out *step.Output) {
 	e := m.bodyPulls[note.Blob()]
 	if e == nil {
@@ -59,7 +74,8 @@ func (m *Machine) takeBody(now time.Duration, note step.BodyPulled, out *step.Ou
 	s := m.streams[note.Stream]
 	m.settleBodyPull(s, e)
 	s.source.limiter.Spend(now, len(note.Body))
-	if m.hold(now, e.header, note.Body, e.certificate, out) == nil {
+	if e.bodyShared = true; m.hold(now, e.header, note.Body, e.certificate, out) == nil {
+		e.unshareBody(out)
 		e.starvedAt = now // it is malformed, or there is no room: repair takes over
 	}
 	m.advance(now, s, out)

@@ -24,6 +24,8 @@ const (
 	pullsPerSource = 4
 	// bodiesAhead bounds the detached bodies that are being pulled, and how far ahead of their turn.
 	bodiesAhead = 48
+	// bodyTimeout is the least that a stream waits for such a body before repair steps in.
+	bodyTimeout = 2 * time.Second
 	// pullLife allows the largest payload 110 KiB a second, if others of its source wait.
 	pullLife = 10 * time.Minute
 	// A pull that has had no chunk for starvedLife makes way for one that waits.

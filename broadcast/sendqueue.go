@@ -121,6 +121,7 @@ func (m *Machine) share(now time.Duration, e *entry, calls batch.Batch, out *ste
 		return int(e.blob.Manifest.Size)
 	case e.header.Detached:
 		m.pacer.Detached(now)
+		e.bodyShared = true
 		out.Early.Tell(step.Transfer, step.ShareBody{Detached: e.header.Body(), Body: e.body, Notify: step.Broadcast})
 	default:
 		m.pacer.Sent(now, len(e.body))

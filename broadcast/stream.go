@@ -93,8 +93,8 @@ type entry struct {
 	senders []member.ID
 	// pulled says that the blob counts against its source's pullsPerSource. An upload does not.
 	pulled bool
-	// bodyPulled says that Transfer is fetching its detached body.
-	bodyPulled bool
+	// bodyPulled says that Transfer is fetching its detached body, and bodyShared that it serves that.
+	bodyPulled, bodyShared bool
 	// starvedAt is when Transfer last said that no chunk comes, or zero.
 	starvedAt time.Duration
 

@@ -82,11 +82,6 @@ func (bs *bodies) hurry(b *detachedBody) {
 	}
 }
 
-// share has Transfer go on serving a body, which is not in the delivery log yet.
-func (bs *bodies) share(r *chain.Request) {
-	bs.Out.Early.Tell(step.Transfer, step.ShareBody{Detached: r.BodyName(), Body: r.Body})
-}
-
 // adopt takes this member's own request, and has Transfer hand its body out.
 func (bs *bodies) adopt(r *chain.Request) {
 	bs.add(r).offered = step.Never - offerLife
@@ -138,7 +133,6 @@ func (bs *bodies) onOffer(from member.ID, pb *pbftpb.Request) {
 		return
 	}
 	if b := bs.note(r); b != nil && b.Body != nil {
-		bs.share(b.Request)
 		bs.acknowledge(b)
 	}
 }
@@ -217,7 +211,7 @@ func (bs *bodies) takeSent(pb *pbftpb.Submission) bool {
 	if r == nil || !bs.take(r.BodyName(), pb.Body) {
 		return false
 	}
-	bs.Out.Early.Tell(step.Transfer, step.Abandon{Blob: r.BodyName().Blob()})
+	bs.Out.Early.Tell(step.Transfer, step.ShareBody{Detached: r.BodyName(), Body: pb.Body})
 	return true
 }
 
@@ -225,9 +219,8 @@ func (bs *bodies) takeSent(pb *pbftpb.Submission) bool {
 func (bs *bodies) encode(block *chain.Block) *pbftpb.Block {
 	pb := block.Encode()
 	for i, r := range block.Requests {
-		if b := bs.byName[r.BodyName()]; r.Detached || b != nil && b.Body != nil {
+		if b := bs.byName[r.BodyName()]; b != nil && b.Body != nil {
 			pb.Bodies[i] = nil
-			bs.share(r)
 		}
 	}
 	return pb
@@ -245,9 +238,8 @@ func (bs *bodies) drop(unwanted func(*detachedBody) bool) {
 		if !unwanted(b) {
 			return false
 		}
-		if delete(bs.byName, b.BodyName()); b.Body == nil {
-			bs.Out.Early.Tell(step.Transfer, step.Abandon{Blob: b.BodyName().Blob()})
-		}
+		delete(bs.byName, b.BodyName())
+		bs.Out.Early.Tell(step.Transfer, step.Abandon{Blob: b.BodyName().Blob()})
 		return true
 	})
 }

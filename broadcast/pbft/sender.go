@@ -216,7 +216,6 @@ func (s *sender) resubmit() {
 		switch {
 		case r.holders != nil && offered < offeredAgain:
 			offered++
-			s.bodies.share(r.Request)
 			s.offerBody(r)
 		case r.holders == nil && i == 0:
 			s.pool.add(r.Request)

@@ -104,6 +104,9 @@ func (u *puller) pullPayload(ask step.Pull) {
 func (u *puller) pullBody(ask step.PullBody) {
 	s := u.swarms[ask.Blob()]
 	if s != nil && s.body != nil {
+		if !s.held { // it only lingers
+			u.hold(ask.Detached, ask.Source, s.body)
+		}
 		u.out.Early.Tell(ask.Notify, step.BodyPulled{Detached: ask.Detached, Body: s.body})
 		return
 	}
@@ -117,6 +120,26 @@ func (u *puller) pullBody(ask step.PullBody) {
 			u.inquireAll(s)
 		}
 	}
+}
+
+// shareBody takes a body that has come by another way.
+func (u *puller) shareBody(note step.ShareBody) {
+	if s := u.find(note.Blob()); s != nil {
+		s.pull.notify = nil
+		u.store(s, chunk{blob: s.name, data: note.Body})
+		u.finish(s)
+	} else if s := u.swarms[note.Blob()]; s == nil || !s.held {
+		u.hold(note.Detached, member.ID{}, note.Body)
+	}
+}
+
+// hold serves a body that is here.
+func (u *puller) hold(name step.Detached, source member.ID, body []byte) {
+	s := bodySwarm(name, source)
+	s.body, s.open = body, true
+	s.add(0)
+	u.enter(s)
+	u.spread(s)
 }
 
 // mend fetches the chunks that are wrong, and writes them over the old ones.
@@ -315,6 +338,11 @@ func (u *puller) finish(s *swarm) {
 
 func (u *puller) abandon(name step.Blob) {
 	s := u.swarms[name]
+	if s != nil && s.body != nil {
+		s.held = false
+		u.rest(s)
+		return
+	}
 	if s != nil {
 		if u.remove(s); s.pull != nil {
 			u.end(s)

@@ -4,7 +4,6 @@ import (
 	"slices"
 	"time"
 
-	"github.com/peerd/peerd/internal/core/member"
 	"github.com/peerd/peerd/internal/core/payload"
 	"github.com/peerd/peerd/internal/core/step"
 	"github.com/peerd/peerd/internal/core/timer"
@@ -78,23 +77,10 @@ func (d *seeder) seedPayload(note step.Seed) {
 	}
 }
 
-func (d *seeder) shareBody(note step.ShareBody) {
-	s := d.swarms[note.Blob()]
-	switch {
-	case s == nil && note.Notify != 0:
-		s = bodySwarm(note.Detached, d.env.Self)
-		s.body = note.Body
-		d.begin(s, note.Notify)
-	case s == nil:
-		s = bodySwarm(note.Detached, member.ID{})
-		s.body, s.open = note.Body, true
-		s.add(0)
-		d.enter(s)
-		d.spread(s)
-		d.rest(s)
-	case s.pull == nil && s.seed == nil:
-		d.rest(s)
-	}
+func (d *seeder) seedBody(note step.ShareBody) {
+	s := bodySwarm(note.Detached, d.env.Self)
+	s.body = note.Body
+	d.begin(s, note.Notify)
 }
 
 func (d *seeder) begin(s *swarm, notify step.Proto) {

@@ -193,11 +193,10 @@ func (x *shelf) spread(s *swarm) {
 	}
 }
 
-// rest lets a whole swarm linger.
+// rest lets a whole swarm linger, if nothing else keeps it.
 func (x *shelf) rest(s *swarm) {
-	if s.expires > 0 {
-		x.idle = slices.DeleteFunc(x.idle, func(other *swarm) bool { return other == s })
-		x.idleBytes -= len(s.body)
+	if s.held || s.seed != nil || s.expires > 0 {
+		return
 	}
 	s.expires, x.idle, x.idleBytes = x.now+linger, append(x.idle, s), x.idleBytes+len(s.body)
 	x.alarm.Set(s.expires)

@@ -33,7 +33,8 @@ type swarm struct {
 	holdings []*holding
 
 	// pull is set while chunks are missing, and seed while the source hands them out.
-	// With neither, the swarm is forgotten at expires.
+	// With neither, the swarm is forgotten at expires, unless a machine still holds its body.
+	held    bool
 	pull    *pull
 	seed    *seed
 	expires time.Duration
@@ -75,7 +76,7 @@ func payloadSwarm(name step.Blob, source member.ID, manifest *payload.Manifest) 
 
 func bodySwarm(d step.Detached, source member.ID) *swarm {
 	s := newSwarm(d.Blob(), source, 1)
-	s.detached = d
+	s.detached, s.held = d, true
 	return s
 }
 

@@ -92,7 +92,11 @@ func (m *Machine) Step(now time.Duration, event step.Event, out *step.Output) {
 	case step.Seed:
 		m.seeder.seedPayload(event)
 	case step.ShareBody:
-		m.seeder.shareBody(event)
+		if event.Notify != 0 {
+			m.seeder.seedBody(event)
+		} else {
+			m.puller.shareBody(event)
+		}
 	default:
 		return
 	}

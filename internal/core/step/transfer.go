@@ -59,18 +59,18 @@ type PullBody struct {
 	Overdue bool
 }
 
-// BodyPulled brings a body that matches its digest. Transfer serves it to others for a few
-// seconds, and after that only from the delivery log.
+// BodyPulled brings a body that matches its digest. Transfer serves it from memory until
+// it is told Abandon, and after that from the delivery log.
 type BodyPulled struct {
 	Detached
 	Body []byte
 }
 
-// ShareBody has Transfer serve a body for a few seconds more, or as its source hand it out.
+// ShareBody has Transfer serve a body that it has not pulled, until it is told Abandon.
 type ShareBody struct {
 	Detached
 	Body []byte
-	// Notify is set at the source, and is told BodySpread.
+	// Notify is set at the source, which hands the body out, and is told BodySpread.
 	Notify Proto
 }
 
@@ -94,7 +94,8 @@ type Fetching struct {
 	Have, Size int64
 }
 
-// Abandon ends a Pull or a PullBody, and drops what it fetched.
+// Abandon ends a Pull, and drops what it fetched. It must also follow every PullBody and
+// ShareBody, once the body is delivered or no longer wanted.
 type Abandon struct{ Blob Blob }
 
 // Uplink is Transfer's note to Broadcast and PBFT of what it costs to send to the neighbors.
