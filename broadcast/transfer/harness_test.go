@@ -17,9 +17,9 @@ import (
 
 // The tests see a machine as its driver and its neighbors do: through events, frames and
 // the disk. They play every other member themselves.
-var ann, bob, cat, source = member.ID{1}, member.ID{2}, member.ID{3}, member.ID{9}
+var ann, bob, cat, self, source = member.ID{1}, member.ID{2}, member.ID{3}, member.ID{8}, member.ID{9}
 
-// window is how many chunks a member asks for, or serves, at once.
+// window is how many chunks a member asks for, or serves, as one range.
 const window = 32
 
 // file is a large payload, whose last chunk is short.
@@ -29,15 +29,20 @@ type file struct {
 	manifest *payload.Manifest
 }
 
-func newFile(chunks int) file {
-	data := make([]byte, chunks*payload.ChunkBytes-1000)
+func randomBytes(n int) []byte {
+	data := make([]byte, n)
 	_, _ = rand.NewChaCha8([32]byte{}).Read(data) // it never fails
+	return data
+}
+
+func newFile(chunks int) file {
+	data := randomBytes(chunks*payload.ChunkBytes - 1000)
 	return file{step.Blob{1}, data, payload.ManifestOf(data)}
 }
 
 // named is the same payload as another blob.
 func (f file) named(n int) file {
-	f.blob[1], f.blob[2] = byte(n), byte(n>>8)
+	f.blob[len(f.blob)-1], f.blob[len(f.blob)-2] = byte(n), byte(n>>8)
 	return f
 }
 
@@ -61,10 +66,26 @@ func frameFrom(from member.ID, frame *transferpb.Frame) step.Frame {
 	return step.Frame{From: from, Data: wire.Encode(frame)}
 }
 
-// disk holds blobs, which are all that the machine stores.
+// disk is what outlives a restart.
 type disk struct {
 	step.Store
 	blobs map[step.Blob][]byte
+	keys  map[string][]byte
+	log   map[step.Stream][]step.Delivery
+}
+
+func (d disk) Get(key []byte) ([]byte, bool) {
+	value, ok := d.keys[string(key)]
+	return value, ok
+}
+
+func (d disk) Delivered(stream step.Stream, seq uint64) (step.Delivery, bool) {
+	for _, delivery := range d.log[stream] {
+		if delivery.Seq >= seq {
+			return delivery, true
+		}
+	}
+	return step.Delivery{}, false
 }
 
 func (d disk) ReadBlob(blob step.Blob, offset int64, n int) []byte {
@@ -81,11 +102,14 @@ type sent struct {
 // driver runs one machine, and records what it does.
 type driver struct {
 	disk
-	t       *testing.T
+	t       testing.TB
 	machine step.Machine
 	now     time.Duration
 
-	sent   []sent
+	// sent holds the frames that are not reports.
+	sent, reports []sent
+	// wants holds the chunks that each member is asked for and has not sent, oldest first.
+	wants  map[member.ID][]chunkID
 	notes  []step.Note
 	counts map[string]uint64
 	// flushed holds the blobs that the machine has waited for the disk to take.
@@ -94,14 +118,39 @@ type driver struct {
 	delivered map[step.Blob]bool
 }
 
-func start(t *testing.T, neighbors ...member.ID) *driver {
+// start runs a machine whose neighbors have no connection yet. It follows them, as it does those on its host.
+func start(t testing.TB, neighbors ...member.ID) *driver {
 	d := &driver{
-		t: t, disk: disk{blobs: map[step.Blob][]byte{}}, counts: map[string]uint64{},
-		flushed: map[step.Blob]bool{}, delivered: map[step.Blob]bool{},
+		t: t, counts: map[string]uint64{}, flushed: map[step.Blob]bool{}, delivered: map[step.Blob]bool{},
+		disk: disk{blobs: map[step.Blob][]byte{}, keys: map[string][]byte{}, log: map[step.Stream][]step.Delivery{}},
 	}
-	d.machine = transfer.New(step.Env{Store: d.disk, Rand: rand.New(rand.NewPCG(1, 2))})
-	d.tell(step.Start{}, step.Neighbors{IDs: neighbors})
+	d.restart()
+	d.tell(step.Neighbors{IDs: neighbors})
 	return d
+}
+
+// startAmongOld is start in a cluster whose other members know only ranges.
+func startAmongOld(t testing.TB, neighbors ...member.ID) *driver {
+	d := start(t, neighbors...)
+	d.tell(viewWithOld(ann, bob, cat, source))
+	return d
+}
+
+// viewWithOld has every member live. The given ones know only ranges.
+func viewWithOld(old ...member.ID) *step.View {
+	view := &step.View{}
+	for _, id := range []member.ID{ann, bob, cat, self, source} {
+		view.Members = append(view.Members, step.Member{ID: id, Live: true, RangesOnly: slices.Contains(old, id)})
+	}
+	return view
+}
+
+// restart puts a new machine on the same disk, in a cluster with f = 1.
+func (d *driver) restart() {
+	identity := &member.Identity{Cluster: &member.Cluster{Genesis: member.Genesis{Faults: 1}}}
+	d.machine = transfer.New(step.Env{Self: self, Identity: identity, Store: d.disk, Rand: rand.New(rand.NewPCG(1, 2))})
+	d.sent, d.reports, d.notes, d.wants = nil, nil, nil, map[member.ID][]chunkID{}
+	d.tell(step.Start{})
 }
 
 func (d *driver) tell(events ...step.Event) {
@@ -112,12 +161,11 @@ func (d *driver) tell(events ...step.Event) {
 		for _, change := range out.Blobs {
 			d.apply(change)
 		}
+		for _, write := range out.Writes {
+			d.keys[string(write.Key)] = write.Value
+		}
 		for _, send := range slices.Concat(out.Early.Sends, out.Sends) {
-			frame := &transferpb.Frame{}
-			if !wire.Decode(send.Data, frame) || send.To.IsZero() {
-				d.t.Fatalf("it sent %x to %v", send.Data, send.To)
-			}
-			d.sent = append(d.sent, sent{frame, send.To})
+			d.record(send.To, send.Data)
 		}
 		for _, note := range slices.Concat(out.Early.Notes, out.Notes) {
 			if err := note.Check(); err != nil {
@@ -131,14 +179,33 @@ func (d *driver) tell(events ...step.Event) {
 	}
 }
 
+func (d *driver) record(to member.ID, data []byte) {
+	frame := &transferpb.Frame{}
+	if !wire.Decode(data, frame) || to.IsZero() {
+		d.t.Fatalf("it sent %x to %v", data, to)
+	}
+	if frame.Report == nil {
+		d.sent = append(d.sent, sent{frame, to})
+		return
+	}
+	d.reports = append(d.reports, sent{frame, to})
+	for _, want := range frame.Report.Wants {
+		id := chunkID{step.Blob(want.Name.Blob), int(want.Index)}
+		if d.settle(to, id); !want.Cancel {
+			d.wants[to] = append(d.wants[to], id)
+		}
+	}
+}
+
 func (d *driver) apply(change step.BlobChange) {
 	switch old := d.blobs[change.Blob]; change.Op {
 	case step.BlobWrite:
-		if int(change.Offset) > len(old) {
-			d.t.Fatalf("it wrote at %d in a blob of %d bytes", change.Offset, len(old))
-		}
-		n := copy(old[change.Offset:], change.Data)
-		d.blobs[change.Blob] = append(old, change.Data[n:]...)
+		old = append(old, make([]byte, max(int(change.Offset)+len(change.Data)-len(old), 0))...)
+		copy(old[change.Offset:], change.Data)
+		d.blobs[change.Blob] = old
+	case step.BlobRename:
+		d.blobs[change.To] = old
+		delete(d.blobs, change.Blob)
 	case step.BlobFlush:
 		d.flushed[change.Blob] = true
 	case step.BlobDrop:
@@ -174,10 +241,10 @@ func (d *driver) asked(of member.ID, f file) (first, end int) {
 	return 0, 0
 }
 
-// suppliers lists who is asked for f. It leaves out a rival, who is asked for two chunks only.
+// suppliers lists who is asked for a range of f.
 func (d *driver) suppliers(f file) (ids []member.ID) {
 	for _, id := range []member.ID{ann, bob, cat} {
-		if first, end := d.asked(id, f); end-first > 2 {
+		if first, end := d.asked(id, f); end > first {
 			ids = append(ids, id)
 		}
 	}
@@ -192,8 +259,17 @@ func (d *driver) wantSuppliers(f file, want ...member.ID) {
 }
 
 // have is how many chunks of f are on the disk.
-func (d *driver) have(f file) int {
-	return (len(d.blobs[f.blob]) + payload.ChunkBytes - 1) / payload.ChunkBytes
+func (d *driver) have(f file) (n int) {
+	data, whole := d.blobs[f.blob]
+	if !whole {
+		data = d.blobs[f.blob.Partial()]
+	}
+	for i := 0; i*payload.ChunkBytes < len(data); i++ {
+		if bytes.HasPrefix(data[i*payload.ChunkBytes:], f.bytesOf(i)) {
+			n++
+		}
+	}
+	return n
 }
 
 // supply sends the chunks [first, end).
@@ -265,8 +341,9 @@ func (d *driver) wantPulled(to step.Proto, f file) {
 // wantIdle checks that the machine sends nothing more, and comes to want no Tick.
 func (d *driver) wantIdle() {
 	d.t.Helper()
-	before := len(d.sent)
-	if d.wait(2 * time.Minute); len(d.sent) > before || d.machine.Deadline() != step.Never {
-		d.t.Fatalf("it sent %d more frames, and wants a Tick at %v", len(d.sent)-before, d.machine.Deadline())
+	d.wait(0)
+	before := len(d.sent) + len(d.reports)
+	if d.wait(2 * time.Minute); len(d.sent)+len(d.reports) > before || d.machine.Deadline() != step.Never {
+		d.t.Fatalf("it sent %d more frames, and wants a Tick at %v", len(d.sent)+len(d.reports)-before, d.machine.Deadline())
 	}
 }

@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/peerd/peerd/internal/core/member"
+	"github.com/peerd/peerd/internal/core/payload"
 	"github.com/peerd/peerd/internal/core/step"
 	"github.com/peerd/peerd/internal/core/wire/transferpb"
 )
@@ -43,7 +44,7 @@ func TestABlobThatIsHereIsPulledAtOnce(t *testing.T) {
 }
 
 func TestRepeatingAPullAddsAnAskerAndASupplier(t *testing.T) {
-	d, f := start(t), newFile(4)
+	d, f := startAmongOld(t), newFile(4)
 	again := f.pull(cat)
 	again.Notify = step.PBFT
 	d.tell(f.pull(ann), f.pull(ann), again)
@@ -56,7 +57,7 @@ func TestRepeatingAPullAddsAnAskerAndASupplier(t *testing.T) {
 }
 
 func TestAPullWaitsForItsFirstNeighbor(t *testing.T) {
-	d, f := start(t), newFile(4)
+	d, f := startAmongOld(t), newFile(4)
 	d.tell(f.pull())
 	d.wait(time.Minute)
 	d.tell(step.Neighbors{IDs: []member.ID{bob}})
@@ -70,7 +71,7 @@ func TestAWrongChunkIsNotStoredAndItsSenderIsAskedLast(t *testing.T) {
 	flipped[5] ^= 1
 	for name, wrong := range map[string][]byte{"flipped": flipped, "short": f.bytesOf(1)[1:], "another": f.bytesOf(2)} {
 		t.Run(name, func(t *testing.T) {
-			d := start(t, ann, bob)
+			d := startAmongOld(t, ann, bob)
 			d.tell(f.pull(ann), f.request(cat, 0, 8), f.chunk(ann, 0))
 			d.tell(frameFrom(ann, &transferpb.Frame{Blob: f.blob[:], Index: 1, Data: wrong}))
 			if d.have(f) != 1 || d.counts["frames_rejected"] != 1 {
@@ -101,11 +102,11 @@ func TestAWrongChunkFromABystanderLeavesTheSupplierInPlace(t *testing.T) {
 	d.wantSuppliers(f, ann)
 }
 
-func TestOnlyTheNextChunkOfAWantedBlobIsStored(t *testing.T) {
+func TestOnlyAWellFormedChunkOfAWantedBlobIsStored(t *testing.T) {
 	d, f := start(t, ann, bob), newFile(4)
 	padded := f.chunk(ann, 0)
 	padded.Data = append(padded.Data, bytes.Repeat([]byte{15 << 3, 0}, 100)...) // a field that nobody knows
-	d.tell(f.pull(ann), f.chunk(ann, 1), f.named(1).chunk(ann, 0), padded,
+	d.tell(f.pull(ann), frameFrom(ann, &transferpb.Frame{Blob: f.blob[:], Index: 4, Data: f.bytesOf(0)}), f.named(1).chunk(ann, 0), padded,
 		step.Frame{From: ann, Data: []byte{0xff}}, frameFrom(ann, &transferpb.Frame{Blob: f.blob[:5], Data: f.bytesOf(0)}))
 	if len(d.blobs) > 0 {
 		t.Fatalf("it stored %d blobs", len(d.blobs))
@@ -117,7 +118,7 @@ func TestOnlyTheNextChunkOfAWantedBlobIsStored(t *testing.T) {
 }
 
 func TestSilentSuppliersAreAskedInTurnAndEverMoreSlowly(t *testing.T) {
-	d, f := start(t, ann, bob, cat), newFile(8)
+	d, f := startAmongOld(t, ann, bob, cat), newFile(8)
 	d.tell(f.pull(cat))
 	for _, timeout := range []time.Duration{1, 2, 4, 8, 8} {
 		for _, supplier := range []member.ID{cat, ann, bob} {
@@ -130,7 +131,7 @@ func TestSilentSuppliersAreAskedInTurnAndEverMoreSlowly(t *testing.T) {
 }
 
 func TestASupplierWhoseLinkGoesDownIsReplacedSoon(t *testing.T) {
-	d, f := start(t, ann, bob), newFile(8)
+	d, f := startAmongOld(t, ann, bob), newFile(8)
 	d.tell(f.pull(ann), step.LinkDown{Peer: bob})
 	d.wait(50 * time.Millisecond)
 	d.wantSuppliers(f, ann)
@@ -142,7 +143,7 @@ func TestASupplierWhoseLinkGoesDownIsReplacedSoon(t *testing.T) {
 }
 
 func TestLinksThatFailAtOnceDoNotMakeAPullSpin(t *testing.T) {
-	d, f := start(t, ann, bob), newFile(8)
+	d, f := startAmongOld(t, ann, bob), newFile(8)
 	d.tell(f.pull())
 	for range 1000 {
 		d.tell(step.LinkDown{Peer: ann}, step.LinkDown{Peer: bob})
@@ -155,13 +156,10 @@ func TestLinksThatFailAtOnceDoNotMakeAPullSpin(t *testing.T) {
 
 func TestAQuickerNeighborTakesOverFromASupplierThatDrips(t *testing.T) {
 	d, f := start(t, ann, bob), newFile(40)
-	d.tell(f.pull(ann))
-	for d.have(f) < 40 && d.now < time.Second {
-		d.wait(10 * time.Millisecond)
-		if d.now%(100*time.Millisecond) == 0 {
-			d.answer(ann, f)
-		}
-		d.answer(bob, f)
+	d.tell(f.pull(ann), f.holdsAll(bob))
+	for dripped := 0; d.have(f) < 40 && dripped < 20; dripped++ {
+		d.tell(f.chunk(ann, dripped))
+		d.serveFor(100*time.Millisecond, f, bob)
 	}
 	d.wantPulled(step.Broadcast, f)
 	if _, end := d.asked(ann, f); end > 0 {
@@ -171,31 +169,10 @@ func TestAQuickerNeighborTakesOverFromASupplierThatDrips(t *testing.T) {
 	d.wantSuppliers(f.named(1), bob)
 }
 
-func TestASlowSupplierThatNobodyOutrunsStaysAndIsSeldomRaced(t *testing.T) {
-	d, f := start(t, ann, bob), newFile(200)
-	d.tell(f.pull(ann))
-	for d.have(f) < 200 {
-		if d.wait(50 * time.Millisecond); !d.answer(ann, f) {
-			t.Fatalf("it gave up on its supplier at %v", d.now)
-		}
-	}
-	races := 0
-	for _, s := range d.sent {
-		if s.to == bob && s.End > 0 {
-			if races++; s.End-s.Index > 2 {
-				t.Fatalf("the rival was asked for %d chunks", s.End-s.Index)
-			}
-		}
-	}
-	if races < 2 || races > 10 {
-		t.Errorf("%d races in %v", races, d.now)
-	}
-}
-
 func TestAskersHearWhenNoChunkComes(t *testing.T) {
 	d, f := start(t, ann, bob), newFile(8)
 	ordered := f.pull()
-	ordered.Notify = step.PBFT // which takes no Starved: the driver fails if it is told
+	ordered.Notify = step.PBFT
 	d.tell(f.pull(), ordered)
 	d.wait(3 * time.Second)
 	d.tell(f.chunk(ann, 0))
@@ -212,6 +189,9 @@ func TestAskersHearWhenNoChunkComes(t *testing.T) {
 	}
 	if last < 25*time.Second {
 		t.Fatalf("the last Starved was for %v", last)
+	}
+	if got := told[step.Starved](d, step.PBFT); !slices.Equal(got, told[step.Starved](d, step.Broadcast)) {
+		t.Fatalf("the second asker was told %v", got)
 	}
 }
 
@@ -262,10 +242,11 @@ func TestMendWritesOverADamagedBlob(t *testing.T) {
 	d.tell(f.request(cat, 0, 1)) // so the machine has read the damaged chunk
 	mend := step.Mend{Blob: f.blob, Manifest: f.manifest}
 	d.tell(mend, f.request(bob, 0, 4))
+	d.wait(0)
 	d.wantServed(bob, f, 0)
-	d.supply(ann, f, 0, 2)
 	d.tell(mend)
-	d.supply(ann, f, 2, 4)
+	d.supply(ann, f, 0, 1)
+	d.wait(0)
 	d.wantServed(bob, f, 4)
 	if !bytes.Equal(d.blobs[f.blob], f.data) || d.counts["payloads_mended"] != 1 || len(d.notes) > 0 {
 		t.Fatalf("mended: %v; it counted %v and told %v", bytes.Equal(d.blobs[f.blob], f.data), d.counts, d.notes)
@@ -282,7 +263,7 @@ func TestAMendedBlobThatRetentionLetGoIsDropped(t *testing.T) {
 }
 
 func TestAMendEndsAfterAMinuteWithoutAChunkAndAPullGoesOn(t *testing.T) {
-	d, f := start(t, ann), newFile(8)
+	d, f := startAmongOld(t, ann), newFile(8)
 	d.tell(step.Mend{Blob: f.blob, Manifest: f.manifest}, f.named(1).pull())
 	d.wait(30 * time.Second)
 	d.tell(f.chunk(ann, 0))
@@ -303,5 +284,19 @@ func TestAtMost1024MendsWait(t *testing.T) {
 	}
 	if got := d.counts["payloads_mended"]; got != 1024 {
 		t.Fatalf("it mended %d", got)
+	}
+}
+
+func TestAMendFetchesOnlyTheDamagedChunks(t *testing.T) {
+	d, f := startOnLAN(t, ann), newFile(40)
+	d.blobs[f.blob], d.delivered[f.blob] = bytes.Clone(f.data[:len(f.data)-1]), true
+	d.blobs[f.blob][2*payload.ChunkBytes] ^= 1
+	d.tell(step.Mend{Blob: f.blob, Manifest: f.manifest}, f.holdsAll(ann))
+	d.serveFor(time.Second, f, ann)
+	if got := d.everWanted(f, ann); !slices.Equal(got, []int{2, 39}) {
+		t.Errorf("it asked for the chunks %v", got)
+	}
+	if !bytes.Equal(d.blobs[f.blob], f.data) || d.counts["payloads_mended"] != 1 {
+		t.Fatalf("it has %d sound chunks, and counted %v", d.have(f), d.counts)
 	}
 }

@@ -64,7 +64,7 @@ func TestARequestEnds(t *testing.T) {
 	} {
 		t.Run(name, func(t *testing.T) {
 			d := start(t)
-			d.tell(f.request(ann, 0, 4))
+			d.tell(step.LinkUp{Peer: ann}, f.request(ann, 0, 4))
 			end(d)
 			d.tell(f.request(bob, 0, 4))
 			d.blobs[f.blob] = f.data
