@@ -6,7 +6,11 @@ import (
 
 	"github.com/peerd/peerd/internal/core/graph"
 	"github.com/peerd/peerd/internal/core/payload"
+	"github.com/peerd/peerd/internal/core/slot"
 	"github.com/peerd/peerd/internal/core/step"
+	"github.com/peerd/peerd/internal/core/wire"
+	"github.com/peerd/peerd/internal/core/wire/broadcastpb"
+	"github.com/peerd/peerd/internal/core/wire/transferpb"
 	"github.com/peerd/peerd/internal/daemon/misbehave"
 	"github.com/peerd/peerd/internal/lab/scenario"
 	"github.com/peerd/peerd/internal/lab/sim"
@@ -30,11 +34,26 @@ func fuzzCluster(record func(step.Proto, step.Event)) *scenario.Cluster {
 	return c
 }
 
+// addDetachedSeeds adds what only a loaded source on a limited link would send.
+func addDetachedSeeds(f *testing.F, liar *sim.Member) {
+	body := small("detached")
+	reliable := slot.Sign(liar.Identity(), slot.Header{Guarantee: step.Reliable, Seq: 1, Detached: true}, body)
+	f.Add(uint8(step.Broadcast), wire.Encode(&broadcastpb.Frame{Batch: reliable.Batch(nil)}))
+	h := slot.Sign(liar.Identity(), slot.Header{Guarantee: step.Signed, Seq: 1, Detached: true}, body)
+	f.Add(uint8(step.Broadcast), wire.Encode(&broadcastpb.Frame{Batch: h.Batch(nil)}))
+	f.Add(uint8(step.Broadcast), wire.Encode(&broadcastpb.Frame{Batch: h.Batch(body)}))
+	f.Add(uint8(step.Broadcast), wire.Encode(&broadcastpb.Frame{Fetch: &broadcastpb.Fetch{Stream: h.Stream[:], Seq: 1, Bare: true, Bytes: 100}}))
+	blob := h.Body().Blob()
+	name := &transferpb.Name{Blob: blob[:], Stream: h.Stream[:], Seq: 1}
+	report := &transferpb.Report{Ack: 1, Haves: []*transferpb.Have{{Name: name, Asks: true}}, Wants: []*transferpb.Want{{Name: name}}}
+	f.Add(uint8(step.Transfer), wire.Encode(&transferpb.Frame{Report: report}))
+}
+
 // FuzzFrames gives the broadcast, courier, transfer, evidence and probe machines
 // a liar's bytes, as a frame and as a routed message. No guarantee may suffer.
 func FuzzFrames(f *testing.F) {
 	seen := map[[2]int]bool{}
-	fuzzCluster(func(proto step.Proto, event step.Event) {
+	recorded := fuzzCluster(func(proto step.Proto, event step.Event) {
 		var data []byte
 		switch event := event.(type) {
 		case step.Frame:
@@ -50,6 +69,7 @@ func FuzzFrames(f *testing.F) {
 	if len(seen) == 0 {
 		f.Fatal("the members exchanged nothing, so there is no seed")
 	}
+	addDetachedSeeds(f, recorded.Members[3])
 
 	f.Fuzz(func(t *testing.T, proto uint8, data []byte) {
 		c := fuzzCluster(func(step.Proto, step.Event) {})

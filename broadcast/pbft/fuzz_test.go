@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"github.com/peerd/peerd/broadcast/pbft"
+	"github.com/peerd/peerd/broadcast/pbft/internal/chain"
 	"github.com/peerd/peerd/internal/core/graph"
 	"github.com/peerd/peerd/internal/core/member"
 	"github.com/peerd/peerd/internal/core/payload"
@@ -41,6 +42,23 @@ func recordTraffic(f *testing.F, record func(from *sim.Member, event step.Event)
 	c.settle(5 * time.Second)
 }
 
+// addDetachedSeeds adds what is sent only under load, on limited links.
+func addDetachedSeeds(f *testing.F) {
+	c := complete(f, 4, 5)
+	c.commit(4, 1)
+	block := machine(c.Members[0]).Archived(1)
+	request := headerOf(block).Requests[0]
+	name := chain.ParseBareRequest(request).BodyName()
+	ref := &pbftpb.BodyRef{Stream: name.Stream[:], Seq: name.Seq, Digest: name.Digest[:]}
+	f.Add(false, uint8(4), wire.Encode(&pbftpb.Routed{Kind: &pbftpb.Routed_DetachedOffer{DetachedOffer: request}}))
+	f.Add(false, uint8(4), wire.Encode(&pbftpb.Routed{Kind: &pbftpb.Routed_DetachedSubmission{DetachedSubmission: request}}))
+	f.Add(false, uint8(3), wire.Encode(&pbftpb.Routed{Kind: &pbftpb.Routed_BodyHeld{BodyHeld: ref}}))
+	f.Add(false, uint8(3), wire.Encode(&pbftpb.Routed{Kind: &pbftpb.Routed_BodyWanted{BodyWanted: ref}}))
+	f.Add(false, uint8(0), wire.Encode(prePrepareOf(0, withoutBodies(block, nil))))
+	f.Add(true, uint8(3), wire.Encode(&pbftpb.Frame{Kind: &pbftpb.Frame_BareFetch{BareFetch: &pbftpb.BareFetch{From: 1, Bytes: 100}}}))
+	f.Add(true, uint8(3), historyFrom(c.Members[3], withoutBodies(block, block.Certificate)).Data)
+}
+
 // FuzzPeer hands a peer's bytes to the first primary, and to the next while it
 // waits for its view and for history.
 func FuzzPeer(f *testing.F) {
@@ -64,6 +82,7 @@ func FuzzPeer(f *testing.F) {
 	})
 	f.Add(true, uint8(3), wire.Encode(&pbftpb.Frame{Kind: &pbftpb.Frame_Trace{Trace: 1}}))
 	f.Add(true, uint8(3), wire.Encode(&pbftpb.Frame{Kind: &pbftpb.Frame_Conflict{Conflict: validChain(f, 1)[0]}}))
+	addDetachedSeeds(f)
 	ahead := wire.Encode(&pbftpb.Frame{Kind: &pbftpb.Frame_Progress{Progress: &pbftpb.Progress{Height: 100}}})
 	f.Fuzz(func(t *testing.T, isFrame bool, sender uint8, data []byte) {
 		for _, changing := range []bool{false, true} {
