@@ -49,15 +49,31 @@ func TestABodyThatNobodyHasStarvesUntilItIsAbandoned(t *testing.T) {
 	}
 }
 
-func TestASharedBodyIsSoonForgotten(t *testing.T) {
-	d, b := startOnLAN(t, ann, bob), newBody(1)
-	d.tell(step.ShareBody{Detached: b.Detached, Body: b.data}, b.want(ann, 0))
-	d.acknowledgeFor(moment, ann)
-	d.wait(time.Minute)
-	d.tell(b.want(bob, 0))
-	d.acknowledgeFor(moment, bob)
-	d.wantReceived(ann, b.file, 0)
-	d.wantReceived(bob, b.file)
+func TestABodyIsServedFromMemoryUntilSoonAfterItIsAbandoned(t *testing.T) {
+	b := newBody(1)
+	share, abandon := step.ShareBody{Detached: b.Detached, Body: b.data}, step.Abandon{Blob: b.blob}
+	for name, events := range map[string][]step.Event{
+		"pulled":                  {b.pull(), b.chunk(ann, 0)},
+		"seeded":                  {b.seed()},
+		"shared":                  {share},
+		"shared during its pull":  {b.pull(), share},
+		"pulled while it lingers": {share, abandon, b.pull()},
+		"shared while it lingers": {share, abandon, share},
+	} {
+		t.Run(name, func(t *testing.T) {
+			d := startOnLAN(t, ann, bob)
+			d.tell(events...)
+			d.wait(time.Minute)
+			d.tell(b.want(ann, 0))
+			d.acknowledgeFor(moment, ann)
+			d.wantReceived(ann, b.file, 0)
+			d.tell(abandon)
+			d.wantIdle()
+			d.tell(b.want(bob, 0))
+			d.acknowledgeFor(moment, bob)
+			d.wantReceived(bob, b.file)
+		})
+	}
 }
 
 func TestABodyIsServedFromTheLogOnlyUnderItsOwnName(t *testing.T) {

@@ -99,7 +99,7 @@ func TestBodySpreadIsToldOnce(t *testing.T) {
 	for name, spread := range map[string]func(*driver){
 		"when half of the neighbors have the body": func(d *driver) { d.tell(b.holdsAll(bob)); d.wait(0) },
 		"when no more of them take it":             func(d *driver) { d.wait(20 * time.Second) },
-		"when it is abandoned":                     func(d *driver) { d.tell(step.Abandon{Blob: b.blob}); d.wait(time.Second) },
+		"even if it is abandoned":                  func(d *driver) { d.tell(step.Abandon{Blob: b.blob}); d.wait(20 * time.Second) },
 	} {
 		t.Run(name, func(t *testing.T) {
 			d := startOnLAN(t, everyNeighbor...)
