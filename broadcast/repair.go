@@ -141,7 +141,8 @@ func (m *Machine) fetch(now time.Duration, w *want, out *step.Output) {
 	}
 	w.head, w.at = next-1, now+fetchTimeout
 	o.peer.fetches++
-	ask := &broadcastpb.Fetch{Stream: w.id[:], Seq: next, Bare: held == nil || held.awaitsBody()}
+	// After a failure it asks for the bodies too: a header alone may have found no room.
+	ask := &broadcastpb.Fetch{Stream: w.id[:], Seq: next, Bare: w.failures+w.rounds == 0 && (held == nil || held.awaitsBody())}
 	if o.askedAt = now; m.pacer.Limited() {
 		ask.Bytes = uint32(o.peer.size.Bytes())
 	}

@@ -79,7 +79,7 @@ func (m *Machine) flush(now time.Duration, o *sendQueue, out *step.Output) {
 		o.flushAt = now + upkeepEvery
 		return
 	}
-	plan := m.pacer.Plan(now, &o.waiting)
+	plan := m.pacer.Plan(now, &o.waiting, out)
 	if plan.At > now {
 		o.flushAt = plan.At
 		return

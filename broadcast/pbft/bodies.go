@@ -40,6 +40,8 @@ type bodies struct {
 	list   []*detachedBody
 	byName map[step.Detached]*detachedBody
 	wanted *ratelimit.PerPeer
+	// upgraded is one more than the last epoch whose replicas were all seen to know detached bodies.
+	upgraded uint64
 }
 
 // detachedBody is a request whose Body is nil until it has been pulled.
@@ -64,6 +66,15 @@ func nameOf(ref *pbftpb.BodyRef) (name step.Detached) {
 	return name
 }
 
+// mayDetach reports whether every replica can vote on a block without its bodies. Once true, that
+// holds for the epoch, or a liar could switch it off.
+func (bs *bodies) mayDetach() bool {
+	if !slices.ContainsFunc(bs.Replicas(), func(id member.ID) bool { return bs.Directory.Lookup(id) == nil || bs.RangesOnly(id) }) {
+		bs.upgraded = bs.Epoch() + 1
+	}
+	return bs.upgraded > bs.Epoch()
+}
+
 func (bs *bodies) add(r *chain.Request) *detachedBody {
 	b := &detachedBody{Request: r}
 	bs.list, bs.byName[r.BodyName()] = append(bs.list, b), b
@@ -84,7 +95,11 @@ func (bs *bodies) hurry(b *detachedBody) {
 
 // adopt takes this member's own request, and has Transfer hand its body out.
 func (bs *bodies) adopt(r *chain.Request) {
-	bs.add(r).offered = step.Never - offerLife
+	b := bs.byName[r.BodyName()] // a lying primary may have guessed it
+	if b == nil {
+		b = bs.add(r)
+	}
+	b.Request, b.offered = r, step.Never-offerLife
 	bs.Out.Early.Tell(step.Transfer, step.ShareBody{Detached: r.BodyName(), Body: r.Body, Notify: step.PBFT})
 }
 
@@ -129,7 +144,7 @@ func (bs *bodies) note(r *chain.Request) *detachedBody {
 
 func (bs *bodies) onOffer(from member.ID, pb *pbftpb.Request) {
 	r := chain.ParseBareRequest(pb)
-	if r == nil || from != r.Source || bs.Readiness(r.RequestID) == chain.Stale {
+	if r == nil || from != r.Source && !slices.Contains(bs.Replicas(), from) || bs.Readiness(r.RequestID) == chain.Stale {
 		return
 	}
 	if b := bs.note(r); b != nil && b.Body != nil {
@@ -149,7 +164,11 @@ func (bs *bodies) onSubmission(from member.ID, r *chain.Request) {
 	if !bs.pool.wants(r.RequestID) {
 		return
 	}
+	unheardOf := bs.byName[r.BodyName()] == nil
 	b := bs.note(r)
+	if b != nil && unheardOf && from != r.Source && slices.Contains(bs.Replicas(), from) { // then the members in between are not pulling it either
+		chain.Announce(&bs.Out.Early, &pbftpb.Routed{Kind: &pbftpb.Routed_DetachedOffer{DetachedOffer: r.Signed}})
+	}
 	if b != nil {
 		b.submitted = true
 		bs.hurry(b)
@@ -219,7 +238,7 @@ func (bs *bodies) takeSent(pb *pbftpb.Submission) bool {
 func (bs *bodies) encode(block *chain.Block) *pbftpb.Block {
 	pb := block.Encode()
 	for i, r := range block.Requests {
-		if b := bs.byName[r.BodyName()]; b != nil && b.Body != nil {
+		if b := bs.byName[r.BodyName()]; b != nil && b.Body != nil && bs.mayDetach() {
 			pb.Bodies[i] = nil
 		}
 	}

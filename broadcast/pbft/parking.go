@@ -7,8 +7,6 @@ import (
 	"slices"
 	"time"
 
-	"google.golang.org/protobuf/proto"
-
 	"github.com/peerd/peerd/broadcast/pbft/internal/chain"
 	"github.com/peerd/peerd/broadcast/pbft/internal/consensus"
 	"github.com/peerd/peerd/internal/core/member"
@@ -24,8 +22,6 @@ const (
 	// wholeFor is how long blocks are fetched with their bodies, once a body could not be pulled.
 	wholeFor = 10 * time.Second
 )
-
-var emptyDigest = sha256.Sum256(nil)
 
 // parking holds the blocks that came without some of their bodies, until those are pulled.
 type parking struct {
@@ -48,6 +44,8 @@ type parkedBlock struct {
 	pb           *pbftpb.Block
 	// missing holds the requests whose bodies pb lacks, by their index.
 	missing map[int]*chain.Request
+	// size is that of the others.
+	size int
 	// from proposed it in view, at since.
 	from  member.ID
 	view  uint64
@@ -59,20 +57,24 @@ func lacksBodies(pb *pbftpb.Block) bool {
 	return slices.ContainsFunc(pb.GetBodies(), func(body []byte) bool { return len(body) == 0 })
 }
 
-// parseBare returns nil unless pb is well formed, as far as that shows without its bodies.
+// parseBare returns nil unless pb is well formed, as far as that shows without its bodies. It keeps
+// only what the header vouches for.
 func parseBare(pb *pbftpb.Block) *parkedBlock {
 	b, requests := chain.ParseHeader(pb.GetHeader())
 	if b == nil || len(requests) != len(pb.Bodies) {
 		return nil
 	}
-	parked := &parkedBlock{Block: b, pb: pb, missing: map[int]*chain.Request{}}
+	parked := &parkedBlock{Block: b, pb: &pbftpb.Block{Header: pb.Header, Bodies: pb.Bodies}, missing: map[int]*chain.Request{}}
 	for i, signed := range requests {
-		r := chain.ParseBareRequest(signed)
-		if r == nil {
+		switch r, sum := chain.ParseBareRequest(signed), sha256.Sum256(pb.Bodies[i]); {
+		case r == nil:
 			return nil
-		}
-		if len(pb.Bodies[i]) == 0 && !bytes.Equal(signed.BodyDigest, emptyDigest[:]) {
+		case bytes.Equal(sum[:], signed.BodyDigest):
+			parked.size += len(pb.Bodies[i])
+		case len(pb.Bodies[i]) == 0:
 			parked.missing[i] = r
+		default:
+			return nil
 		}
 	}
 	return parked
@@ -81,10 +83,11 @@ func parseBare(pb *pbftpb.Block) *parkedBlock {
 // fill puts in the bodies that are here, and has up to budget more pulled. It returns what is left of that.
 func (p *parking) fill(b *parkedBlock, budget int) int {
 	for _, i := range slices.Sorted(maps.Keys(b.missing)) {
-		if budget == 0 || proto.Size(b.pb) > chain.MaxHeaderBytes+chain.MaxBlockBytes {
+		if budget == 0 || b.size > chain.MaxBlockBytes { // such a block cannot commit
 			break
 		}
 		if b.pb.Bodies[i] = p.bodies.need(b.missing[i]); b.pb.Bodies[i] != nil {
+			b.size += len(b.pb.Bodies[i])
 			delete(b.missing, i)
 		} else {
 			budget--
@@ -125,14 +128,19 @@ func (p *parking) parkHistory(blocks []*pbftpb.Block) bool {
 		if b != nil && b.Seq <= parent.Seq {
 			continue
 		}
-		if b == nil || b.Parent != parent.Digest || b.Epoch != p.Epoch() {
+		if b == nil || b.Parent != parent.Digest || b.Epoch != p.Epoch() || len(run)-certified == chain.Window {
 			break
 		}
-		if run, parent = append(run, b), b.Block; pb.Certificate != nil {
-			certified = len(run)
+		if run, parent = append(run, b), b.Block; pb.Certificate == nil {
+			continue
 		}
+		proof := chain.ParseCertificate(pb.Certificate)
+		if !p.Commits(proof, b.Block) {
+			break
+		}
+		b.pb.Certificate, certified = proof.Encode(), len(run)
 	}
-	if certified == 0 || !p.Commits(chain.ParseCertificate(run[certified-1].pb.Certificate), run[certified-1].Block) {
+	if certified == 0 {
 		return false
 	}
 	p.committed = run[:certified]
@@ -184,7 +192,7 @@ func (p *parking) releaseCommitted() {
 	}
 	last := p.committed[certified-1].Seq
 	p.committed = p.committed[certified:]
-	// A body or a certificate before the last may be false, or a large payload missing.
+	// A large payload may be missing. The blocks after it are then fetched again.
 	if p.replay(whole[:certified]); p.Head.Seq < last {
 		p.committed = nil
 	}

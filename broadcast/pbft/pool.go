@@ -44,6 +44,12 @@ type queue struct {
 	// used. Otherwise a source could frame the primary with two rival streams.
 	used uint64
 	clock
+	// Detached requests wait side by side, so for them the clock does not start anew with each.
+	// The first has waited since runSince, and those before it since then held runBytes.
+	runSince time.Duration
+	runBytes int
+	// forwardedAt is when its requests were last forwarded to the primary.
+	forwardedAt time.Duration
 }
 
 // clock times the wait for something that the primary should order.
@@ -76,6 +82,19 @@ func (p *pool) queue(source member.ID) *queue {
 		}
 	}
 	return nil
+}
+
+// setFirst restarts the clock for the request that is ready now, which may be nil.
+func (q *queue) setFirst(now time.Duration, r *chain.Request) {
+	switch before := q.first; {
+	case before == nil || r == nil || r.Stream != before.Stream || r.Seq <= before.Seq:
+		q.runSince, q.runBytes = now, 0
+	case r.Pooled > q.runSince:
+		q.runSince, q.runBytes = r.Pooled, 0
+	default:
+		q.runBytes += int(r.Seq-before.Seq) * len(before.Body)
+	}
+	q.first, q.clock = r, clock{since: now}
 }
 
 // whole counts the requests that came with their bodies.
@@ -116,10 +135,10 @@ func (p *pool) add(r *chain.Request) {
 		last := q.requests[len(q.requests)-1]
 		p.remove(q, func(r *chain.Request) bool { return r == last })
 	}
-	q.requests = append(q.requests, r)
+	r.Pooled, q.requests = p.Now, append(q.requests, r)
 	p.bytes += len(r.Body) + pooledOverhead
 	if ready && q.first == nil {
-		q.first, q.clock = r, clock{since: p.Now}
+		q.setFirst(p.Now, r)
 	}
 	p.Wake()
 }
@@ -158,7 +177,8 @@ func (p *pool) tidy() {
 		})
 		first, used := q.readyIn(p.Head.After), p.Head.After.Cursor(q.source).Used
 		if first != q.first || used != q.used {
-			q.first, q.used, q.clock = first, used, clock{since: p.Now}
+			q.used = used
+			q.setFirst(p.Now, first)
 		}
 		return len(q.requests) == 0
 	})
@@ -186,7 +206,7 @@ func (p *pool) endEpoch() {
 func (p *pool) restartClocks() {
 	p.changeClock = clock{since: p.Now}
 	for _, q := range p.queues {
-		q.clock = clock{since: p.Now}
+		q.clock, q.runSince, q.runBytes, q.forwardedAt = clock{since: p.Now}, p.Now, 0, 0
 	}
 }
 

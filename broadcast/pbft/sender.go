@@ -74,6 +74,8 @@ type ownRequest struct {
 	acks map[int][]byte
 	// holders is not nil while fewer than a quorum have said that they hold its detached body.
 	holders map[member.ID]bool
+	// showAt is when such a request is shown to every replica, or zero.
+	showAt time.Duration
 }
 
 func (s *sender) onPublish(call batch.Call) {
@@ -107,24 +109,13 @@ func (s *sender) plan() (plan batch.Plan, ready bool) {
 	if s.waiting.Len() == 0 || n > 0 && (s.waiting.NextIsLarge() || s.inFlight[0].Large != nil) {
 		return plan, false
 	}
-	if plan = s.pacer.Plan(s.Now, &s.waiting); !s.Reached(plan.At) {
+	if plan = s.pacer.Plan(s.Now, &s.waiting, s.Out); !s.Reached(plan.At) {
 		return plan, false
 	}
-	if plan.Detach = plan.Detach && s.mayDetach(); plan.Detach {
+	if plan.Detach = plan.Detach && s.bodies.mayDetach(); plan.Detach {
 		return plan, n < maxDetachedInFlight
 	}
 	return plan, n < eagerInFlight || n < maxInFlight && (size.Bytes >= payload.MaxBodyBytes || size.Messages >= payload.MaxMessages)
-}
-
-// mayDetach reports whether the replicas can commit without those that know no detached bodies.
-func (s *sender) mayDetach() bool {
-	old := 0
-	for _, id := range s.Replicas() {
-		if s.RangesOnly(id) {
-			old++
-		}
-	}
-	return old <= s.Faults()
 }
 
 // submit signs what waits, and sends it on its way to the primary.
@@ -210,7 +201,7 @@ func (s *sender) resubmit() {
 	}
 	offered := 0
 	for i, r := range s.inFlight {
-		if r.Detached && !s.mayDetach() {
+		if r.Detached && !s.bodies.mayDetach() {
 			r.Detached, r.holders = false, nil
 		}
 		switch {
@@ -229,6 +220,12 @@ func (s *sender) resubmit() {
 // showIfLate shows the replicas a request as soon as it has taken longer than a commit should,
 // which is well before resubmit does. They can then time a primary that is slow on purpose.
 func (s *sender) showIfLate() {
+	for _, r := range s.inFlight {
+		if r.showAt > 0 && s.Reached(r.showAt) {
+			r.showAt = 0
+			s.SendTo(&s.Out.Early, r.Routed(), s.Replicas()...)
+		}
+	}
 	if len(s.inFlight) == 0 || s.late || s.inFlight[0].Large != nil || s.inFlight[0].Detached || !s.Reached(s.since+minAllowance) {
 		return
 	}
@@ -265,7 +262,7 @@ func (s *sender) onBodyHeld(from member.ID, name step.Detached) {
 	if r.holders[from] = true; len(r.holders) < s.Quorum() {
 		return
 	}
-	if r.holders = nil; i == 0 {
+	if r.holders, r.showAt = nil, s.Now+chain.MinRetry+s.trips.allowance(); i == 0 {
 		s.restartClock()
 	}
 	s.send(r)

@@ -168,7 +168,7 @@ func (t *stateTransfer) onHistory(n *neighbor, blocks []*pbftpb.Block) {
 	blocks = blocks[:min(len(blocks), maxHistoryBlocks)]
 	t.noteHistory(n, blocks)
 	run = t.replay(run, blocks)
-	parked := !t.BehindAnchor() && !t.parking.behind() && t.Now >= t.parking.wholeUntil &&
+	parked := n.owes && !t.BehindAnchor() && !t.parking.behind() && t.Now >= t.parking.wholeUntil &&
 		slices.ContainsFunc(blocks, lacksBodies) && t.parking.parkHistory(blocks)
 	owed := n.owes
 	if owed {

@@ -23,6 +23,8 @@ const (
 	lateBudget       = 2 * time.Second
 	maxLateDoublings = 2
 	lateMemory       = 5 * time.Minute
+	// A primary is expected to pull bodies at one part in pullShare of this member's rate.
+	pullShare = 2
 )
 
 // watchdog is the view-change timer of Castro and Liskov. It suspects a primary that commits
@@ -98,17 +100,30 @@ func (w *watchdog) remindPrimary() time.Duration {
 			continue
 		}
 		wait := w.trips.timeToSend(len(q.first.Body))
+		if q.first.Detached {
+			wait = 0 // to forward it costs only a header
+		}
 		if q.source == w.Env.Self {
 			wait = step.Never // it has sent the request itself
 		}
 		if overdue(&q.clock, wait) && w.consensus.Tip.After.Readiness(q.first.RequestID) != chain.Stale {
-			w.SendTo(&w.Out.Early, q.first.Routed(), w.consensus.Primary())
+			w.forward(q)
 		}
 	}
 	if w.pool.change != nil && overdue(&w.pool.changeClock, step.Never) {
 		w.SendTo(&w.Out.Early, changeRouted(w.pool.change), w.consensus.Primary())
 	}
 	return oldest
+}
+
+// forward sends the primary a source's next request. Detached ones are timed together, so they all go.
+func (w *watchdog) forward(q *queue) {
+	for _, r := range q.requests {
+		if r == q.first || r.Detached && r.Pooled >= q.forwardedAt {
+			w.SendTo(&w.Out.Early, r.Routed(), w.consensus.Primary())
+		}
+	}
+	q.forwardedAt = w.Now
 }
 
 // lateness is a backup's account of a primary that commits, but slowly.
@@ -136,7 +151,12 @@ func (w *watchdog) primaryIsSlow() bool {
 		return false
 	}
 	for _, q := range w.pool.queues {
-		if q.first != nil && q.first.Large == nil && q.source != w.Env.Self {
+		switch {
+		case q.first == nil || q.first.Large != nil || q.source == w.Env.Self:
+		case q.first.Detached: // the primary may have yet to pull the bodies, over a link that it shares
+			pulling := w.sender.pacer.TimeFor(pullShare * len(w.pool.queues) * (q.runBytes + len(q.first.Body)))
+			l.lateAt = min(l.lateAt, q.runSince+askWholeAfter+pulling+w.trips.allowance())
+		default:
 			l.lateAt = min(l.lateAt, q.since+w.trips.timeToSend(2*len(q.first.Body))+w.trips.allowance())
 		}
 	}

@@ -22,8 +22,6 @@ const (
 	// firstTook is what a chunk is expected to take until one has, and leastTook covers a busy processor.
 	firstTook = 100 * time.Millisecond
 	leastTook = 20 * time.Millisecond
-	// A peer that has sent a wrong chunk is treated as if each took wrongTook.
-	wrongTook = 2 * time.Second
 	// A source that had nothing to fetch may make up for so many turns.
 	maxCredit = 16
 	// tookMemory is how long a peer is judged by its last chunk.
@@ -32,6 +30,9 @@ const (
 
 // repeatAfter spaces the repetitions of a want that brings nothing, in case it was lost.
 var repeatAfter = timer.Backoff{First: time.Second, Max: 8 * time.Second}
+
+// shunFor is how long a peer is asked for nothing, after a wrong chunk or a false have.
+var shunFor = timer.Backoff{First: 250 * time.Millisecond, Max: 8 * time.Second}
 
 // asker decides which chunk to ask of which peer.
 //
@@ -45,8 +46,6 @@ type asker struct {
 	downlink meter
 	// chunkBytes is a running average of the chunks' sizes.
 	chunkBytes int
-	// Of the requests in flight, timely are not late yet.
-	timely, late int
 	// turns counts each source's requests, and turn is the highest count.
 	turns map[member.ID]int
 	turn  int
@@ -88,7 +87,9 @@ func (a *asker) usual() time.Duration {
 
 // window is how many requests may be in flight.
 func (a *asker) window() int {
-	chunksIn := func(d time.Duration) int { return a.downlink.bytesIn(d) / cmp.Or(a.chunkBytes, payload.ChunkBytes) }
+	chunksIn := func(d time.Duration) int {
+		return a.downlink.bytesIn(d) / max(cmp.Or(a.chunkBytes, payload.ChunkBytes), payload.ChunkBytes/2)
+	}
 	return min(max(chunksIn(askTime+a.uplink.trip), min(chunksIn(time.Second), usualAsked), leastAsked), mostAsked)
 }
 
@@ -104,18 +105,35 @@ func (a *asker) ask() {
 	if a.againAt.Rings(a.now) || a.stale {
 		a.stale = false
 		a.askSources(usual, window)
-		for a.timely < window && a.timely+a.late < 2*(window+a.env.Cluster.Faults) && a.askNext(usual) {
+		for a.hasRoom(window) && a.askNext(usual, window) {
 		}
 		a.reviewRequests(usual)
 	}
 	a.alarm.Set(a.againAt.At())
 }
 
+// hasRoom reports whether another request may be made. No f peers can fill the window by
+// themselves. Late requests leave it, but if many peers are late, the cause is this member's link.
+func (a *asker) hasRoom(window int) bool {
+	faults, timely, late := a.env.Cluster.Faults, 0, 0
+	for _, p := range a.known {
+		if p.isLate() {
+			late += min(len(p.requests), 2)
+		} else {
+			timely += min(len(p.requests), max(window/(faults+1), 1))
+		}
+	}
+	return timely < max(window, faults+1) && late < window+2*faults
+}
+
+// isLate reports whether the peer's requests are late. They all are, once the first is.
+func (p *peer) isLate() bool { return len(p.requests) > 0 && p.requests[0].late }
+
 func (a *asker) reviewRequests(usual time.Duration) {
 	for _, p := range a.known {
-		for i, r := range p.requests {
-			if !r.late && a.reached(r.at+(lateFactor+time.Duration(i))*usual) {
-				r.late, a.timely, a.late, a.stale = true, a.timely-1, a.late+1, true
+		for _, r := range p.requests {
+			if !r.late && (p.isLate() || a.reached(p.requests[0].at+lateFactor*usual)) {
+				r.late, a.stale = true, true
 				r.swarm.chunks[r.index].asked--
 			}
 			if r.repeat.Due(a.now, repeatAfter) {
@@ -134,7 +152,7 @@ func (a *asker) askSources(usual time.Duration, window int) {
 		if p == nil || !s.open || !s.pull.active {
 			continue
 		}
-		for h := s.holdingOf(p); len(p.requests) < window/2 && p.mayBeAsked(); {
+		for h := s.holdingOf(p); a.mayAsk(p, window/2); {
 			index, ok := a.pick(s, h, max(p.took-lateFactor*usual, 0))
 			if !ok || s.chunks[index].holders > 1 {
 				break
@@ -144,8 +162,8 @@ func (a *asker) askSources(usual time.Duration, window int) {
 	}
 }
 
-func (p *peer) mayBeAsked() bool {
-	return len(p.requests) < wantsPerPeer && !slices.ContainsFunc(p.requests, func(r *request) bool { return r.late })
+func (a *asker) mayAsk(p *peer, most int) bool {
+	return len(p.requests) < most && !p.isLate() && a.againAt.Reached(a.now, p.shunned.At)
 }
 
 // choice is a chunk that could be asked of a peer. The lowest cost is best.
@@ -157,7 +175,7 @@ type choice struct {
 }
 
 // askNext makes one request, and reports whether it could. The sources take turns.
-func (a *asker) askNext(usual time.Duration) bool {
+func (a *asker) askNext(usual time.Duration, window int) bool {
 	var best choice
 	earlier := map[member.ID]int{}
 	for _, s := range a.pulls {
@@ -166,6 +184,9 @@ func (a *asker) askNext(usual time.Duration) bool {
 		}
 		earlier[s.source]++
 		for _, h := range s.holdings {
+			if !h.holds.exceeds(s.have) || !a.mayAsk(h.peer, window) {
+				continue
+			}
 			if c, ok := a.consider(s, h, earlier[s.source], usual); ok && (best.swarm == nil || a.turns[s.source] < a.turns[best.swarm.source] || c.cost < best.cost) {
 				best = c
 			}
@@ -183,11 +204,7 @@ func (a *asker) askNext(usual time.Duration) bool {
 // few have costs less, since this member can then pass it on, and so does one of an early pull.
 // A peer with a long queue is asked only if nobody else has turned up in as long.
 func (a *asker) consider(s *swarm, h *holding, place int, usual time.Duration) (choice, bool) {
-	p := h.peer
-	if !h.holds.exceeds(s.have) || !p.mayBeAsked() {
-		return choice{}, false
-	}
-	chunkTime := a.downlink.timeFor(payload.ChunkBytes)
+	p, chunkTime := h.peer, a.downlink.timeFor(payload.ChunkBytes)
 	wait := max(p.backlog-2*chunkTime, p.took-lateFactor*usual, 0)
 	if s.pull.overdue {
 		wait = max(p.took-lateFactor*usual, 0)
@@ -229,7 +246,6 @@ func (a *asker) request(s *swarm, p *peer, index int) {
 	r.want(false)
 	p.requests, s.pull.requests = append(p.requests, r), append(s.pull.requests, r)
 	s.chunks[index].asked++
-	a.timely++
 	a.turns[s.source] = max(a.turns[s.source], a.turn-maxCredit) + 1
 	a.turn = max(a.turn, a.turns[s.source])
 }
@@ -242,7 +258,6 @@ func (r *request) want(cancel bool) {
 // takePiece returns the chunk, not yet verified, that a piece completes, or nil.
 func (a *asker) takePiece(p *peer, name step.Blob, frame *transferpb.Frame) []byte {
 	p.urgent().Ack = frame.Serial
-	a.downlink.count(a.now, len(frame.Data), true)
 	a.wake()
 	i := slices.IndexFunc(p.requests, func(r *request) bool { return r.swarm.name == name && r.index == int(frame.Index) })
 	if i < 0 {
@@ -255,12 +270,13 @@ func (a *asker) takePiece(p *peer, name step.Blob, frame *transferpb.Frame) []by
 	case len(frame.Data) == size:
 		r.data = frame.Data
 	case frame.Offset == 0:
-		r.data = append(make([]byte, 0, size), frame.Data...)
+		r.data = append(slices.Grow(r.data[:0], size), frame.Data...)
 	case int(frame.Offset) == len(r.data):
 		r.data = append(r.data, frame.Data...)
 	default:
 		return nil
 	}
+	a.downlink.count(a.now, len(frame.Data), true, true)
 	for _, waiting := range p.requests {
 		waiting.repeat.At = a.now + waiting.repeat.Last
 	}
@@ -277,10 +293,13 @@ func (a *asker) takePiece(p *peer, name step.Blob, frame *transferpb.Frame) []by
 	return r.data
 }
 
-// distrust follows a wrong chunk.
-func (a *asker) distrust(p *peer, s *swarm, index int) {
-	p.took, p.tookAt = max(p.took, wrongTook), a.now
-	s.chunks[index].seenAt = a.now
+// distrust follows a wrong chunk, or one that a peer had said it would serve.
+func (a *asker) distrust(p *peer) {
+	if a.now-p.shunned.At > tookMemory {
+		p.shunned = timer.Retry{}
+	}
+	p.shunned.Schedule(a.now, shunFor)
+	a.stale = true
 }
 
 // cancel withdraws some of a swarm's requests. One that was late counts against its peer.
@@ -305,10 +324,7 @@ func (a *asker) dropAll(p *peer) {
 }
 
 func (a *asker) settle(r *request) {
-	if r.late {
-		a.late--
-	} else {
-		a.timely--
+	if !r.late {
 		r.swarm.chunks[r.index].asked--
 	}
 	is := func(other *request) bool { return other == r }

@@ -24,6 +24,8 @@ const (
 // was too little to send can only raise it. The zero meter has no sample yet.
 type meter struct {
 	samples [6]int
+	// sampledAt is when the last of those was taken.
+	sampledAt time.Duration
 	// The sample under way began at since, and has counted bytes, the last at lastAt.
 	// Of those, so many found the link busy.
 	since, lastAt time.Duration
@@ -42,23 +44,25 @@ func (m *meter) timeFor(bytes int) time.Duration {
 // bytesIn is how many bytes pass in so much time.
 func (m *meter) bytesIn(d time.Duration) int { return int(d.Microseconds() * int64(m.rate()) / 1e6) }
 
-// count notes bytes that have crossed the link, and whether that was busy.
-func (m *meter) count(now time.Duration, bytes int, busy bool) {
+// count notes bytes that have crossed the link, and whether that seemed busy. Only a credible
+// sample can lower the rate. count reports whether a sample has ended.
+func (m *meter) count(now time.Duration, bytes int, busy, credible bool) bool {
 	if m.lastAt == 0 || now-m.lastAt > idleAfter {
 		m.since, m.lastAt, m.bytes, m.busy = now, now, 0, 0
-		return
+		return true
 	}
 	if m.lastAt, m.bytes = now, m.bytes+bytes; busy {
 		m.busy += bytes
 	}
 	// A fast link shows itself sooner.
 	elapsed := now - m.since
-	if m.bytes < sampleBytes || elapsed < sampleTime && (elapsed < sampleTime/10 || m.bytes < 2*m.bytesIn(sampleTime)) {
-		return
+	if m.bytes < sampleBytes || elapsed < sampleTime && (elapsed < time.Millisecond || m.bytes < 2*m.bytesIn(sampleTime)) {
+		return false
 	}
-	if sample := int(int64(m.bytes) * 1e6 / elapsed.Microseconds()); 4*m.busy >= 3*m.bytes || sample > m.rate() {
+	if sample := int(int64(m.bytes) * 1e6 / elapsed.Microseconds()); credible && 4*m.busy >= 3*m.bytes || sample > m.rate() {
 		copy(m.samples[1:], m.samples[:])
-		m.samples[0] = sample
+		m.samples[0], m.sampledAt = sample, now
 	}
 	m.since, m.bytes, m.busy = now, 0, 0
+	return true
 }

@@ -24,6 +24,8 @@ type peer struct {
 	tookAt   time.Duration
 	// backlog is how long it last said that its queue is.
 	backlog time.Duration
+	// shunned says when it may be asked again, after a lie.
+	shunned timer.Retry
 	// demoted is until when it is followed last.
 	demoted time.Duration
 

@@ -282,7 +282,7 @@ func (u *puller) takeChunk(from *peer, s *swarm, c chunk) {
 		u.store(s, c)
 	default:
 		u.out.Count("frames_rejected", 1)
-		u.asker.distrust(from, s, c.index)
+		u.asker.distrust(from)
 		if from.demoted = u.now + demotion; s.pull.leader == from {
 			u.follower.stop(s)
 			s.pull.reviewAt = min(s.pull.reviewAt, u.now+retryPause)
@@ -352,6 +352,13 @@ func (u *puller) abandon(name step.Blob) {
 		u.recent = recent{}
 		u.out.ChangeBlob(step.BlobChange{Op: step.BlobDrop, Blob: name.Partial()})
 		u.out.ChangeBlob(step.BlobChange{Op: step.BlobDrop, Blob: name})
+	}
+}
+
+// forgo ends a pull, if there is one.
+func (u *puller) forgo(name step.Blob) {
+	if u.find(name) != nil {
+		u.abandon(name)
 	}
 }
 

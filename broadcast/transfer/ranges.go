@@ -16,6 +16,8 @@ const (
 	// rangeChunks is how many chunks may be asked for as one range: 2 MiB.
 	rangeChunks   = 32
 	rangesPerPeer = 64
+	// All ranges together get one part in rangeShare of a link that the swarms need.
+	rangeShare = 6
 	// rangeLife outlasts any follower's timeout.
 	rangeLife = 16 * time.Second
 	// pollEvery is how often a range of a blob that is not being pulled looks
@@ -30,6 +32,8 @@ const (
 type rangeServer struct {
 	*shelf
 	list []*chunkRange
+	// freeAt is when the next chunk may leave for another host, while a swarm needs the link.
+	freeAt time.Duration
 }
 
 // chunkRange is a peer's standing wish for the chunks [next, end).
@@ -68,20 +72,29 @@ func (v *rangeServer) take(from member.ID, name step.Blob, frame *transferpb.Fra
 // expires, so that an extension knows what is already on its way.
 func (v *rangeServer) serve(r *chunkRange) {
 	for name := (&transferpb.Name{Blob: r.blob[:]}); r.next < r.end; r.next++ {
-		if !v.limits.Allow(v.now, r.peer, payload.ChunkBytes) {
-			r.retry = v.now + retryPause
+		if v.yields(r) && v.now < v.freeAt || !v.limits.Allow(v.now, r.peer, payload.ChunkBytes) {
+			r.retry = max(v.now+retryPause, v.freeAt)
 			return
 		}
 		c := v.read(name, r.next)
 		if c.data == nil {
 			break
 		}
-		sendChunk(r.peer, v.frameOf(c), v.out)
+		if sendChunk(r.peer, v.frameOf(c), v.out); v.yields(r) {
+			v.freeAt = v.now + v.uplink.timeFor(rangeShare*len(c.data))
+		}
 	}
 	r.retry = r.expires
 	if s := v.swarms[r.blob]; r.next < r.end && (s == nil || s.pull == nil) {
 		r.retry = min(r.retry, v.now+pollEvery)
 	}
+}
+
+// yields reports whether a range must leave most of the link to the swarms. Nobody acknowledges
+// its chunks, so only the clock can pace them. Until all are upgraded, ranges are the usual way.
+func (v *rangeServer) yields(r *chunkRange) bool {
+	p := v.peers[r.peer]
+	return v.swarming && p != nil && p.linked && !p.local && len(v.swarms) > 0
 }
 
 func (v *rangeServer) frameOf(c chunk) []byte {
@@ -99,8 +112,11 @@ func (v *rangeServer) forward(s *swarm, c chunk) {
 		if r.blob != c.blob || r.next != c.index || r.next >= r.end {
 			continue
 		}
-		sendChunk(r.peer, v.frameOf(c), v.out)
-		if r.next++; s.have.has(r.next) {
+		if !v.yields(r) {
+			sendChunk(r.peer, v.frameOf(c), v.out)
+			r.next++
+		}
+		if s.have.has(r.next) {
 			r.retry = v.now
 			v.wake()
 		}

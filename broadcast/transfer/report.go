@@ -90,7 +90,9 @@ func (r *reporter) haveFor(p *peer, s *swarm) *transferpb.Have {
 }
 
 func (r *reporter) take(p *peer, report *transferpb.Report) {
-	r.uplink.acknowledge(r.now, p, report.Ack)
+	if faults := r.env.Cluster.Faults; r.uplink.acknowledge(r.now, p, report.Ack, min(faults+1, r.remote())) {
+		r.uplink.setTrip(r.known, faults)
+	}
 	if backlog := time.Duration(report.Backlog) * time.Millisecond; backlog != p.backlog {
 		p.backlog, r.asker.stale = backlog, r.asker.stale || backlog < p.backlog
 	}
@@ -119,7 +121,10 @@ func (r *reporter) takeHave(p *peer, s *swarm, have *transferpb.Have) {
 		s.tell(h)
 	}
 	if s.pull != nil {
-		r.asker.cancel(s, func(q *request) bool { return q.peer == p && !h.holds.has(q.index) })
+		if withdrawn := func(q *request) bool { return q.peer == p && !h.holds.has(q.index) }; slices.ContainsFunc(s.pull.requests, withdrawn) {
+			r.asker.cancel(s, withdrawn)
+			r.asker.distrust(p)
+		}
 		r.asker.stale = true
 	}
 	if s.seed != nil {

@@ -55,7 +55,8 @@ type seed struct {
 	again    []int
 	revealed chunkSet
 	// notify is told BodySpread, and is then zero.
-	notify step.Proto
+	notify  step.Proto
+	beganAt time.Duration
 }
 
 type seededChunk struct {
@@ -87,7 +88,7 @@ func (d *seeder) begin(s *swarm, notify step.Proto) {
 	for i := range s.chunks {
 		s.add(i)
 	}
-	s.seed = &seed{chunks: make([]seededChunk, len(s.chunks)), revealed: newChunkSet(len(s.chunks)), notify: notify}
+	s.seed = &seed{chunks: make([]seededChunk, len(s.chunks)), revealed: newChunkSet(len(s.chunks)), notify: notify, beganAt: d.now}
 	if d.enter(s); len(d.seeds) == 0 {
 		d.movedAt = d.now
 	}
@@ -203,10 +204,14 @@ func (d *seeder) review(s *swarm, usual time.Duration) bool {
 		d.movedAt = d.now
 		d.tellSpread(s)
 	}
-	if s.seed.notify != 0 && d.reviewAt.Reached(d.now, d.movedAt+max(stuckAfter, revealFactor*usual)) {
+	endAt := d.movedAt + seedLife
+	if s.manifest == nil {
+		endAt = s.seed.beganAt + seedLife // nobody may ever ask for this one, while others move
+	}
+	if s.seed.notify != 0 && d.reviewAt.Reached(d.now, min(d.movedAt+max(stuckAfter, revealFactor*usual), endAt)) {
 		d.tellSpread(s)
 	}
-	if s.seed.notify != 0 || revealed < len(s.chunks) && !d.reviewAt.Reached(d.now, d.movedAt+seedLife) {
+	if s.seed.notify != 0 || revealed < len(s.chunks) && !d.reviewAt.Reached(d.now, endAt) {
 		return true
 	}
 	s.seed = nil

@@ -109,7 +109,7 @@ func (v *server) sendPiece(p *peer) {
 	size := v.uplink.pieceFor(p, len(w.data)-w.offset)
 	frame := wire.Encode(&transferpb.Frame{
 		Blob: w.name.Blob, Index: uint32(w.index), Data: w.data[w.offset:][:size],
-		Offset: uint32(w.offset), Size: uint32(len(w.data)), Serial: v.uplink.send(v.now, p, size),
+		Offset: uint32(w.offset), Size: uint32(len(w.data)), Serial: v.uplink.send(v.now, p, size, v.env.Rand.Uint32()),
 	})
 	sendChunk(p.id, frame, v.out)
 	if w.offset += size; w.offset == len(w.data) {

@@ -20,6 +20,9 @@ const (
 	bodyLinger                        = 600 * time.Millisecond
 	leastLingerBytes, mostLingerBytes = 1 << 20, 8 << 20
 
+	// settleTime is how long after its start a member has reached whoever is up.
+	settleTime = time.Minute
+
 	// One peer is served so many bytes a second from disk.
 	serveRate  = 512 << 20
 	serveBurst = 64 << 20
@@ -125,10 +128,23 @@ func (x *shelf) forget(p *peer) {
 	p.linked, p.wants, p.next, p.news, p.early = false, nil, nil, nil, nil
 }
 
-func (x *shelf) setView(view *step.View) {
-	x.view = view
-	old := func(m step.Member) bool { return m.RangesOnly && m.Live && m.Present() }
-	if !x.swarming && view.Size() > 1 && !view.Partial && !slices.ContainsFunc(view.Members, old) && view.AllLive() {
+// reviewUpgrade lets bodies be detached once no old member is live. One that is down counts
+// until this member has had the time to reach it, and has reached most of the others.
+func (x *shelf) reviewUpgrade() {
+	if x.swarming || x.view.Size() < 2 || x.view.Partial {
+		return
+	}
+	old, live := false, 0
+	for i := range x.view.Members {
+		m := &x.view.Members[i]
+		if m.Live && m.RangesOnly {
+			return
+		}
+		if old = old || m.RangesOnly && m.Present(); m.Live {
+			live++
+		}
+	}
+	if !old || 2*live > x.view.Size() && x.reached(settleTime) {
 		x.swarming = true
 		x.out.Put(keySwarming, nil)
 	}

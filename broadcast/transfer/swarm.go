@@ -93,7 +93,7 @@ func (s *swarm) verify(index int, data []byte) bool {
 	if s.manifest != nil {
 		return s.manifest.Verify(index, data)
 	}
-	return sha256.Sum256(data) == s.detached.Digest
+	return len(data) <= payload.MaxBodyBytes && sha256.Sum256(data) == s.detached.Digest
 }
 
 // maxChunkBytes is the most that one of its chunks can be.

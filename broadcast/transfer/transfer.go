@@ -15,7 +15,7 @@
 // or late is asked of another. A large payload goes straight to and from disk, and its transfer
 // resumes after a restart.
 //
-// The machine takes step.Pull, PullBody, Seed, ShareBody and Abandon from Broadcast and PBFT, and
+// The machine takes step.Pull, PullBody, Seed, ShareBody, Abandon and Gauge from Broadcast and PBFT, and
 // tells them step.Pulled, BodyPulled, BodySpread, Starved and Uplink. It tells Probe step.Fetching.
 // It also takes the driver's step.Mend, LinkUp and LinkDown, and step.Neighbors and View.
 package transfer
@@ -47,13 +47,14 @@ type Machine struct {
 	server   *server
 	ranges   *rangeServer
 	reporter *reporter
+	gauge    *gauge
 }
 
 // New returns a member's transfer machine.
 func New(env step.Env) *Machine {
 	s := newShelf(env)
 	m := &Machine{shelf: s, server: &server{shelf: s}, ranges: &rangeServer{shelf: s}, seeder: &seeder{shelf: s}}
-	m.follower = &follower{shelf: s}
+	m.follower, m.gauge = &follower{shelf: s}, &gauge{shelf: s}
 	m.asker = &asker{shelf: s, follower: m.follower, turns: map[member.ID]int{}}
 	m.puller = &puller{shelf: s, asker: m.asker, follower: m.follower, ranges: m.ranges}
 	m.reporter = &reporter{shelf: s, asker: m.asker, seeder: m.seeder, server: m.server}
@@ -76,7 +77,7 @@ func (m *Machine) Step(now time.Duration, event step.Event, out *step.Output) {
 	case step.Neighbors:
 		m.setNeighbors(event.IDs)
 	case *step.View:
-		m.setView(event)
+		m.view = event
 	case step.LinkUp:
 		m.relink(event.Peer, true, event.Local)
 	case step.LinkDown:
@@ -89,10 +90,13 @@ func (m *Machine) Step(now time.Duration, event step.Event, out *step.Output) {
 		m.puller.mend(event)
 	case step.Abandon:
 		m.puller.abandon(event.Blob)
+	case step.Gauge:
+		m.gauge.request()
 	case step.Seed:
 		m.seeder.seedPayload(event)
 	case step.ShareBody:
 		if event.Notify != 0 {
+			m.puller.forgo(event.Blob()) // a liar may have guessed it, and had it pulled
 			m.seeder.seedBody(event)
 		} else {
 			m.puller.shareBody(event)
@@ -107,12 +111,14 @@ func (m *Machine) Step(now time.Duration, event step.Event, out *step.Output) {
 func (m *Machine) tick() {
 	m.alarm = timer.Alarm{}
 	m.ranges.retry() // those that read the disk come first, since a step cannot read its own writes
+	m.gauge.pad()
 	m.server.pump()
 	m.puller.review()
 	m.asker.ask()
 	m.seeder.handOut()
 	m.reporter.report()
 	m.expire()
+	m.reviewUpgrade()
 	m.tellUplink()
 }
 
@@ -149,7 +155,8 @@ func (m *Machine) relink(id member.ID, up, local bool) {
 		m.asker.dropAll(p)
 		m.follower.lose(p)
 		m.ranges.dropPeer(id)
-		m.uplink.unlink(p, m.known)
+		m.uplink.forget(p)
+		p.trip = 0
 		m.forget(p)
 	}
 	if up {

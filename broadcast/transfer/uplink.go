@@ -1,7 +1,7 @@
 package transfer
 
 import (
-	"cmp"
+	"slices"
 	"time"
 
 	"github.com/peerd/peerd/internal/core/step"
@@ -20,7 +20,8 @@ const (
 	// A peer on this host crosses no link, and may have localWindow bytes on their way.
 	localWindow = 2 << 20
 	// A piece counts as lost after lostAfter.
-	lostAfter = 8 * time.Second
+	lostAfter   = 8 * time.Second
+	longestTrip = 500 * time.Millisecond
 )
 
 // uplink keeps this member's link busy, and its queues short.
@@ -40,8 +41,11 @@ type uplink struct {
 	// counted holds the pieces that count toward the window, oldest first. They are of so many bytes.
 	counted []*piece
 	bytes   int
-	// trip is the shortest round trip of a piece, among the peers that are linked.
+	// trip is the round trip of a piece that meets no queue.
 	trip time.Duration
+	// witnesses holds the peers whose pieces have found the link busy, in the sample under way.
+	// Up to f of them prove nothing: they may be slow themselves, or feign it.
+	witnesses []*peer
 }
 
 // flight is what is on its way to one peer.
@@ -99,9 +103,10 @@ func (u *uplink) discount(p *piece) {
 	}
 }
 
-// send notes a piece for p, and returns its serial number.
-func (u *uplink) send(now time.Duration, p *peer, size int) uint64 {
-	p.serial++
+// send notes a piece for p, and returns its serial number. That rises by a random step, so
+// that p cannot acknowledge a piece before it has arrived.
+func (u *uplink) send(now time.Duration, p *peer, size int, rise uint32) uint64 {
+	p.serial += 1 + uint64(rise)
 	sent := &piece{serial: p.serial, size: size, sentAt: now, counted: !p.local}
 	p.pieces, p.inFlight = append(p.pieces, sent), p.inFlight+size
 	if sent.counted {
@@ -111,16 +116,39 @@ func (u *uplink) send(now time.Duration, p *peer, size int) uint64 {
 	return p.serial
 }
 
-// acknowledge settles p's pieces up to a serial number.
-func (u *uplink) acknowledge(now time.Duration, p *peer, serial uint64) {
-	for len(p.pieces) > 0 && p.pieces[0].serial <= serial {
+// acknowledge settles p's pieces up to a serial number. It takes so many peers to show that
+// the link is busy, and reports whether p's round trip has become shorter.
+func (u *uplink) acknowledge(now time.Duration, p *peer, serial uint64, enough int) (nearer bool) {
+	for range slices.IndexFunc(p.pieces, func(sent *piece) bool { return sent.serial == serial }) + 1 {
 		done := u.settle(p)
 		if p.local {
 			continue
 		}
 		took := max(now-done.sentAt, 1)
-		p.trip, u.trip = min(cmp.Or(p.trip, took), took), min(cmp.Or(u.trip, took), took)
-		u.count(now, done.size, done.filled || took >= u.timeFor(u.window()))
+		if p.trip == 0 || took < p.trip {
+			p.trip, nearer = took, true
+		}
+		busy := done.filled || took >= u.timeFor(u.window())
+		if busy && !slices.Contains(u.witnesses, p) {
+			u.witnesses = append(u.witnesses, p)
+		}
+		if u.count(now, done.size, busy, len(u.witnesses) >= enough) {
+			u.witnesses = nil
+		}
+	}
+	return nearer
+}
+
+// setTrip takes the shortest round trip that more than f peers have shown, or the longest of fewer.
+func (u *uplink) setTrip(peers []*peer, faults int) {
+	var trips []time.Duration
+	for _, p := range peers {
+		if p.trip > 0 {
+			trips = append(trips, p.trip)
+		}
+	}
+	if slices.Sort(trips); len(trips) > 0 {
+		u.trip = min(trips[min(faults, len(trips)-1)], longestTrip)
 	}
 }
 
@@ -129,15 +157,6 @@ func (u *uplink) settle(p *peer) *piece {
 	p.pieces, p.inFlight = p.pieces[1:], p.inFlight-oldest.size
 	u.discount(oldest)
 	return oldest
-}
-
-// unlink follows the end of p's connection. The other peers may be further away.
-func (u *uplink) unlink(p *peer, all []*peer) {
-	u.forget(p)
-	p.trip, u.trip = 0, 0
-	for _, other := range all {
-		u.trip = min(cmp.Or(u.trip, other.trip), cmp.Or(other.trip, u.trip))
-	}
 }
 
 func (u *uplink) forget(p *peer) {

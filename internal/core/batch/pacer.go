@@ -20,6 +20,8 @@ const (
 	bodyTime    = 25 * time.Millisecond
 	leastBody   = 32 << 10
 	MaxUnspread = 24
+
+	gaugeEvery = 10 * time.Second
 )
 
 // Pacer decides how a source's next batch travels, and when. The zero Pacer sends each
@@ -37,6 +39,8 @@ type Pacer struct {
 	// unspread counts the detached bodies on their way. The last was sent at detachedAt.
 	unspread   int
 	detachedAt time.Duration
+	// gaugeAt is when Transfer may next be asked to measure the link.
+	gaugeAt time.Duration
 }
 
 // Plan is how a batch is to travel.
@@ -54,13 +58,30 @@ func (p *Pacer) SetUplink(note step.Uplink) { p.uplink = note }
 // Limited reports whether bulk is worth detaching at all.
 func (p *Pacer) Limited() bool { return p.uplink.Rate > 0 }
 
+// TimeFor is how long the link takes for so many bytes, or zero if it is no limit.
+func (p *Pacer) TimeFor(bytes int) time.Duration {
+	if !p.Limited() {
+		return 0
+	}
+	return time.Duration(bytes) * time.Second / time.Duration(p.uplink.Rate)
+}
+
 // cost is how long the link takes to make up for so many bytes to each neighbor.
 func (p *Pacer) cost(bytes int) time.Duration {
-	return time.Duration((headerBytes+bytes)*p.uplink.Neighbors*inlineShare) * time.Second / time.Duration(p.uplink.Rate)
+	return p.TimeFor((headerBytes + bytes) * p.uplink.Neighbors * inlineShare)
 }
 
 // Plan looks at what waits in a queue that is not empty.
-func (p *Pacer) Plan(now time.Duration, q *Queue) Plan {
+func (p *Pacer) Plan(now time.Duration, q *Queue, out *step.Output) Plan {
+	plan := p.plan(now, q)
+	if (plan.Detach || plan.At > now) && now >= p.gaugeAt {
+		p.gaugeAt = now + gaugeEvery
+		out.Early.Tell(step.Transfer, step.Gauge{})
+	}
+	return plan
+}
+
+func (p *Pacer) plan(now time.Duration, q *Queue) Plan {
 	if p.uplink.Rate == 0 || q.NextIsLarge() {
 		return Plan{Bytes: payload.MaxBodyBytes}
 	}
@@ -68,6 +89,8 @@ func (p *Pacer) Plan(now time.Duration, q *Queue) Plan {
 	size, full := q.peek(most)
 	credit := now + inlineShare*inlineBurst - max(p.paidAt, now)
 	switch {
+	case size < LeastDetached && q.calls[0].Guarantee != step.Signed:
+		return Plan{Bytes: most} // these wait for the replicas, which keeps them to the link's pace
 	case size < LeastDetached:
 		return Plan{At: p.paidAt - inlineShare*inlineBurst, Bytes: most}
 	case p.unspread == 0 && p.cost(size) <= credit:

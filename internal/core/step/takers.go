@@ -35,6 +35,7 @@ func (Abandon) takers() protos      { return 1 << Transfer }
 func (Mend) takers() protos         { return 1 << Transfer }
 func (Pulled) takers() protos       { return 1<<Broadcast | 1<<PBFT }
 func (Starved) takers() protos      { return 1<<Broadcast | 1<<PBFT }
+func (Gauge) takers() protos        { return 1 << Transfer }
 func (Seed) takers() protos         { return 1 << Transfer }
 func (PullBody) takers() protos     { return 1 << Transfer }
 func (ShareBody) takers() protos    { return 1 << Transfer }

@@ -106,3 +106,7 @@ type Uplink struct {
 	// Neighbors is how many of them are on other hosts.
 	Neighbors int
 }
+
+// Gauge tells Transfer that the rate in Uplink holds a source back. Transfer measures the link,
+// unless it has lately.
+type Gauge struct{}

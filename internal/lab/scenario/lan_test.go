@@ -244,7 +244,7 @@ func TestASmallMessageCommitsWhileAFileFillsTheLinks(t *testing.T) {
 }
 
 func TestSendersShareTheLinks(t *testing.T) {
-	if share := newLAN(t, small).shares(bulks[1], 2<<20); share < 0.5 {
+	if share := newLAN(t, small).shares(bulks[1], 5<<20); share < 0.6 {
 		t.Errorf("the slowest sender got %.2f of the quickest's rate", share)
 	}
 }

@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"crypto/sha256"
 	"slices"
+	"time"
 
 	"github.com/peerd/peerd/internal/core/member"
 	"github.com/peerd/peerd/internal/core/payload"
@@ -40,6 +41,8 @@ type Request struct {
 	Large  *payload.Manifest
 	// Detached says that members pull the body, so that it need not go along with the request.
 	Detached bool
+	// Pooled is when a replica took it into its pool.
+	Pooled time.Duration
 	// Verified says that the signature and the credential have been checked.
 	Verified bool
 }
