@@ -116,13 +116,13 @@ func TestUplinkCountsOnlyNeighborsOnOtherHosts(t *testing.T) {
 }
 
 func TestUplinkIsZeroUntilEveryMemberKnowsSwarmsAndThenOnForGood(t *testing.T) {
-	down, partial, left := viewWithOld(), viewWithOld(), viewWithOld(cat)
+	down, partial, left := viewWithOld(cat), viewWithOld(), viewWithOld(cat)
 	down.Lookup(cat).Live, partial.Partial, left.Lookup(cat).Left = false, true, true
 	alone := &step.View{Members: []step.Member{{ID: self, Live: true}}}
 	d := start(t)
 	d.connect(viewWithOld(cat), ann)
 	d.wantUplink("with an old member", 0)
-	for when, view := range map[string]*step.View{"with a member down": down, "with a partial view": partial, "alone": alone} {
+	for when, view := range map[string]*step.View{"with an old member down": down, "with a partial view": partial, "alone": alone} {
 		d.tell(view)
 		d.wantUplink(when, 0)
 	}
@@ -136,6 +136,16 @@ func TestUplinkIsZeroUntilEveryMemberKnowsSwarmsAndThenOnForGood(t *testing.T) {
 	d.restart()
 	d.connect(viewWithOld(bob), ann)
 	d.wantUplink("after a restart", 1)
+}
+
+func TestAnOldMemberThatStaysDownDoesNotHoldUpTheOthers(t *testing.T) {
+	view := viewWithOld(cat)
+	view.Lookup(cat).Live = false
+	d := start(t)
+	d.connect(view, ann)
+	d.wantUplink("at the start", 0)
+	d.wait(2 * time.Minute)
+	d.wantUplink("later", 1)
 }
 
 func TestUplinkFindsTheRateOfTheLink(t *testing.T) {

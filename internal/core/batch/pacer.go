@@ -89,7 +89,7 @@ func (p *Pacer) plan(now time.Duration, q *Queue) Plan {
 	size, full := q.peek(most)
 	credit := now + inlineShare*inlineBurst - max(p.paidAt, now)
 	switch {
-	case size < LeastDetached && q.calls[0].Guarantee != step.Signed:
+	case size < LeastDetached && q.calls[0].Guarantee > step.Signed:
 		return Plan{Bytes: most} // these wait for the replicas, which keeps them to the link's pace
 	case size < LeastDetached:
 		return Plan{At: p.paidAt - inlineShare*inlineBurst, Bytes: most}

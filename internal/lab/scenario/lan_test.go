@@ -290,3 +290,16 @@ func TestAMemberThatWasDownPullsWhatItMissedOnce(t *testing.T) {
 		})
 	}
 }
+
+// The link has never carried bulk, so its rate is only assumed, and far too low.
+func TestAFastLinkIsMeasuredBeforeItHoldsSmallMessagesBack(t *testing.T) {
+	l := newLAN(t, lanOptions{members: 8, rate: 1000 * mbit})
+	var last time.Duration
+	for end := l.Now() + 2*time.Second; l.Now() < end; l.Run(3 * time.Millisecond) {
+		result := l.Publish(l.source, step.Signed, messageBytes)
+		l.After(100*time.Millisecond, func() { last = result.Returned - result.Called })
+	}
+	if last <= 0 || last > 3*time.Millisecond || l.Count("chunk_bytes_sent") == 0 {
+		t.Errorf("in the end a message took %v, after %d bytes of padding", last, l.Count("chunk_bytes_sent"))
+	}
+}
