@@ -137,7 +137,7 @@ func (x *shelf) reviewUpgrade() {
 	old, live := false, 0
 	for i := range x.view.Members {
 		m := &x.view.Members[i]
-		if m.Live && m.RangesOnly {
+		if m.Live && m.RangesOnly && m.Present() {
 			return
 		}
 		if old = old || m.RangesOnly && m.Present(); m.Live {
