@@ -16,7 +16,7 @@ const (
 	// A member asks for what its link carries in askTime, and for usualAsked chunks if it carries
 	// those in a second.
 	askTime                           = 150 * time.Millisecond
-	leastAsked, usualAsked, mostAsked = 2, 7, 64
+	leastAsked, usualAsked, mostAsked = 2, 6, 64
 	// A request is late after lateFactor times the usual time.
 	lateFactor = 4
 	// firstTook is what a chunk is expected to take until one has, and leastTook covers a busy processor.

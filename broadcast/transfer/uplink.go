@@ -14,8 +14,9 @@ const (
 	// A piece takes about pieceTime of it. Smaller ones would cost more processor time than they save.
 	pieceTime  = 4 * time.Millisecond
 	leastPiece = 8 << 10
-	// shares is how many peers the window is divided among, if so many wait.
-	shares = 4
+	// shares is how many peers the window is divided among, if so many wait. Small shares keep
+	// one sender's pieces from piling up at a receiver's link.
+	shares = 16
 
 	// A peer on this host crosses no link, and may have localWindow bytes on their way.
 	localWindow = 2 << 20
