@@ -164,9 +164,9 @@ func (bs *bodies) onSubmission(from member.ID, r *chain.Request) {
 	if !bs.pool.wants(r.RequestID) {
 		return
 	}
-	unheardOf := bs.byName[r.BodyName()] == nil
+	unheardOf, forwarded := bs.byName[r.BodyName()] == nil, from != r.Source && slices.Contains(bs.Replicas(), from)
 	b := bs.note(r)
-	if b != nil && unheardOf && from != r.Source && slices.Contains(bs.Replicas(), from) { // then the members in between are not pulling it either
+	if b != nil && unheardOf && forwarded { // then the members in between are not pulling it either
 		chain.Announce(&bs.Out.Early, &pbftpb.Routed{Kind: &pbftpb.Routed_DetachedOffer{DetachedOffer: r.Signed}})
 	}
 	if b != nil {
@@ -174,7 +174,7 @@ func (bs *bodies) onSubmission(from member.ID, r *chain.Request) {
 		bs.hurry(b)
 		bs.submit(b)
 	}
-	if (b == nil || b.Body == nil && bs.Now-b.hurried >= askWholeAfter) && from != r.Source && slices.Contains(bs.Replicas(), from) {
+	if forwarded && (b == nil || b.Body == nil && bs.Now-b.hurried >= askWholeAfter) {
 		bs.ask(from, r)
 	}
 }

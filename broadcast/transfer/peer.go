@@ -72,3 +72,60 @@ func (p *peer) takeEarly(name step.Blob) *transferpb.Have {
 	}
 	return nil
 }
+
+func (x *shelf) peer(id member.ID) *peer {
+	p := x.peers[id]
+	if p == nil {
+		p = &peer{id: id}
+		x.peers[id], x.known = p, append(x.known, p)
+	}
+	return p
+}
+
+func (x *shelf) setNeighbors(ids []member.ID) {
+	for _, p := range x.known {
+		p.neighbor = p.neighbor && slices.Contains(ids, p.id)
+	}
+	for _, id := range ids {
+		if p := x.peer(id); !p.neighbor {
+			p.neighbor = true
+			x.greet(p)
+		}
+	}
+	x.known = slices.DeleteFunc(x.known, func(p *peer) bool {
+		gone := !p.neighbor && !p.linked && len(p.requests)+len(p.wants)+len(p.pieces) == 0
+		if gone {
+			x.forget(p)
+			delete(x.peers, p.id)
+		}
+		return gone
+	})
+}
+
+// greet asks a new neighbor, or one that may have restarted, what it has of the open pulls.
+func (x *shelf) greet(p *peer) {
+	for _, s := range x.pulls {
+		if s.open && p.neighbor {
+			x.inquire(s, p)
+		}
+	}
+}
+
+func (x *shelf) inquire(s *swarm, p *peer) {
+	if !x.rangesOnly(p) {
+		h := s.holdingOf(p)
+		h.asking = true
+		s.tell(h)
+	}
+}
+
+// forget drops what a peer has said, and keeps what this member has found out about it.
+func (x *shelf) forget(p *peer) {
+	for _, s := range x.swarms {
+		if i := slices.IndexFunc(s.holdings, func(h *holding) bool { return h.peer == p }); i >= 0 {
+			s.setHolds(x.now, s.holdings[i], nil)
+			s.holdings = slices.Delete(s.holdings, i, i+1)
+		}
+	}
+	p.linked, p.wants, p.next, p.news, p.early = false, nil, nil, nil, nil
+}

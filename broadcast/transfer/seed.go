@@ -110,7 +110,8 @@ func (d *seeder) handOut() {
 	}
 	d.offers = slices.DeleteFunc(d.offers, d.over)
 	for _, s := range d.seeds {
-		for len(d.offers) < d.mostOffers(s) && d.offerNext(s) {
+		for more := true; more && len(d.offers) < d.mostOffers(s); {
+			more = d.offerNext(s)
 		}
 	}
 	d.alarm.Set(d.reviewAt.At())

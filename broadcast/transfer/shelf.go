@@ -2,7 +2,6 @@ package transfer
 
 import (
 	"crypto/sha256"
-	"slices"
 	"time"
 
 	"github.com/peerd/peerd/internal/core/member"
@@ -20,16 +19,10 @@ const (
 	bodyLinger                        = 600 * time.Millisecond
 	leastLingerBytes, mostLingerBytes = 1 << 20, 8 << 20
 
-	// settleTime is how long after its start a member has reached whoever is up.
-	settleTime = time.Minute
-
 	// One peer is served so many bytes a second from disk.
 	serveRate  = 512 << 20
 	serveBurst = 64 << 20
 )
-
-// keySwarming is stored once every live member has been seen to know swarms.
-var keySwarming = []byte{'s'}
 
 // shelf is what every part of the machine sees: the step under way, the peers, and the chunks
 // that this member has.
@@ -70,113 +63,6 @@ func (x *shelf) wake() { x.alarm.Set(x.now) }
 
 // reached reports whether a time has come, and otherwise asks for a tick then.
 func (x *shelf) reached(at time.Duration) bool { return x.alarm.Reached(x.now, at) }
-
-func (x *shelf) peer(id member.ID) *peer {
-	p := x.peers[id]
-	if p == nil {
-		p = &peer{id: id}
-		x.peers[id], x.known = p, append(x.known, p)
-	}
-	return p
-}
-
-func (x *shelf) setNeighbors(ids []member.ID) {
-	for _, p := range x.known {
-		p.neighbor = p.neighbor && slices.Contains(ids, p.id)
-	}
-	for _, id := range ids {
-		if p := x.peer(id); !p.neighbor {
-			p.neighbor = true
-			x.greet(p)
-		}
-	}
-	x.known = slices.DeleteFunc(x.known, func(p *peer) bool {
-		gone := !p.neighbor && !p.linked && len(p.requests)+len(p.wants)+len(p.pieces) == 0
-		if gone {
-			x.forget(p)
-			delete(x.peers, p.id)
-		}
-		return gone
-	})
-}
-
-// greet asks a new neighbor, or one that may have restarted, what it has of the open pulls.
-func (x *shelf) greet(p *peer) {
-	for _, s := range x.pulls {
-		if s.open && p.neighbor {
-			x.inquire(s, p)
-		}
-	}
-}
-
-func (x *shelf) inquire(s *swarm, p *peer) {
-	if !x.rangesOnly(p) {
-		h := s.holdingOf(p)
-		h.asking = true
-		s.tell(h)
-	}
-}
-
-// forget drops what a peer has said, and keeps what this member has found out about it.
-func (x *shelf) forget(p *peer) {
-	for _, s := range x.swarms {
-		if i := slices.IndexFunc(s.holdings, func(h *holding) bool { return h.peer == p }); i >= 0 {
-			s.setHolds(x.now, s.holdings[i], nil)
-			s.holdings = slices.Delete(s.holdings, i, i+1)
-		}
-	}
-	p.linked, p.wants, p.next, p.news, p.early = false, nil, nil, nil, nil
-}
-
-// reviewUpgrade lets bodies be detached once no old member is live. One that is down counts
-// until this member has had the time to reach it, and has reached most of the others.
-func (x *shelf) reviewUpgrade() {
-	if x.swarming || x.view.Size() < 2 || x.view.Partial {
-		return
-	}
-	old, live := false, 0
-	for i := range x.view.Members {
-		m := &x.view.Members[i]
-		if m.Live && m.RangesOnly && m.Present() {
-			return
-		}
-		if old = old || m.RangesOnly && m.Present(); m.Live {
-			live++
-		}
-	}
-	if !old || 2*live > x.view.Size() && x.reached(settleTime) {
-		x.swarming = true
-		x.out.Put(keySwarming, nil)
-	}
-}
-
-func (x *shelf) rangesOnly(p *peer) bool {
-	m := x.view.Lookup(p.id)
-	return m != nil && m.RangesOnly
-}
-
-// remote counts the neighbors that are known to be on other hosts.
-func (x *shelf) remote() (n int) {
-	for _, p := range x.known {
-		if p.neighbor && p.linked && !p.local {
-			n++
-		}
-	}
-	return n
-}
-
-// tellUplink tells Broadcast and PBFT of any change that matters.
-func (x *shelf) tellUplink() {
-	var note step.Uplink
-	if remote := x.remote(); remote > 0 && x.swarming {
-		note = step.Uplink{Rate: x.uplink.rate(), Neighbors: remote}
-	}
-	if note.Neighbors != x.told.Neighbors || 4*note.Rate > 5*x.told.Rate || 5*note.Rate < 4*x.told.Rate {
-		x.told = note
-		x.out.Early.Tell(step.Broadcast, note)
-		x.out.Early.Tell(step.PBFT, note)
-	}
-}
 
 // enter adds a swarm, with what the peers have said of it already.
 func (x *shelf) enter(s *swarm) {

@@ -3,7 +3,7 @@
 //
 // The members that fetch one of them form a swarm, as in BitTorrent. The source hands each chunk
 // out once, different ones to different neighbors (seed.go). Members tell their neighbors what
-// they hold (report.go), and ask several at once, the quicker for more (ask.go). So every link
+// they hold (report.go), and ask several at once, the quicker for more (ask.go, choose.go). So every link
 // carries about one copy each way. Chunks leave in pieces, no faster than the link takes them
 // (serve.go, uplink.go), so that a vote or a heartbeat finds only a short queue in the kernel.
 //
