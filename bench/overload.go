@@ -13,7 +13,8 @@ const overloadSpans, samplesInSpan = 12, 5
 func overloadRows() (rows []row) {
 	for _, kind := range []string{signed, ordered} {
 		r := usualRace(kind)
-		r.senders = severalSenders
+		// At 20 Mbit/s the cores would be the limit, once the members' databases begin to compact.
+		r.senders, r.mbit = severalSenders, 10
 		s := r.stageOf("lan-overload, "+kind, heat.overload)
 		s.once = true
 		rows = append(rows, lines("lan-overload", kind+", twice a link's rate", s, [][2]string{

@@ -19,6 +19,9 @@ const (
 	maxPoolBytes = 64 << 20
 	// pooledOverhead is what a request is charged besides its body.
 	pooledOverhead = 8 << 10
+	// Detached requests have taken a while to spread, and each block costs every member a round of
+	// votes. So a block of nothing else waits until gatherTime after the last one.
+	gatherTime = 100 * time.Millisecond
 	// poolLife is how long a source's requests are kept while none is ready.
 	poolLife = 30 * time.Second
 )
@@ -29,6 +32,8 @@ type pool struct {
 	*chain.Context
 	queues []*queue
 	bytes  int
+	// pickedAt is when the primary last took a block from it.
+	pickedAt time.Duration
 
 	change      *pbftpb.Change
 	changeClock clock
@@ -97,10 +102,12 @@ func (q *queue) setFirst(now time.Duration, r *chain.Request) {
 	q.first, q.clock = r, clock{since: now}
 }
 
+func isWhole(r *chain.Request) bool { return !r.Detached }
+
 // whole counts the requests that came with their bodies.
 func (q *queue) whole() (n int) {
 	for _, r := range q.requests {
-		if !r.Detached {
+		if isWhole(r) {
 			n++
 		}
 	}
@@ -220,6 +227,10 @@ func (p *pool) pick(parent *chain.State, bulkOnly bool) (*chain.State, []*chain.
 	if p.change == nil && (len(requests) == 0 || bulkOnly && size < chain.MaxBlockBytes/2) {
 		return nil, nil, nil
 	}
+	if p.change == nil && size < chain.MaxBlockBytes/2 && !slices.ContainsFunc(requests, isWhole) && !p.Reached(p.pickedAt+gatherTime) {
+		return nil, nil, nil
+	}
+	p.pickedAt = p.Now
 	return draft, requests, p.change
 }
 

@@ -14,8 +14,11 @@ const maxCredit = 16
 // Everybody else waits for those.
 func (a *asker) askSources(usual time.Duration, window int) {
 	for _, s := range a.pulls {
+		if !s.open || !s.pull.active || s.manifest == nil && (s.chunks[0].holders != 1 || s.chunks[0].asked > 0) {
+			continue
+		}
 		p := a.peers[s.source]
-		if p == nil || !s.open || !s.pull.active {
+		if p == nil {
 			continue
 		}
 		for h := s.holdingOf(p); a.mayAsk(p, window/2); {

@@ -3,6 +3,7 @@ package transfer
 import (
 	"time"
 
+	"github.com/peerd/peerd/internal/core/member"
 	"github.com/peerd/peerd/internal/core/step"
 )
 
@@ -36,8 +37,15 @@ func (x *shelf) reviewUpgrade() {
 	}
 }
 
-func (x *shelf) rangesOnly(p *peer) bool {
-	m := x.view.Lookup(p.id)
+func (x *shelf) setView(view *step.View) {
+	x.view = view
+	for _, p := range x.known {
+		p.rangesOnly = x.isOld(p.id)
+	}
+}
+
+func (x *shelf) isOld(id member.ID) bool {
+	m := x.view.Lookup(id)
 	return m != nil && m.RangesOnly
 }
 

@@ -61,7 +61,7 @@ func (w *follower) candidates(s *swarm) []*peer {
 	var first, last []*peer
 	consider := func(p *peer) {
 		switch {
-		case s.open && !w.rangesOnly(p), slices.Contains(first, p), slices.Contains(last, p):
+		case s.open && !p.rangesOnly, slices.Contains(first, p), slices.Contains(last, p):
 		case p.demoted > w.now:
 			last = append(last, p)
 		default:
@@ -113,7 +113,7 @@ func (w *follower) arrived(s *swarm, index int) {
 	f.next = max(f.next, index+1)
 	switch {
 	case f.end-f.next > rangeChunks/2:
-	case f.end < len(s.chunks) && !s.have.has(f.end) && (!s.open || w.rangesOnly(f.leader)):
+	case f.end < len(s.chunks) && !s.have.has(f.end) && (!s.open || f.leader.rangesOnly):
 		w.askRange(s, true)
 	case f.next >= f.end:
 		w.stop(s)
@@ -152,8 +152,8 @@ func (w *follower) lose(p *peer) {
 	for _, s := range w.pulls {
 		if f := &s.pull.following; f.leader == p {
 			f.line.Settle(p)
-			f.leader, f.reserved, s.pull.reviewAt = nil, false, min(s.pull.reviewAt, w.now+retryPause)
-			w.alarm.Set(s.pull.reviewAt)
+			f.leader, f.reserved = nil, false
+			w.reviewIn(s.pull, min(s.pull.reviewAt-w.now, retryPause))
 		}
 	}
 }

@@ -49,7 +49,7 @@ func (g *gauge) pad() {
 		return
 	}
 	for _, p := range g.known {
-		if g.left > 0 && p.neighbor && p.linked && !p.local && !g.rangesOnly(p) && len(p.wants) == 0 {
+		if g.left > 0 && p.neighbor && p.linked && !p.local && !p.rangesOnly && len(p.wants) == 0 {
 			p.wants = append(p.wants, &want{name: &transferpb.Name{Blob: make([]byte, len(step.Blob{}))}, since: g.now, data: padding})
 			g.left--
 		}

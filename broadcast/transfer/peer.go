@@ -17,6 +17,8 @@ const maxEarly = 256
 type peer struct {
 	id                      member.ID
 	neighbor, linked, local bool
+	// rangesOnly repeats what the view says of it.
+	rangesOnly bool
 
 	// As a supplier: what it has been asked for, and how long a chunk takes to come from it.
 	requests []*request
@@ -76,7 +78,7 @@ func (p *peer) takeEarly(name step.Blob) *transferpb.Have {
 func (x *shelf) peer(id member.ID) *peer {
 	p := x.peers[id]
 	if p == nil {
-		p = &peer{id: id}
+		p = &peer{id: id, rangesOnly: x.isOld(id)}
 		x.peers[id], x.known = p, append(x.known, p)
 	}
 	return p
@@ -112,7 +114,7 @@ func (x *shelf) greet(p *peer) {
 }
 
 func (x *shelf) inquire(s *swarm, p *peer) {
-	if !x.rangesOnly(p) {
+	if !p.rangesOnly {
 		h := s.holdingOf(p)
 		h.asking = true
 		s.tell(h)

@@ -15,8 +15,9 @@ const (
 	activePerSource = 8
 	reviewEvery     = 250 * time.Millisecond
 	// Those who asked for a blob are told when no chunk has come for starvedAfter.
-	starvedAfter  = 4 * time.Second
-	longestQueued = 30 * time.Second
+	starvedAfter   = 4 * time.Second
+	longestQueued  = 30 * time.Second
+	inquiredBodies = 4
 	// checkedAtOnce is how many of the chunks found on disk one step verifies.
 	checkedAtOnce = 32
 	// Chunks are written back so many at a time, so that little is left for the end.
@@ -110,7 +111,7 @@ func (u *puller) pullBody(ask step.PullBody) {
 		u.out.Early.Tell(ask.Notify, step.BodyPulled{Detached: ask.Detached, Body: s.body})
 		return
 	}
-	if s == nil {
+	if s == nil || s.pull == nil {
 		s = bodySwarm(ask.Detached, ask.Source)
 		u.begin(s)
 		u.start(s)
@@ -167,7 +168,7 @@ func (u *puller) activate(source member.ID) {
 		}
 		s.pull.unchecked = len(s.chunks)
 		u.out.ChangeBlob(step.BlobChange{Op: step.BlobWrite, Blob: s.file}) // which claims a partial blob
-		u.wake()
+		u.reviewIn(s.pull, 0)
 	}
 }
 
@@ -183,7 +184,7 @@ func (u *puller) check(s *swarm) {
 		}
 	}
 	u.ranges.resume(s.name)
-	switch u.wake(); {
+	switch u.reviewIn(s.pull, 0); {
 	case s.whole():
 		u.finish(s)
 	case s.pull.unchecked == 0:
@@ -193,46 +194,51 @@ func (u *puller) check(s *swarm) {
 
 func (u *puller) start(s *swarm) {
 	p := s.pull
-	p.active, p.grewAt, p.reviewAt, p.reviewed = true, u.now, u.now+reviewEvery, s.count
+	p.active, p.grewAt, p.reviewed = true, u.now, s.count
 	p.inquiry.Schedule(u.now, inquireAfter)
-	u.alarm.Set(p.reviewAt)
+	u.reviewIn(p, reviewEvery)
 	if s.manifest != nil && u.remote() == 0 && u.follower.followNext(s) {
 		return
 	}
 	// The source hands its chunks only to neighbors that have asked.
 	s.open = true
-	if source := u.peers[s.source]; source != nil && source.neighbor && !u.rangesOnly(source) {
+	if source := u.peers[s.source]; source != nil && source.neighbor && !source.rangesOnly {
 		u.inquire(s, source)
 		source.urgent()
 	}
-	if len(p.from) > 0 && u.rangesOnly(u.peer(p.from[0])) {
+	if len(p.from) > 0 && u.peer(p.from[0]).rangesOnly {
 		u.follower.followNext(s)
 	}
 	u.asker.stale = true
 }
 
 func (u *puller) review() {
+	if !u.reviewAt.Rings(u.now) {
+		u.alarm.Set(u.reviewAt.At())
+		return
+	}
 	for _, s := range slices.Clone(u.pulls) {
 		switch p := s.pull; {
 		case p.unchecked > 0:
 			u.check(s)
-		case !p.active || !u.reached(p.reviewAt):
+		case !p.active || !u.reviewAt.Reached(u.now, p.reviewAt):
 		case s.mending() && u.now-p.grewAt >= mendLife:
 			u.abandon(s.name)
 		default:
 			u.reviewPull(s)
 		}
 	}
+	u.alarm.Set(u.reviewAt.At())
 }
 
 // reviewPull opens the swarm, if it is not open yet: no leader is taken on trust for long.
 func (u *puller) reviewPull(s *swarm) {
 	p, chunks := s.pull, s.count-s.pull.reviewed
-	p.reviewAt, p.reviews, p.reviewed = u.now+reviewEvery, p.reviews+1, s.count
-	u.alarm.Set(p.reviewAt)
+	p.reviews, p.reviewed = p.reviews+1, s.count
+	u.reviewIn(p, reviewEvery)
 	if s.open || chunks < leastPace || p.reviews > 1 {
 		s.open, u.asker.stale = true, true
-		if p.inquiry.Due(u.now, inquireAfter) {
+		if u.lacksHolders(s) && p.inquiry.Due(u.now, inquireAfter) {
 			u.inquireAll(s)
 		}
 	}
@@ -262,9 +268,24 @@ func (u *puller) queued(s *swarm) bool {
 	return offered && u.now-u.asker.downlink.lastAt < starvedAfter && u.now-s.pull.grewAt < longestQueued
 }
 
+// lacksHolders reports whether to ask the neighbors about a swarm. They announce a new body by
+// themselves, and a source has many on their way, so only its first few are worth a question.
+func (u *puller) lacksHolders(s *swarm) bool {
+	if s.manifest != nil {
+		return true
+	}
+	place := 0
+	for _, other := range u.pulls[:slices.Index(u.pulls, s)] {
+		if other.source == s.source {
+			place++
+		}
+	}
+	return s.chunks[0].asked == 0 && (place < inquiredBodies || s.pull.overdue || u.now-s.pull.grewAt >= starvedAfter)
+}
+
 func (u *puller) inquireAll(s *swarm) {
 	for _, p := range u.known {
-		if p.neighbor || p.linked && slices.Contains(s.pull.from, p.id) {
+		if (p.neighbor || p.linked && slices.Contains(s.pull.from, p.id)) && (s.manifest != nil || !s.holdingOf(p).holds.has(0)) {
 			u.inquire(s, p)
 		}
 	}
@@ -285,7 +306,7 @@ func (u *puller) takeChunk(from *peer, s *swarm, c chunk) {
 		u.asker.distrust(from)
 		if from.demoted = u.now + demotion; s.pull.leader == from {
 			u.follower.stop(s)
-			s.pull.reviewAt = min(s.pull.reviewAt, u.now+retryPause)
+			u.reviewIn(s.pull, retryPause)
 		}
 		u.wake()
 		return

@@ -190,7 +190,7 @@ func (d *seeder) review(s *swarm, usual time.Duration) bool {
 	}
 	neighbors, revealed := 0, 0
 	for _, p := range d.known {
-		if p.neighbor && !d.rangesOnly(p) {
+		if p.neighbor && !p.rangesOnly {
 			neighbors++
 		}
 	}

@@ -126,7 +126,9 @@ func (v *server) begin(p *peer, w *want) bool {
 	switch s := v.swarms[w.blob()]; {
 	case w.data == nil:
 		have := &transferpb.Have{Name: &transferpb.Name{Blob: w.name.Blob}}
-		if s != nil && !s.have.has(w.index) {
+		if s != nil && s.expires > 0 {
+			v.remove(s) // it was dropped, not delivered
+		} else if s != nil && !s.have.has(w.index) {
 			have.Chunks = slices.Clone(s.shows(s.holdingOf(p)))
 		}
 		p.urgent().Haves = append(p.urgent().Haves, have)

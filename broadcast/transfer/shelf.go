@@ -1,6 +1,7 @@
 package transfer
 
 import (
+	"cmp"
 	"crypto/sha256"
 	"time"
 
@@ -15,7 +16,7 @@ import (
 const (
 	// A whole swarm is remembered for linger. After that its chunks are served from the disk,
 	// to those who ask. Bodies stay in memory for less: what the link carries in bodyLinger.
-	linger                            = 2 * time.Second
+	linger                            = 4 * time.Second
 	bodyLinger                        = 600 * time.Millisecond
 	leastLingerBytes, mostLingerBytes = 1 << 20, 8 << 20
 
@@ -43,11 +44,14 @@ type shelf struct {
 	limits *ratelimit.PerPeer
 
 	swarms map[step.Blob]*swarm
-	// pulls holds the swarms that have a pull, in the order asked, and idle those that
-	// linger, oldest first. The bodies of those take idleBytes.
-	pulls, idle []*swarm
-	idleBytes   int
-	recent      recent
+	// pulls holds the swarms that have a pull, in the order asked. The first is due at reviewAt.
+	pulls    []*swarm
+	reviewAt timer.Alarm
+	// idle holds those that linger, oldest first, and warm those of them whose bodies are still
+	// in memory. These take warmBytes.
+	idle, warm []*swarm
+	warmBytes  int
+	recent     recent
 }
 
 func newShelf(env step.Env) *shelf {
@@ -63,6 +67,13 @@ func (x *shelf) wake() { x.alarm.Set(x.now) }
 
 // reached reports whether a time has come, and otherwise asks for a tick then.
 func (x *shelf) reached(at time.Duration) bool { return x.alarm.Reached(x.now, at) }
+
+// reviewIn books a pull's next review.
+func (x *shelf) reviewIn(p *pull, wait time.Duration) {
+	p.reviewAt = x.now + wait
+	x.reviewAt.Set(p.reviewAt)
+	x.alarm.Set(p.reviewAt)
+}
 
 // enter adds a swarm, with what the peers have said of it already.
 func (x *shelf) enter(s *swarm) {
@@ -83,7 +94,7 @@ func (x *shelf) enter(s *swarm) {
 // unless it is the source, which judges by this how far its chunks have got.
 func (x *shelf) spread(s *swarm) {
 	for i := 0; s.open && i < len(x.known); i++ {
-		if p := x.known[i]; p.neighbor && !x.rangesOnly(p) {
+		if p := x.known[i]; p.neighbor && !p.rangesOnly {
 			s.holdingOf(p)
 		}
 	}
@@ -100,7 +111,7 @@ func (x *shelf) rest(s *swarm) {
 	if s.held || s.seed != nil || s.expires > 0 {
 		return
 	}
-	s.expires, x.idle, x.idleBytes = x.now+linger, append(x.idle, s), x.idleBytes+len(s.body)
+	s.expires, x.idle, x.warm, x.warmBytes = x.now+linger, append(x.idle, s), append(x.warm, s), x.warmBytes+len(s.body)
 	x.alarm.Set(s.expires)
 }
 
@@ -112,11 +123,13 @@ func (x *shelf) remove(s *swarm) {
 
 func (x *shelf) expire() {
 	lingerBytes := min(max(x.uplink.bytesIn(bodyLinger), leastLingerBytes), mostLingerBytes)
-	for len(x.idle) > 0 && (x.idleBytes > lingerBytes || x.reached(x.idle[0].expires)) {
-		s := x.idle[0]
-		x.remove(s)
-		x.idleBytes -= len(s.body)
-		x.idle[0], x.idle, s.body = nil, x.idle[1:], nil
+	for len(x.warm) > 0 && (x.warmBytes > lingerBytes || x.warm[0].expires <= x.now) {
+		s := x.warm[0]
+		x.warm[0], x.warm, x.warmBytes, s.body = nil, x.warm[1:], x.warmBytes-len(s.body), nil
+	}
+	for len(x.idle) > 0 && x.reached(x.idle[0].expires) {
+		x.remove(x.idle[0])
+		x.idle[0], x.idle = nil, x.idle[1:]
 	}
 	if x.recent.expires > 0 && x.reached(x.recent.expires) {
 		x.recent = recent{}
@@ -130,7 +143,7 @@ func (x *shelf) read(name *transferpb.Name, index int) chunk {
 		if !s.have.has(index) {
 			return c
 		}
-		if c.data, file = s.body, s.file; s.manifest == nil {
+		if c.data, file = s.body, cmp.Or(s.file, file); c.data != nil {
 			return c
 		}
 	}

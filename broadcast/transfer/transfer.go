@@ -77,7 +77,7 @@ func (m *Machine) Step(now time.Duration, event step.Event, out *step.Output) {
 	case step.Neighbors:
 		m.setNeighbors(event.IDs)
 	case *step.View:
-		m.view = event
+		m.setView(event)
 	case step.LinkUp:
 		m.relink(event.Peer, true, event.Local)
 	case step.LinkDown:
