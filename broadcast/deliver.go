@@ -12,8 +12,9 @@ import (
 	"github.com/peerd/peerd/internal/core/wire"
 )
 
-// pullAhead is how many of a stream's next batches may have their chunks fetched.
-const pullAhead = 2
+// So many of a stream's next batches may have their chunks fetched, but beyond the second only
+// small ones: each of those is too short to keep a link busy.
+const pullAhead = 8
 
 // advance delivers what it can of s, and then of the streams that waited for it.
 func (m *Machine) advance(now time.Duration, s *stream, out *step.Output) {
@@ -42,7 +43,9 @@ func (m *Machine) deliverNext(now time.Duration, s *stream, out *step.Output) bo
 		m.setHead(now, s, head, out)
 	}
 	for seq := head + 1; seq <= head+pullAhead && s.entries[seq].complete(); seq++ {
-		m.beginPull(s, s.entries[seq], out)
+		if e := s.entries[seq]; e.large() && (seq <= head+2 || e.pullWeight() == 1) {
+			m.beginPull(s, e, out)
+		}
 	}
 	m.pullBodies(s, out)
 	return moved
@@ -104,7 +107,7 @@ func (m *Machine) deliver(s *stream, e *entry, out *step.Output) {
 func (m *Machine) release(s *stream, e *entry, out *step.Output) {
 	e.unshareBody(out)
 	if e.pulled {
-		s.source.pulls--
+		s.source.pulls -= e.pullWeight()
 	}
 	m.charge(s, e, 0)
 	e.body, e.blob, e.senders, e.pulled = nil, blob.Pending{}, nil, false
@@ -120,15 +123,23 @@ func (m *Machine) discard(s *stream, seq uint64, out *step.Output) {
 	}
 }
 
+// pullWeight is what a large payload takes of its source's pullsPerSource.
+func (e *entry) pullWeight() int {
+	if e.blob.Manifest.Size <= smallPayload {
+		return 1
+	}
+	return 2
+}
+
 func (m *Machine) beginPull(s *stream, e *entry, out *step.Output) {
-	if !e.large() || e.blob.Stage != blob.Announced {
+	if e.blob.Stage != blob.Announced {
 		return
 	}
-	if s.source.pulls >= pullsPerSource {
+	if s.source.pulls+e.pullWeight() > pullsPerSource {
 		s.block()
 		return
 	}
-	s.source.pulls++
+	s.source.pulls += e.pullWeight()
 	e.pulled = true
 	upstream := m.router.Upstream(s.source.id, routing.PlanIDFrom(e.header.Plan))
 	// Whoever was first with the header is alive, and has been pulling longer
@@ -168,7 +179,7 @@ func (m *Machine) starve(now time.Duration, note step.Starved, out *step.Output)
 		return
 	}
 	e.starvedAt = now
-	if source := s.source; note.For >= starvedLife && (source.revoked || source.pulls >= pullsPerSource && len(source.blocked) > 0) {
+	if source := s.source; note.For >= starvedLife && (source.revoked || source.pulls >= pullsPerSource-1 && len(source.blocked) > 0) {
 		m.deactivate(s, out)
 		for _, waiting := range source.unblock() {
 			m.advance(now, waiting, out)

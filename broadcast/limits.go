@@ -20,8 +20,10 @@ const (
 	// idleLife is how long batches stay in memory while their stream stands still.
 	idleLife = time.Minute
 
-	// pullsPerSource bounds the large payloads on disk but not delivered.
-	pullsPerSource = 4
+	// pullsPerSource bounds the large payloads on disk but not delivered. One above
+	// smallPayload counts twice.
+	pullsPerSource = 8
+	smallPayload   = 1 << 20
 	// bodiesAhead bounds the detached bodies that are being pulled, and how far ahead of their turn.
 	bodiesAhead = 48
 	// bodyTimeout is the least that a stream waits for such a body before repair steps in.

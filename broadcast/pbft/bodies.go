@@ -147,6 +147,10 @@ func (bs *bodies) onOffer(from member.ID, pb *pbftpb.Request) {
 	if r == nil || from != r.Source && !slices.Contains(bs.Replicas(), from) || bs.Readiness(r.RequestID) == chain.Stale {
 		return
 	}
+	// A member that is far behind needs its link for earlier bodies.
+	if c := bs.Head.After.Cursor(r.Source); r.Seq > bodiesPerSource && (r.Stream != c.Stream || r.Seq > c.Seq+bodiesPerSource) {
+		return
+	}
 	if b := bs.note(r); b != nil && b.Body != nil {
 		bs.acknowledge(b)
 	}

@@ -47,7 +47,7 @@ type choice struct {
 func (a *asker) askNext(usual time.Duration, window int) bool {
 	var best choice
 	earlier := map[member.ID]int{}
-	for _, s := range a.pulls {
+	for _, s := range a.overdueFirst() {
 		asked := s.manifest == nil && s.chunks[0].asked > 0
 		if !s.open || !s.pull.active || asked || best.swarm != nil && a.turns[s.source] > a.turns[best.swarm.source] {
 			continue
@@ -67,6 +67,19 @@ func (a *asker) askNext(usual time.Duration, window int) bool {
 		a.request(best.swarm, best.peer, best.index)
 	}
 	return best.swarm != nil
+}
+
+// overdueFirst lists the pulls, with those that something waits for before the others.
+func (a *asker) overdueFirst() []*swarm {
+	pulls := make([]*swarm, 0, len(a.pulls))
+	for _, overdue := range []bool{true, false} {
+		for _, s := range a.pulls {
+			if s.pull.overdue == overdue {
+				pulls = append(pulls, s)
+			}
+		}
+	}
+	return pulls
 }
 
 // consider returns the best chunk to ask of a holding's peer, in the place-th pull of its source.
