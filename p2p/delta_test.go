@@ -27,7 +27,7 @@ func TestBroadcastFramesCrossInEitherVersion(t *testing.T) {
 			a.host.RemoveStreamHandler(deltaProtocol)
 		}
 		b := c.host(t, overTCP, a.Addrs()...)
-		await(t, b, step.LinkUp{Peer: a.id})
+		await(t, b, step.LinkUp{Peer: a.id, Local: true})
 		for _, text := range []string{"header one", "", "header two", "head"} {
 			b.Send(step.Broadcast, step.Send{To: a.id, Data: []byte(text)})
 			if got := next(t, a.frames[step.Broadcast]).Data; string(got) != text {

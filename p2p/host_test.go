@@ -124,7 +124,7 @@ func TestAnAddressAloneIsEnoughAndFramesKeepTheirOrder(t *testing.T) {
 		a := c.host(t, listen)
 		b := c.host(t, listen, a.Addrs()...)
 		await(t, b, step.Found{Peer: a.id})
-		await(t, a, step.LinkUp{Peer: b.id})
+		await(t, a, step.LinkUp{Peer: b.id, Local: true})
 		sizes := []int{0, 1, 70_000, step.MaxFrameBytes, 2}
 		for _, size := range sizes {
 			a.Send(step.Transfer, step.Send{To: b.id, Data: bytes.Repeat([]byte{byte(size)}, size)})
@@ -233,7 +233,7 @@ func TestARevokedMemberIsCutOffAndToldSo(t *testing.T) {
 	c := newCluster(t)
 	a := c.host(t, overTCP)
 	b := c.host(t, overTCP, a.Addrs()...)
-	await(t, a, step.LinkUp{Peer: b.id})
+	await(t, a, step.LinkUp{Peer: b.id, Local: true})
 	a.SetView(&step.View{Revoked: map[member.ID]bool{b.id: true}})
 	await(t, b, step.LinkDown{Peer: a.id})
 	eventually(t, "it learns why", b.TurnedAway)
@@ -246,7 +246,7 @@ func TestAPeerThatStopsReadingCostsABoundedQueue(t *testing.T) {
 	c := newCluster(t)
 	a := c.host(t, overTCP)
 	b := c.host(t, overTCP, a.Addrs()...)
-	await(t, a, step.LinkUp{Peer: b.id})
+	await(t, a, step.LinkUp{Peer: b.id, Local: true})
 	flooder, modest, chunk := member.ID{1}, member.ID{2}, make([]byte, 64<<10)
 	for range 1000 {
 		a.Send(step.Broadcast, step.Send{To: b.id, Origin: flooder, Data: chunk})
@@ -265,7 +265,7 @@ func TestAnOversizeFrameEndsTheLink(t *testing.T) {
 	c := newCluster(t)
 	a := c.host(t, overTCP)
 	b := c.host(t, overTCP, a.Addrs()...)
-	await(t, b, step.LinkUp{Peer: a.id})
+	await(t, b, step.LinkUp{Peer: a.id, Local: true})
 	stream, _, err := b.openLink(a.id).openStream(t.Context(), protocolsOf(step.Broadcast))
 	if err != nil {
 		t.Fatal(err)

@@ -3,10 +3,12 @@ package pbft_test
 import (
 	"slices"
 	"testing"
+	"time"
 
 	"github.com/peerd/peerd/broadcast/votes"
 	"github.com/peerd/peerd/internal/core/payload"
 	"github.com/peerd/peerd/internal/core/step"
+	"github.com/peerd/peerd/internal/core/wire"
 	"github.com/peerd/peerd/internal/core/wire/pbftpb"
 	"github.com/peerd/peerd/internal/lab/sim"
 )
@@ -51,6 +53,10 @@ func TestBodiesArePulledOnlyForCertifiedHistory(t *testing.T) {
 	s, blocks := startSolo(t), validChain(t, 2)
 	pulls, commit := s.watchPulls(), voteOn(blocks[0], 0, votes.Commit)
 	hear := func(blocks ...*pbftpb.Block) {
+		s.Run(3 * time.Second) // until it will ask that neighbor again
+		ahead := &pbftpb.Frame{Kind: &pbftpb.Frame_Progress{Progress: &pbftpb.Progress{Height: 100}}}
+		s.replica.Tell(step.PBFT, step.Frame{From: s.Members[0].ID, Data: wire.Encode(ahead)})
+		s.Run(0)
 		s.replica.Tell(step.PBFT, historyFrom(s.Members[0], blocks...))
 		s.sync()
 	}

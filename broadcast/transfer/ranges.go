@@ -16,8 +16,8 @@ const (
 	// rangeChunks is how many chunks may be asked for as one range: 2 MiB.
 	rangeChunks   = 32
 	rangesPerPeer = 64
-	// All ranges together get one part in rangeShare of a link that the swarms need.
-	rangeShare = 6
+	// All ranges together get one part in so many of a link that the swarms need, or may soon.
+	busyShare, idleShare = 10, 2
 	// rangeLife outlasts any follower's timeout.
 	rangeLife = 16 * time.Second
 	// pollEvery is how often a range of a blob that is not being pulled looks
@@ -32,7 +32,7 @@ const (
 type rangeServer struct {
 	*shelf
 	list []*chunkRange
-	// freeAt is when the next chunk may leave for another host, while a swarm needs the link.
+	// freeAt is when the next chunk may leave for another host.
 	freeAt time.Duration
 }
 
@@ -81,7 +81,7 @@ func (v *rangeServer) serve(r *chunkRange) {
 			break
 		}
 		if sendChunk(r.peer, v.frameOf(c), v.out); v.yields(r) {
-			v.freeAt = v.now + v.uplink.timeFor(rangeShare*len(c.data))
+			v.freeAt = v.now + v.uplink.timeFor(v.share()*len(c.data))
 		}
 	}
 	r.retry = r.expires
@@ -94,7 +94,14 @@ func (v *rangeServer) serve(r *chunkRange) {
 // its chunks, so only the clock can pace them. Until all are upgraded, ranges are the usual way.
 func (v *rangeServer) yields(r *chunkRange) bool {
 	p := v.peers[r.peer]
-	return v.swarming && p != nil && p.linked && !p.local && len(v.swarms) > 0
+	return v.swarming && p != nil && p.linked && !p.local
+}
+
+func (v *rangeServer) share() int {
+	if len(v.swarms) > 0 {
+		return busyShare
+	}
+	return idleShare
 }
 
 func (v *rangeServer) frameOf(c chunk) []byte {

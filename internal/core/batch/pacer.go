@@ -16,9 +16,10 @@ const (
 	// LeastDetached is the smallest body that is worth detaching.
 	LeastDetached = 1 << 10
 
-	// A detached body takes about bodyTime of the link, and MaxUnspread are on their way at once.
-	bodyTime    = 25 * time.Millisecond
-	leastBody   = 32 << 10
+	// A detached body takes about bodyTime of the link.
+	bodyTime  = 25 * time.Millisecond
+	leastBody = 32 << 10
+	// MaxUnspread is how many are on their way at once.
 	MaxUnspread = 24
 
 	gaugeEvery = 10 * time.Second
