@@ -78,7 +78,7 @@ func (a *asker) usual() time.Duration {
 		}
 	}
 	if slices.Sort(times); len(times) < 3 {
-		times = append(times, firstTook) // one or two may be liars
+		times = append(times, max(firstTook, a.downlink.timeFor(usualAsked/2*payload.ChunkBytes))) // one or two may be liars
 		slices.Sort(times)
 	}
 	return max(times[(len(times)-1)/2], leastTook)
@@ -103,7 +103,7 @@ func (a *asker) ask() {
 	a.reviewRequests(usual)
 	if a.againAt.Rings(a.now) || a.stale {
 		a.stale = false
-		a.askSources(usual, window)
+		a.askSources(window)
 		for more := true; more && a.hasRoom(window); {
 			more = a.askNext(usual, window)
 		}

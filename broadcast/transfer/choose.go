@@ -12,7 +12,7 @@ const maxCredit = 16
 
 // askSources asks, even beyond the window, for the chunks that only their source has shown.
 // Everybody else waits for those.
-func (a *asker) askSources(usual time.Duration, window int) {
+func (a *asker) askSources(window int) {
 	for _, s := range a.pulls {
 		if !s.open || !s.pull.active || s.manifest == nil && (s.chunks[0].holders != 1 || s.chunks[0].asked > 0) {
 			continue
@@ -22,7 +22,7 @@ func (a *asker) askSources(usual time.Duration, window int) {
 			continue
 		}
 		for h := s.holdingOf(p); a.mayAsk(p, window/2); {
-			index, ok := a.pick(s, h, max(p.took-lateFactor*usual, 0))
+			index, ok := a.pick(s, h, 0)
 			if !ok || s.chunks[index].holders > 1 {
 				break
 			}

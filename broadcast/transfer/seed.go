@@ -135,7 +135,10 @@ func (d *seeder) over(o offer) bool {
 // offerNext offers one chunk, and reports whether there was one, and a neighbor to take it.
 func (d *seeder) offerNext(s *swarm) bool {
 	seed := s.seed
-	seed.again = slices.DeleteFunc(seed.again, seed.revealed.has)
+	seed.again = slices.DeleteFunc(seed.again, func(i int) bool {
+		lacks := func(h *holding) bool { return h.mayBeOffered(i) }
+		return seed.revealed.has(i) || s.chunks[i].holders > d.env.Cluster.Faults || !slices.ContainsFunc(s.holdings, lacks)
+	})
 	index := seed.fresh
 	if len(seed.again) > 0 {
 		index = seed.again[0]
@@ -163,11 +166,15 @@ func (d *seeder) offerNext(s *swarm) bool {
 	return true
 }
 
+func (h *holding) mayBeOffered(index int) bool {
+	return h.asked && !h.holds.has(index) && !h.offered.has(index)
+}
+
 // taker returns the neighbor whose turn it is to be offered a chunk, or nil. One that rests is
 // taken only after the others have had the time to ask.
 func (d *seeder) taker(s *swarm, index int) (best *holding) {
 	for _, h := range s.holdings {
-		if !h.asked || h.holds.has(index) || h.offered.has(index) {
+		if !h.mayBeOffered(index) {
 			continue
 		}
 		turn := func(p *peer) time.Duration { return max(p.offeredAt, p.rest.At) }

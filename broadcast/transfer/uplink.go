@@ -18,6 +18,11 @@ const (
 	// one sender's pieces from piling up at a receiver's link.
 	shares = 16
 
+	// Until the rate is measured, a long round trip may mean a slow link as well as a long one.
+	// The window is then at most firstWindow, and a piece is late after firstLate.
+	firstWindow = 64 << 10
+	firstLate   = 250 * time.Millisecond
+
 	// A peer on this host crosses no link, and may have localWindow bytes on their way.
 	localWindow = 2 << 20
 	// A piece counts as lost after lostAfter.
@@ -67,7 +72,13 @@ type piece struct {
 	counted, filled bool
 }
 
-func (u *uplink) window() int { return max(u.bytesIn(u.trip*5/4+queueTime), 4*leastPiece) }
+func (u *uplink) window() int {
+	window := max(u.bytesIn(u.trip*5/4+queueTime), 4*leastPiece)
+	if u.sampledAt == 0 {
+		return min(window, firstWindow)
+	}
+	return window
+}
 
 // pieceFor is how much of the rest of a chunk the next piece to p carries. Pieces come out even.
 func (u *uplink) pieceFor(p *peer, rest int) int {
@@ -84,7 +95,10 @@ func (u *uplink) lateAt() time.Duration {
 	if len(u.counted) == 0 {
 		return step.Never
 	}
-	return u.counted[0].sentAt + 2*u.timeFor(u.window())
+	if u.sampledAt == 0 {
+		return u.counted[0].sentAt + firstLate
+	}
+	return u.counted[0].sentAt + 2*max(u.timeFor(u.window()), u.trip)
 }
 
 // hasRoom reports whether a piece may leave for another host.

@@ -18,7 +18,7 @@ const (
 
 	// A detached body takes about bodyTime of the link.
 	bodyTime  = 25 * time.Millisecond
-	leastBody = 32 << 10
+	leastBody = 60 << 10
 	// MaxUnspread is how many are on their way at once.
 	MaxUnspread = 24
 
