@@ -15,7 +15,7 @@ type Offer struct {
 
 // Offer starts to send as fast as the system accepts, and returns the time at
 // which it started, in Unix nanoseconds. The messages are written before that.
-func (w *Worker) Offer(offer Offer, began *int64) error {
+func (w *Worker) Offer(offer Offer, began *int64) error { //nolint:unparam // net/rpc needs the result
 	messages := slices.Collect(slices.Chunk(make([]byte, offer.Size*offer.Count), offer.Size))
 	for _, message := range messages {
 		w.authors[offer.Stream].write(message)
@@ -31,7 +31,7 @@ func (w *Worker) Offer(offer Offer, began *int64) error {
 
 // Pace starts to send the messages evenly over the period. If the system holds it
 // up, it catches up when it can, and drops what is left at the end.
-func (w *Worker) Pace(offer Offer, _ *bool) error {
+func (w *Worker) Pace(offer Offer, _ *bool) error { //nolint:unparam // net/rpc needs the result
 	go func() {
 		for sent, began := 0, time.Now(); sent < offer.Count && time.Since(began) < offer.Period; {
 			if float64(sent) > float64(offer.Count)*time.Since(began).Seconds()/offer.Period.Seconds() {
